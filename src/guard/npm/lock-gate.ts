@@ -1,0 +1,212 @@
+import satisfies from 'semver/functions/satisfies.js';
+import validRange from 'semver/ranges/valid.js';
+import { optionalString, own } from '../../base/data.js';
+import { asTufguardError, TufguardError } from '../../base/errors.js';
+import { redact } from '../../base/urls.js';
+import type { Target } from '../../tuf/client.js';
+import { strongestSri, toSri } from '../../tuf/hashes.js';
+import { isWithdrawal } from '../guard.js';
+import type { FetchGate } from './fetch-gate.js';
+import type { Lock, LockEdge, LockEntry } from './lock.js';
+import type { Declaration } from './manifests.js';
+import { archiveTarget, isName, isVersion, plainUrl, registrySpec } from './names.js';
+import { dependenciesOf, type Manifest } from './packument.js';
+import { isSameSource, localPath } from './sources.js';
+
+export interface LockProblem {
+  readonly entry: LockEntry | undefined;
+  readonly error: TufguardError;
+}
+
+export interface LockOptions {
+  /** Also hold each entry's dependencies against its signed index. */
+  readonly deep?: boolean;
+  /** Dependencies that the command adds, which no manifest declares yet. */
+  readonly adding?: readonly Pick<Declaration, 'name' | 'spec' | 'dir'>[];
+}
+
+const RESTORE = 'Find out who changed the lockfile. Restore it, or delete the entry and install again.';
+
+/** Holds every entry of one lockfile against signed metadata. */
+class LockCheck {
+  readonly #gate: FetchGate;
+  readonly #lock: Lock;
+  readonly #options: LockOptions;
+
+  constructor(gate: FetchGate, lock: Lock, options: LockOptions) {
+    this.#gate = gate;
+    this.#lock = lock;
+    this.#options = options;
+  }
+
+  async problems(): Promise<LockProblem[]> {
+    const attempt = (entry: LockEntry | undefined, subject: string, work: Promise<void>): Promise<LockProblem[]> =>
+      work.then(
+        () => [],
+        (error) => [{ entry, error: asTufguardError(error).about(subject) }],
+      );
+    const entries = this.#lock.entries.map((entry) =>
+      attempt(entry, `${entry.name}@${entry.version}`, this.#check(entry)),
+    );
+    const roots = (this.#options.deep ? (this.#lock.roots ?? []) : []).map(([name, edge]) => {
+      const specs = this.#gate.declarations().filter((declaration) => declaration.name === name);
+      return attempt(
+        undefined,
+        name,
+        Promise.resolve().then(() => this.#checkEdge('the project', name, edge, specs)),
+      );
+    });
+    return (await Promise.all([...entries, ...roots])).flat();
+  }
+
+  async #check(entry: LockEntry): Promise<void> {
+    const { guard, router } = this.#gate;
+    const { name, version, url } = entry;
+    const guarded = (entry.aliases ?? [name]).filter((alias) => router.route(alias).repository);
+
+    if (url !== undefined && !(await this.#isRegistryArchive(entry, url))) {
+      const locked = { url, dir: this.#lock.dir };
+      for (const alias of guarded) {
+        if (guard.policy.ruling(alias).action === 'allow') continue;
+        await this.#needDeclared(alias, redact(url), ({ spec, dir }) => isSameSource(locked, spec, dir));
+      }
+      // The project's own files are as trusted as its configuration.
+      if (localPath(url, this.#lock.dir) !== undefined) return;
+      const { registry } = router.route(name);
+      await guard.admit({ name, version, source: guarded.length === 0 && url.startsWith(registry) ? registry : url });
+      return;
+    }
+
+    const target = await this.#gate.admit(entry);
+    if (!target) {
+      // An alias must not put an unverified package where a protected one belongs.
+      for (const alias of guarded.filter((other) => other !== name)) {
+        await this.#needDeclared(alias, `${name}@${version}`, ({ spec }) => registrySpec(alias, spec)?.name === name);
+      }
+      return;
+    }
+    if (!this.#lock.withoutIntegrity) await this.#checkIntegrity(entry, target);
+    if (this.#options.deep) {
+      const signed = dependenciesOf(await this.#manifestOf(entry));
+      const substitutes = this.#gate.declarations().filter(({ kind }) => kind === 'substitute');
+      for (const [dependency, edge] of entry.edges ?? []) {
+        const optionalPeer = own(
+          (await this.#manifestOf(entry))?.peerDependenciesMeta as Manifest | undefined,
+          dependency,
+        );
+        const specs = [...signed, ...substitutes].filter((other) => other.name === dependency);
+        this.#checkEdge(
+          `${name}@${version}`,
+          dependency,
+          edge,
+          optionalPeer ? [...specs, { spec: '*', optional: true }] : specs,
+        );
+      }
+    }
+    guard.report.verified.add(`${name}@${version}`);
+  }
+
+  async #manifestOf({ name, version }: LockEntry): Promise<Manifest | undefined> {
+    return isName(name) ? own((await this.#gate.signedIndex(name))?.versions, version) : undefined;
+  }
+
+  /** Whether the URL is where the entry's registry keeps that name and version. */
+  async #isRegistryArchive(entry: LockEntry, url: string): Promise<boolean> {
+    const { name, version } = entry;
+    if (!/^https?:/i.test(url) || !isName(name) || !isVersion(version)) return false;
+    const { home, registry } = this.#gate.router.route(name);
+    const plain = plainUrl(url);
+    if ([home, registry].some((base) => plainUrl(base + archiveTarget(name, version)) === plain)) return true;
+    const listed = optionalString((await this.#manifestOf(entry))?.dist.tarball);
+    return listed !== undefined && [listed, listed.replace(registry, home)].map(plainUrl).includes(plain);
+  }
+
+  /** Throws unless the project, or the signed index of a package that depends on `name`, asks for this source. */
+  async #needDeclared(
+    name: string,
+    source: string,
+    asks: (by: { spec: string; dir: string }) => boolean,
+  ): Promise<void> {
+    const declared = [...this.#gate.declarations(), ...(this.#options.adding ?? [])];
+    if (declared.some((declaration) => declaration.name === name && asks(declaration))) return;
+    for (const parent of this.#lock.entries.filter(({ edges }) => edges?.has(name))) {
+      const signed = dependenciesOf(await this.#manifestOf(parent));
+      if (signed.some((dependency) => dependency.name === name && asks({ spec: dependency.spec, dir: this.#lock.dir })))
+        return;
+    }
+    throw new TufguardError('LOCK_SOURCE', `${this.#lock.file} takes ${name} from ${source}.`, {
+      details: [
+        `That name belongs to ${this.#gate.router.route(name).home}, and no manifest or signed index asks for this source.`,
+      ],
+      hint: RESTORE,
+    });
+  }
+
+  /** Managers accept bytes that match any one digest of an `integrity`, so every one must be signed. */
+  async #checkIntegrity(entry: LockEntry, target: Target): Promise<void> {
+    const signed = Object.entries(target.hashes).map(([algorithm, hex]) => toSri(algorithm, hex));
+    const locked = entry.integrity?.split(/\s+/).filter(Boolean) ?? [];
+    if (locked.some((digest) => digest.startsWith('sha1-'))) {
+      // Old lockfiles have only this, and only the index has it to compare.
+      const shasum = optionalString((await this.#manifestOf(entry))?.dist.shasum);
+      if (shasum) signed.push(toSri('sha1', shasum));
+    }
+    if (locked.length > 0 && locked.every((digest) => signed.includes(digest))) return;
+    const id = `${entry.name}@${entry.version}`;
+    throw new TufguardError(
+      'LOCK_MISMATCH',
+      `${this.#lock.file} does not lock ${id} to the archive that role "${target.role}" signed.`,
+      {
+        details: [`signed ${strongestSri(target.hashes)}`, `locked ${locked.join(' ') || 'no integrity'}`],
+        hint: RESTORE,
+      },
+    );
+  }
+
+  #checkEdge(owner: string, name: string, edge: LockEdge, specs: readonly { spec: string; optional: boolean }[]): void {
+    const allows = ({ spec, optional }: { spec: string; optional: boolean }): boolean => {
+      if (!edge) return true;
+      const wanted = registrySpec(name, spec);
+      if (wanted?.name !== edge.name) return false;
+      // A tag has no range, and managers only warn when a peer is out of its range.
+      return (
+        optional ||
+        validRange(wanted.range, true) === null ||
+        satisfies(edge.version, wanted.range, { loose: true, includePrerelease: true })
+      );
+    };
+    if (specs.some(allows)) return;
+    const locked = edge ? `${name} → ${edge.name}@${edge.version}` : name;
+    const declared =
+      specs.length === 0
+        ? 'it declares no such dependency'
+        : `it asks for ${specs.map(({ spec }) => spec).join(' or ')}`;
+    throw new TufguardError(
+      'LOCK_DEPENDENCY',
+      `${this.#lock.file} gives ${owner} the dependency ${locked}, but ${declared}.`,
+      { hint: RESTORE },
+    );
+  }
+}
+
+/** The lock gate. Returns every problem, and reports none. */
+export function findLockProblems(gate: FetchGate, lock: Lock, options: LockOptions = {}): Promise<LockProblem[]> {
+  return new LockCheck(gate, lock, options).problems();
+}
+
+/**
+ * The lock gate of an install: reports every problem and throws the first, except at level `audit`.
+ * With `updating`, withdrawn versions are let be, since the command may be about to replace them; the result says
+ * whether there were any. The caller must then check the new lockfile before anything is linked.
+ */
+export async function enforceLock(
+  gate: FetchGate,
+  lock: Lock,
+  options: LockOptions & { readonly updating?: boolean } = {},
+): Promise<{ deferred: boolean }> {
+  const errors = (await findLockProblems(gate, lock, options)).map(({ error }) => error);
+  const now = errors.filter((error) => !(options.updating && isWithdrawal(error)));
+  for (const error of now) gate.guard.report.refuse(error);
+  if (now[0] && gate.guard.level !== 'audit') throw now[0];
+  return { deferred: now.length < errors.length };
+}

@@ -1,0 +1,92 @@
+import { statSync } from 'node:fs';
+import { dirname, join, resolve } from 'node:path';
+import { parse as parseJsonc } from 'jsonc-parser';
+import { globSync } from 'tinyglobby';
+import { type Dict, dict, isDict, optionalString, stringEntries } from '../../base/data.js';
+import { readData } from '../../base/text.js';
+import { parseYaml } from '../../project/yaml.js';
+import { splitSpec } from './names.js';
+import { dependenciesOf, type Dependency, DEPENDENCY_FIELDS } from './packument.js';
+import { localPath } from './sources.js';
+
+export interface Declaration extends Dependency {
+  /** What a relative path in `spec` starts from. */
+  readonly dir: string;
+  /** `substitute`: an override or catalogue entry, which matters only if something depends on the name. */
+  readonly kind: 'dependency' | 'substitute' | 'workspace';
+}
+
+/** The package that an override's key ends in: `a>b@1`, `**` `/@scope/b`, `a/b`. */
+function overriddenName(key: string): string {
+  const last = key.split(/(?<=[^ |@])>(?!=)/).at(-1) ?? '';
+  return /(?:^|\/)((?:@[^/@]+\/)?[^/@]+)(?:@[^/]*)?$/.exec(last)?.[1] ?? last;
+}
+
+function overridesIn(value: unknown, parent = ''): [string, string][] {
+  return Object.entries(dict(value)).flatMap(([key, spec]): [string, string][] => {
+    const name = key === '.' ? parent : overriddenName(key);
+    return typeof spec === 'string' ? [[name, spec]] : overridesIn(spec, name);
+  });
+}
+
+function substitutesIn(settings: Dict): [string, string][] {
+  return [
+    ...overridesIn(settings.overrides),
+    ...overridesIn(settings.resolutions),
+    ...[settings.catalog, ...Object.values(dict(settings.catalogs))].flatMap(stringEntries),
+    ...Object.values(dict(settings.packageExtensions)).flatMap((extension) =>
+      stringEntries(dict(extension).dependencies),
+    ),
+  ];
+}
+
+function workspaceDirs(dir: string, globs: unknown[]): string[] {
+  const patterns = globs
+    .flat()
+    .flatMap((glob) => (typeof glob === 'string' ? [`${glob.replace(/\/$/, '')}/{package,deno}.json`] : []));
+  if (patterns.length === 0) return [];
+  const files = globSync(patterns, { cwd: dir, absolute: true, ignore: ['**/node_modules/**'] });
+  return files.map((file) => dirname(resolve(file)));
+}
+
+/** Everything that the project's own manifests ask for: the root's, its workspaces' and its local dependencies'. */
+export function readDeclarations(projectDir: string): Declaration[] {
+  const read = (file: string, parse?: (text: string) => unknown): Dict => dict(readData(file, parse));
+  const root = read(join(projectDir, 'package.json'));
+  const pnpm = read(join(projectDir, 'pnpm-workspace.yaml'), parseYaml);
+  const yarn = read(join(projectDir, '.yarnrc.yml'), parseYaml);
+  const denoIn = (dir: string): Dict => ({
+    ...read(join(dir, 'deno.jsonc'), parseJsonc),
+    ...read(join(dir, 'deno.json'), parseJsonc),
+  });
+
+  const declarations: Declaration[] = [root, dict(root.pnpm), dict(root.workspaces), pnpm, yarn]
+    .flatMap(substitutesIn)
+    .map(([name, spec]) => ({ name, spec, optional: true, dir: projectDir, kind: 'substitute' }));
+  const globs = [
+    isDict(root.workspaces) ? root.workspaces.packages : root.workspaces,
+    pnpm.packages,
+    denoIn(projectDir).workspace,
+  ];
+  const workspaces = new Set([projectDir, ...workspaceDirs(projectDir, globs)]);
+  const dirs = new Set(workspaces);
+  for (const dir of dirs) {
+    const manifest = dir === projectDir ? root : read(join(dir, 'package.json'));
+    const name = optionalString(manifest.name);
+    if (name !== undefined && workspaces.has(dir)) {
+      const published = optionalString(dict(manifest.publishConfig).directory);
+      for (const path of new Set(['.', published ?? '.'])) {
+        declarations.push({ name, spec: `link:${path}`, optional: true, dir, kind: 'workspace' });
+      }
+    }
+    const imports = stringEntries(denoIn(dir).imports)
+      .filter(([, spec]) => spec.startsWith('npm:'))
+      .map(([, spec]) => ({ name: splitSpec(spec.slice(4))[0], spec, optional: false }));
+    for (const dependency of [...dependenciesOf(manifest, [...DEPENDENCY_FIELDS, 'devDependencies']), ...imports]) {
+      declarations.push({ ...dependency, dir, kind: 'dependency' });
+      const path = localPath(dependency.spec, dir);
+      if (path !== undefined && statSync(path, { throwIfNoEntry: false })?.isDirectory()) dirs.add(path);
+    }
+  }
+  return declarations;
+}

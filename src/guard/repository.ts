@@ -1,0 +1,165 @@
+import { readFileSync } from 'node:fs';
+import { codeOf, TufguardError } from '../base/errors.js';
+import { LIMITS } from '../base/limits.js';
+import { count } from '../base/terminal.js';
+import { encodePath, redact } from '../base/urls.js';
+import type { Http } from '../net/http.js';
+import { type Cache, metadataStore } from '../project/cache.js';
+import { checkPin, pinOf, readRoot, type RootFile } from '../project/pins.js';
+import type { Pin } from '../project/schema.js';
+import { type ClientOptions, type Target, TufClient } from '../tuf/client.js';
+import { digestOf, hashedPath, matches } from '../tuf/hashes.js';
+import { type SignedFile, type Spool, type TargetKind, verifyStream } from './verified-file.js';
+
+export interface RepositoryOptions extends Pick<ClientOptions, 'onExpired' | 'pathMatching'> {
+  readonly url: string;
+  /** Where the metadata is. Later URLs are mirrors, asked when the earlier cannot be reached. */
+  readonly metadataUrls: readonly [string, ...string[]];
+  readonly rootFile?: string;
+  readonly pin?: Pin;
+  readonly http: Http;
+  readonly cache: Cache;
+}
+
+const MAX_BYTES: Record<TargetKind, number> = {
+  archive: LIMITS.archiveBytes,
+  target: LIMITS.archiveBytes,
+  index: LIMITS.indexBytes,
+  attestation: LIMITS.attestationBytes,
+};
+
+export function checkSize(target: SignedFile, kind: TargetKind): void {
+  if (target.length <= MAX_BYTES[kind]) return;
+  const message = `The signed ${kind} has ${count(target.length, 'byte')}; the limit is ${count(MAX_BYTES[kind], 'byte')}.`;
+  throw new TufguardError('TOO_LARGE', message, { hint: "Tell the repository's owner." });
+}
+
+/** Downloads a target, and releases it only if it is what was signed. */
+export async function downloadVerified(
+  http: Http,
+  url: string,
+  target: SignedFile,
+  kind: TargetKind,
+  registry?: string,
+): Promise<Spool> {
+  checkSize(target, kind);
+  let encoded = false as boolean;
+  const headers = { 'accept-encoding': kind === 'archive' ? 'identity' : 'gzip' };
+  // verifyStream stops at the signed length.
+  const fetch = (raw: boolean): Promise<Spool> =>
+    http.download(url, { maxBytes: Infinity, headers, registry, raw, html: kind === 'target' }, (body, info) => {
+      encoded = info.encoding !== undefined && info.encoding !== 'identity';
+      return verifyStream(body, target, kind, redact(url) + (encoded ? ` (Content-Encoding: ${info.encoding})` : ''));
+    });
+  try {
+    return await fetch(false);
+  } catch (error) {
+    // Some hosts label a .tgz as gzip-encoded without encoding it again.
+    if (encoded && kind === 'archive' && /_MISMATCH$|^BAD_ENCODING$/.test(codeOf(error) ?? '')) return fetch(true);
+    throw error;
+  }
+}
+
+/** A protected registry during one install: its starting root, one TUF update, and verified downloads. */
+export class Repository {
+  readonly url: string;
+  readonly options: RepositoryOptions;
+  #root: Promise<RootFile> | undefined;
+  #client: Promise<TufClient> | undefined;
+  #reachable = 0;
+
+  constructor(options: RepositoryOptions) {
+    this.url = options.url;
+    this.options = options;
+  }
+
+  /** The committed or pinned root. */
+  startingRoot(): Promise<RootFile> {
+    return (this.#root ??= this.#loadRoot());
+  }
+
+  client(): Promise<TufClient> {
+    return (this.#client ??= this.startingRoot().then((root) => {
+      const { http, cache, metadataUrls, onExpired, pathMatching } = this.options;
+      return new TufClient({
+        root: root.utf8,
+        source: { url: metadataUrls[0], fetch: (file, maxBytes) => this.#fetchMetadata(file, maxBytes) },
+        store: metadataStore(cache, `${this.url} ${pinOf(root).hashes.sha256}`),
+        offline: http.settings.offline,
+        overlap: true,
+        onExpired,
+        pathMatching,
+      });
+    }));
+  }
+
+  async find(path: string): Promise<Target | undefined> {
+    return (await this.client()).find(path);
+  }
+
+  download(target: SignedFile, kind: TargetKind, url: string, registry?: string): Promise<Spool> {
+    return downloadVerified(this.options.http, url, target, kind, registry);
+  }
+
+  /** A small target, from the cache if that has its bytes, else from `url`. */
+  async read(target: SignedFile, kind: TargetKind, url: string): Promise<Buffer> {
+    const { cache } = this.options;
+    const name = `targets/${digestOf('sha256', Object.values(target.hashes).join())}`;
+    const cached = cache.read(name);
+    if (cached && matches(cached, target)) return cached;
+    const bytes = await (await this.download(target, kind, url)).bytes();
+    cache.write(name, bytes);
+    return bytes;
+  }
+
+  /** A small file that is stored below the metadata's `targets/`. */
+  async readStored(path: string, target: SignedFile, kind: TargetKind): Promise<Buffer> {
+    const { root } = await (await this.client()).refresh();
+    const stored = root.consistent_snapshot ? hashedPath(path, target.hashes) : path;
+    return this.read(target, kind, `${this.options.metadataUrls[this.#reachable]}targets/${encodePath(stored)}`);
+  }
+
+  async #fetchMetadata(file: string, maxBytes: number): Promise<Buffer> {
+    const { http, metadataUrls } = this.options;
+    // The two files that change in place must not come from a CDN's memory of the past.
+    const headers = /^timestamp|\.root\.json$/.test(file) ? { 'cache-control': 'no-cache' } : undefined;
+    for (let i = this.#reachable; ; i++) {
+      try {
+        const bytes = await http.bytes(`${metadataUrls[i]}${file}`, { maxBytes, headers });
+        this.#reachable = i;
+        return bytes;
+      } catch (error) {
+        if (codeOf(error) !== 'UNREACHABLE' || i + 1 === metadataUrls.length) throw error;
+      }
+    }
+  }
+
+  async #loadRoot(): Promise<RootFile> {
+    const { rootFile, pin, cache, metadataUrls } = this.options;
+    const accept = (bytes: Uint8Array, label: string): RootFile => {
+      const root = readRoot(bytes, label);
+      if (pin) checkPin(root, pin);
+      return root;
+    };
+    if (rootFile !== undefined) return accept(readFileSync(rootFile), rootFile);
+    if (!pin) throw missingRoot(this.url);
+
+    const file = `${pin.version ?? 1}.root.json`;
+    const name = `pinned/${digestOf('sha256', JSON.stringify([this.url, pin]))}`;
+    const cached = cache.read(name);
+    try {
+      if (cached) return accept(cached, file);
+    } catch {
+      // A damaged copy is fetched again.
+    }
+    const root = accept(await this.#fetchMetadata(file, LIMITS.rootBytes), metadataUrls[0] + file);
+    cache.write(name, root.bytes);
+    return root;
+  }
+}
+
+export function missingRoot(url: string): TufguardError {
+  return new TufguardError('CONFIG_NO_ROOT', `${url} is listed as protected, but has neither a root file nor a pin.`, {
+    hint: `Restore its file in .pki/tuf/, or run "tufguard protect ${url} --root <file>".`,
+  });
+}
