@@ -1,0 +1,23 @@
+/** The entry point of guard.cjs, the bundle that projects commit. Each job loads only its own code. */
+import { asTufguardError, TufguardError } from '../base/errors.js';
+import { printError } from '../base/terminal.js';
+import { wrap, WRAPPED } from './wrap.js';
+
+async function dispatch([job = '', ...args]: readonly string[]): Promise<number | void> {
+  if (job === 'inside-npm') return (await import('./npm/hook.js')).runNpm(args[0] ?? '', args.slice(1));
+  if (job === 'pnpm-gateway') return (await import('./pnpm/gateway.js')).runPnpmGateway();
+  if (WRAPPED.includes(job)) return wrap(job, args, __filename);
+  throw new TufguardError('USAGE', `Usage: node ${__filename} ${WRAPPED.join('|')} <arguments>`);
+}
+
+export async function main(argv: readonly string[]): Promise<void> {
+  try {
+    process.exitCode = (await dispatch(argv)) ?? process.exitCode;
+  } catch (cause) {
+    const error = asTufguardError(cause);
+    printError(error);
+    process.exit(error.exitCode);
+  }
+}
+
+if (require.main === module) void main(process.argv.slice(2));

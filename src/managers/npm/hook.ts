@@ -1,0 +1,178 @@
+/**
+ * Runs npm in this process with both gates inside it. No proxy or registry setting is involved, so no flag, variable
+ * or cache can route around them: indexes come from the fetch gate, the tree that npm is about to build passes the
+ * lock gate, and an archive is unpacked only under its signed digest.
+ */
+import { existsSync } from 'node:fs';
+import { createRequire } from 'node:module';
+import { join } from 'node:path';
+import { dict, memo, optionalString } from '../../base/data.js';
+import { asTufguardError, type TufguardError } from '../../base/errors.js';
+import { notify, printError } from '../../base/terminal.js';
+import type { FetchGate, PackageId } from '../../guard/npm/fetch-gate.js';
+import { enforceLock } from '../../guard/npm/lock-gate.js';
+import type { LockEntry } from '../../guard/npm/lock.js';
+import { isVersion, splitSpec } from '../../guard/npm/names.js';
+import { findProject, type Project, requireProject } from '../../project/project.js';
+import { strongestSri } from '../../tuf/hashes.js';
+import { ACTIVE, needHookPoint, needVersion } from '../programs.js';
+import { openGate, settingsFromNpmrc } from '../settings.js';
+import type { Arborist, Cacache, Npm, Pacote, TreeNode } from './internals.js';
+import { lockedUrl } from './lockfile.js';
+
+/** Commands that install nothing, some of which must see the registry's live state. */
+const PASSIVE = new Set(
+  `access adduser bugs completion config deprecate dist-tag docs doctor get help help-search login logout ls org owner
+  ping pkg prefix profile publish repo restart root run run-script search set stage star stars start stop team test
+  token trust undeprecate unpublish unstar version view whoami`.split(/\s+/),
+);
+
+/** npm prints a line for an error without a stack, and we have printed the refusal already. */
+function forNpm(error: TufguardError, code = `TUFGUARD_${error.code}`): Error {
+  return Object.assign(new Error(`tufguard refused ${error.subject ?? 'this install'}`), { code });
+}
+
+function entriesOf(tree: TreeNode): Map<string, LockEntry> {
+  // A failed optional dependency stays in the tree as an empty node, which npm does not install.
+  const nodes = [...tree.inventory.values()].filter(
+    (node) => !node.isTop && !node.inDepBundle && (node.resolved ?? node.version),
+  );
+  return new Map(
+    nodes.map((node) => {
+      const name = node.packageName ?? node.name;
+      const url = node.isLink ? `link:${node.realpath}` : lockedUrl(node.resolved ?? undefined, name, node.version);
+      const edges = new Map([...node.edgesOut.keys()].map((dependency) => [dependency, undefined]));
+      return [
+        node.path,
+        { name, version: node.version, aliases: [node.name], url, integrity: node.integrity?.toString(), edges },
+      ];
+    }),
+  );
+}
+
+function attach(npm: Npm, require: NodeJS.Require, gate: FetchGate): void {
+  const pacote = require('pacote') as Pacote;
+  const cacache = require('cacache') as Cacache;
+  const arborist = (require('@npmcli/arborist') as { prototype: Arborist }).prototype;
+  const fetcher = pacote.RegistryFetcher.prototype;
+  const { buildIdealTree, rebuild } = arborist;
+  const { extract } = pacote;
+  const { packument } = fetcher;
+  for (const [name, point] of Object.entries({ buildIdealTree, rebuild, extract, packument }))
+    needHookPoint('npm', name, point);
+
+  // npm forgives any failure of an optional dependency. A refusal must stop the install all the same.
+  let refusal: Error | undefined;
+  const guarded = <T>(work: Promise<T>): Promise<T> =>
+    work.catch((cause) => {
+      const error = asTufguardError(cause);
+      gate.guard.report.refuse(error);
+      throw (refusal ??= forNpm(error));
+    });
+
+  const indexes = new Map<string, Promise<unknown>>();
+  fetcher.packument = async function () {
+    const { name } = this.spec;
+    if (!gate.handles(name)) return packument.call(this);
+    // A copy, since npm changes what it is given.
+    const index = await memo(indexes, name, async () => structuredClone(await guarded(gate.index(name))));
+    if (index) return index;
+    throw Object.assign(new Error(`${name} is not in the signed metadata`), { code: 'E404', statusCode: 404 });
+  };
+
+  const locked = new Map<string, LockEntry>();
+  arborist.buildIdealTree = async function (options) {
+    for (const [name, range = 'latest'] of (options?.add ?? []).map((spec) => splitSpec(String(spec))))
+      gate.want(name, range, true);
+    const result = await buildIdealTree.call(this, options);
+    if (refusal) throw refusal;
+    const tree = this.idealTree.target;
+    const entries = entriesOf(this.idealTree);
+    const requested = [...tree.edgesOut.values(), ...(options?.add?.length ? this.explicitRequests : [])];
+    const adding = requested.map(({ name, spec, from }) => ({ name, spec, dir: (from ?? tree).path }));
+    gate.guard.report.recount();
+    await guarded(
+      enforceLock(gate, { file: 'package-lock.json', dir: tree.path, entries: [...entries.values()] }, { adding }),
+    );
+    for (const [path, entry] of entries) locked.set(path, entry);
+    return result;
+  };
+
+  const cache = String(npm.flatOptions.cache);
+  const stored = new Map<string, Promise<void>>();
+  /** Puts a verified archive into npm's cache, which is addressed by digest and checked on every read. */
+  async function store(id: PackageId): Promise<string | undefined> {
+    const target = await gate.guard.enforce(
+      `${id.name}@${id.version}`,
+      () => gate.admit(id),
+      () => undefined,
+    );
+    if (!target) return undefined;
+    const integrity = strongestSri(target.hashes);
+    await memo(stored, integrity, async () => {
+      if (await cacache.get.hasContent(cache, integrity)) return;
+      const archive = await gate.archive(id);
+      const writer = cacache.put.stream(cache, `tufguard:${id.name}@${id.version}`, {
+        algorithms: [integrity.split('-')[0]],
+      });
+      await archive.stream().pipe(writer).promise();
+    });
+    return integrity;
+  }
+  pacote.extract = async (spec, destination, options) => {
+    // While it resolves, npm unpacks some archives to read what they bundle. Those have no entry yet.
+    const entry = locked.get(destination);
+    const url = optionalString(options.resolved) ?? /https?:.*/.exec(spec)?.[0];
+    const fromUrl = url === undefined ? undefined : gate.identify(url);
+    const id = entry && entry.url === undefined && isVersion(entry.version) ? entry : fromUrl;
+    const integrity = id && gate.router.route(id.name).repository ? await guarded(store(id)) : undefined;
+    if (integrity === undefined || gate.guard.level === 'audit') return extract(spec, destination, options);
+    return extract(spec, destination, { ...options, integrity, preferOnline: false });
+  };
+
+  arborist.rebuild = function (options) {
+    return refusal ? Promise.reject(refusal) : rebuild.call(this, options);
+  };
+}
+
+function gateFor(npm: Npm, project: Project): FetchGate {
+  const { flatOptions, config } = npm;
+  const keys = ['proxy', 'https-proxy', 'noproxy', 'strict-ssl', 'offline', 'fetch-retries'];
+  const npmrc = { ...flatOptions, ...Object.fromEntries(keys.map((key) => [key, config.get(key)])), cafile: undefined };
+  const dir = existsSync(join(npm.localPrefix, 'package.json')) ? npm.localPrefix : project.dir;
+  return openGate(project, settingsFromNpmrc(project.dir, npmrc), { dir });
+}
+
+/** `cli` is npm's bin/npm-cli.js or bin/npx-cli.js. npm sets the exit code and ends the process itself. */
+export function runNpm(cli: string, args: readonly string[]): void {
+  const require = createRequire(cli);
+  needVersion('npm', optionalString(dict(require('../package.json')).version), [11, 12]);
+  const { deref } = require('../lib/utils/cmd-list.js') as { deref: (command: string) => string | undefined };
+  const { prototype } = require('../lib/npm.js') as { prototype: Npm };
+  const { exec } = prototype;
+  needHookPoint('npm', 'exec', exec);
+
+  let gate: FetchGate | undefined;
+  prototype.exec = async function (command, commandArgs) {
+    const name = deref(command) ?? command;
+    if (gate || PASSIVE.has(name)) return exec.call(this, command, commandArgs);
+    try {
+      // --prefix may name another project; anything outside one, such as a global install, follows the working directory.
+      gate = gateFor(this, findProject(this.localPrefix) ?? requireProject(process.cwd()));
+      const isFresh =
+        name === 'update' || (name === 'install' && !existsSync(join(this.localPrefix, 'package-lock.json')));
+      if (name !== 'exec') gate.warmUp(isFresh && !this.global);
+      if (name !== 'exec') process.env[ACTIVE] = gate.dir;
+      attach(this, require, gate);
+    } catch (cause) {
+      printError(asTufguardError(cause));
+      process.exit(asTufguardError(cause).exitCode);
+    }
+    const result = await exec.call(this, command, commandArgs);
+    const { report } = gate.guard;
+    if (!process.exitCode && !report.isEmpty()) notify(report.summary());
+    return result;
+  };
+  process.argv = [process.execPath, cli, ...args];
+  require(cli);
+}
