@@ -1,0 +1,65 @@
+// The main job: publish real packages, protect a project, install with real pnpm, and see a tampered archive refused.
+import { createReadStream, existsSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import { createServer } from 'node:http';
+import { join } from 'node:path';
+import { create } from 'tar';
+import { managerEnv, MANAGERS } from '../test/support/managers.js';
+import { run, tempDir, TOP, writeFiles } from '../test/support/process.js';
+
+const work = tempDir('demo');
+const project = join(work, 'app');
+const env = { ...managerEnv(MANAGERS.pnpm10, tempDir('home')), TUFGUARD_PASSPHRASE: 'for this demo only' };
+
+async function show(cwd, line, { fails = false } = {}) {
+  console.log(`\n$ ${line}`);
+  const [command, ...args] = line.split(' ');
+  const { code, output } = await run(command, args, { cwd, env });
+  process.stdout.write(output);
+  if ((code !== 0) !== fails) throw new Error(`"${line}" should have ${fails ? 'failed' : 'passed'}.`);
+  return output;
+}
+
+console.log("# 1. Pack some of tufguard's own dependencies, and publish them to a signed repository");
+const dependencies = {};
+for (const name of ['semver', 'ini', 'js-yaml', 'argparse']) {
+  const cwd = join(TOP, 'node_modules', name);
+  dependencies[name] = JSON.parse(readFileSync(join(cwd, 'package.json'), 'utf8')).version;
+  await create(
+    { gzip: true, portable: true, cwd, prefix: 'package', file: join(work, `${name}.tgz`) },
+    readdirSync(cwd),
+  );
+}
+await show(work, 'tufguard repo init --repo registry');
+await show(work, `tufguard repo add ${Object.keys(dependencies).join('.tgz ')}.tgz --repo registry`);
+await show(work, 'tufguard repo publish --repo registry');
+
+const server = createServer((request, response) => {
+  const file = join(work, 'registry/public', join('/', decodeURIComponent(request.url)));
+  if (statSync(file, { throwIfNoEntry: false })?.isFile()) createReadStream(file).pipe(response);
+  else response.writeHead(404).end();
+}).unref();
+await new Promise((resolve) => server.listen(0, '127.0.0.1', resolve));
+const url = `http://127.0.0.1:${server.address().port}/`;
+
+console.log(`\n# 2. Protect a project and install as usual. A static web server has registry/public at ${url}`);
+delete dependencies.argparse;
+writeFiles(project, {
+  'package.json': { name: 'app', private: true, dependencies },
+  'pnpm-workspace.yaml': 'updateNotifier: false\n',
+});
+await show(project, `tufguard protect ${url} --root ../registry/public/-/tuf/1.root.json`);
+await show(project, 'pnpm install');
+
+console.log('\n# 3. The host is hacked: one bit of semver changes. A teammate installs with an empty store');
+const archive = join(work, `registry/public/semver/-/semver-${dependencies.semver}.tgz`);
+const bytes = readFileSync(archive);
+bytes[bytes.length >> 1] ^= 1;
+writeFileSync(archive, bytes);
+rmSync(join(project, 'node_modules'), { recursive: true });
+env.HOME = tempDir('teammate');
+const output = await show(project, 'pnpm install', { fails: true });
+if (!output.includes('ARCHIVE_MISMATCH') || existsSync(join(project, 'node_modules/semver/package.json'))) {
+  throw new Error('The tampered archive was not refused.');
+}
+console.log('\n# The tampered package was refused, and is not in node_modules.');
+server.closeAllConnections();
