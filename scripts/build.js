@@ -1,6 +1,6 @@
 // Builds dist/: the library and command line module by module, and in dist/hook/ the bundles that projects commit.
 import { execFileSync } from 'node:child_process';
-import { chmodSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { chmodSync, cpSync, existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
@@ -44,6 +44,9 @@ const { metafile } = await build({
     },
   ],
 });
+
+const php = 'src/managers/composer/php';
+if (existsSync(php)) cpSync(php, 'dist/hook/composer', { recursive: true });
 
 const bundled = new Set(
   Object.keys(metafile.inputs).flatMap((file) => /^.*node_modules\/(@[^/]+\/)?[^/]+/.exec(file)?.[0] ?? []),

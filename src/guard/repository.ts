@@ -116,7 +116,16 @@ export class Repository {
   async readStored(path: string, target: SignedFile, kind: TargetKind): Promise<Buffer> {
     const { root } = await (await this.client()).refresh();
     const stored = root.consistent_snapshot ? hashedPath(path, target.hashes) : path;
-    return this.read(target, kind, `${this.options.metadataUrls[this.#reachable]}targets/${encodePath(stored)}`);
+    return this.read(target, kind, this.#storedUrl(stored));
+  }
+
+  /** Attestations are named by their hash, with or without consistent snapshots. */
+  readAttestation(file: SignedFile): Promise<Buffer> {
+    return this.read(file, 'attestation', this.#storedUrl(hashedPath('-/attestations/attestation', file.hashes)));
+  }
+
+  #storedUrl(path: string): string {
+    return `${this.options.metadataUrls[this.#reachable]}targets/${encodePath(path)}`;
   }
 
   async #fetchMetadata(file: string, maxBytes: number): Promise<Buffer> {

@@ -109,7 +109,7 @@ export async function checkRequirements(repository: Repository, target: Target, 
   for (const { type, conditions } of rule.attestations ?? []) {
     const signed = attestationsOf(target).get(type);
     if (!signed) throw refusal('ATTESTATION_MISSING', rule, `It has no "${type}" attestation.`);
-    const bytes = await repository.readStored('-/attestations/attestation', signed, 'attestation');
+    const bytes = await repository.readAttestation(signed);
     if (!conditions?.length) continue;
     let document: unknown;
     try {

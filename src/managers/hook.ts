@@ -6,6 +6,7 @@ import { wrap, WRAPPED } from './wrap.js';
 async function dispatch([job = '', ...args]: readonly string[]): Promise<number | void> {
   if (job === 'inside-npm') return (await import('./npm/hook.js')).runNpm(args[0] ?? '', args.slice(1));
   if (job === 'pnpm-gateway') return (await import('./pnpm/gateway.js')).runPnpmGateway();
+  if (job === 'composer') return (await import('./composer/pipe.js')).runComposerPipe();
   if (WRAPPED.includes(job)) return wrap(job, args, __filename);
   throw new TufguardError('USAGE', `Usage: node ${__filename} ${WRAPPED.join('|')} <arguments>`);
 }

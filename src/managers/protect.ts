@@ -109,6 +109,14 @@ async function obtainRoot(
       hint: "Get it from the registry's owner.",
     });
   }
+  if (!(options.pin ?? options.rootKey ?? options.tofu)) {
+    const project = findProject(dir);
+    const committed = project && findRootFile(project, registry);
+    if (committed !== undefined) return readRoot(readFileSync(committed), committed);
+    throw new TufguardError('USAGE', 'protect needs one of --root, --pin, --root-key or --tofu.', {
+      hint: "Get the root file or its pin from the registry's owner, by a channel other than the registry.",
+    });
+  }
   const { guard } = MANAGERS[manager].view({ dir, config: {}, sources: [], rootDirs: [] }, { output: SILENT });
   const base = normalizeRegistry(
     options.metadataUrl ?? known?.metadataUrl ?? registry + MANAGERS[manager].metadataPath,
@@ -121,12 +129,16 @@ async function obtainRoot(
   }
 }
 
+function removeEmptyFolders(dir: string): void {
+  for (const entry of readdirSync(dir, { withFileTypes: true }))
+    if (entry.isDirectory()) removeEmptyFolders(join(dir, entry.name));
+  if (readdirSync(dir).length === 0) rmdirSync(dir);
+}
+
 function finish(edits: Edits, dir: string): Changes {
   const files = edits.pending(dir).sort();
   edits.apply();
-  for (const folder of [HOOK_DIR, ROOTS_DIR, '.pki'].map((name) => join(dir, name))) {
-    if (existsSync(folder) && readdirSync(folder).length === 0) rmdirSync(folder);
-  }
+  if (existsSync(join(dir, '.pki'))) removeEmptyFolders(join(dir, '.pki'));
   return { files, notes: edits.notes };
 }
 
@@ -142,8 +154,9 @@ export async function protect(dir: string, url: string, options: ProtectOptions)
 
   const root = await obtainRoot(dir, registry, manager, options, known);
   checkPin(root, given);
-  // First use has passed for a registry that is pinned already.
-  if (options.tofu && known?.root) checkPin(root, known.root);
+  // Only a root that the user names can replace a pinned one: first use has passed.
+  const isNamed = options.root ?? options.pin ?? options.rootKey;
+  if (!isNamed && known?.root) checkPin(root, known.root);
   const others = Object.keys(repositories).filter((other) => other !== registry);
   const rootFile = rootFileFor(dir, registry, others, root);
   const committed = readIfPresent(rootFile);

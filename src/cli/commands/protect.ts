@@ -14,9 +14,9 @@ function scope(value: string, previous?: string[]): string[] {
 
 async function run(url: string | undefined, flags: Flags): Promise<void> {
   if (flags.update) return printChanges(await updateProtection(process.cwd(), url, flags), flags.json);
-  if (url === undefined || !(flags.root ?? flags.pin ?? flags.rootKey ?? flags.tofu)) {
-    throw new TufguardError('USAGE', 'protect needs a registry URL and one of --root, --pin, --root-key or --tofu.', {
-      hint: "Get the root file or its pin from the registry's owner, by a channel other than the registry.",
+  if (url === undefined) {
+    throw new TufguardError('USAGE', 'protect needs a registry URL, or --update.', {
+      hint: 'See "tufguard protect --help".',
     });
   }
   const result = await protect(process.cwd(), url, flags);
