@@ -4,14 +4,9 @@ import { TufguardError } from '../base/errors.js';
 import { writeAtomic } from '../base/files.js';
 import { canonicalJson } from '../tuf/canonical.js';
 import { digestOf } from '../tuf/hashes.js';
-import type { Key } from '../tuf/metadata.js';
+import type { Signer } from './signer.js';
 
-export interface Signer {
-  readonly keyid: string;
-  readonly key: Key;
-  /** The signature in hex. */
-  sign(message: Uint8Array): Promise<string>;
-}
+export type { Signer };
 
 function signerOf(privateKey: KeyObject): Signer {
   const point = Buffer.from(createPublicKey(privateKey).export({ format: 'jwk' }).x ?? '', 'base64url');
