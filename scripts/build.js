@@ -13,6 +13,7 @@ const common = { platform: 'node', target: 'node20.19', logLevel: 'warning' };
 const HOOKS = {
   guard: 'src/managers/hook.ts',
   pnpm: 'src/managers/pnpm/pnpmfile.ts',
+  yarn: 'src/managers/yarn/plugin.ts',
 };
 
 rmSync('dist', { recursive: true, force: true });

@@ -4,5 +4,6 @@ const Dispatcher = require('undici/lib/dispatcher/dispatcher.js');
 Dispatcher.prototype.request = require('undici/lib/api/api-request.js');
 Dispatcher.prototype.connect = require('undici/lib/api/api-connect.js');
 
+exports.Client = require('undici/lib/dispatcher/client.js');
 exports.Agent = require('undici/lib/dispatcher/agent.js');
 exports.ProxyAgent = require('undici/lib/dispatcher/proxy-agent.js');

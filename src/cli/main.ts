@@ -2,16 +2,19 @@
 import { fileURLToPath } from 'node:url';
 import { asTufguardError } from '../base/errors.js';
 import { printError, printJson } from '../base/terminal.js';
-import { wrap, WRAPPED } from '../managers/wrap.js';
+import { wrap, wrapIfProtected, WRAPPED } from '../managers/wrap.js';
 
 const [command = '', ...args] = process.argv.slice(2);
-const wrapped = WRAPPED.includes(command);
+const wrapped = WRAPPED.includes(command) || command === 'shim';
+const bundle = fileURLToPath(new URL('../hook/guard.cjs', import.meta.url));
 try {
   // A manager's arguments are its own, so they pass no parser.
-  if (wrapped)
-    process.exitCode =
-      (await wrap(command, args, fileURLToPath(new URL('../hook/guard.cjs', import.meta.url)))) ?? process.exitCode;
-  else await (await import('./program.js')).runProgram(process.argv.slice(2));
+  if (wrapped) {
+    const code = await (command === 'shim'
+      ? wrapIfProtected(args[0] ?? '', args.slice(1), bundle)
+      : wrap(command, args, bundle));
+    process.exitCode = code ?? process.exitCode;
+  } else await (await import('./program.js')).runProgram(process.argv.slice(2));
 } catch (cause) {
   const error = asTufguardError(cause);
   if (!wrapped && args.includes('--json')) printJson({ ok: false, error });

@@ -73,8 +73,9 @@ export class Policy {
     return general === action || ranged.some((entry) => entry.action === action);
   }
 
-  mentions(name: string): boolean {
-    return this.#named(name).length > 0;
+  /** Whether indexes of unprotected registries need filtering too. */
+  hasDenials(): boolean {
+    return this.#entries.some(({ action }) => action === 'deny');
   }
 
   #named(name: string): Entry[] {

@@ -2,11 +2,14 @@
 import { asTufguardError, TufguardError } from '../base/errors.js';
 import { printError } from '../base/terminal.js';
 import { wrap, WRAPPED } from './wrap.js';
+import type { Session } from './yarn/session.js';
 
 async function dispatch([job = '', ...args]: readonly string[]): Promise<number | void> {
   if (job === 'inside-npm') return (await import('./npm/hook.js')).runNpm(args[0] ?? '', args.slice(1));
   if (job === 'pnpm-gateway') return (await import('./pnpm/gateway.js')).runPnpmGateway();
   if (job === 'composer') return (await import('./composer/pipe.js')).runComposerPipe();
+  if (job === 'tripwire') return (await import('./npm/tripwire.js')).runTripwire(__filename);
+  if (job === 'yarn-classic') return (await import('./yarn-classic/run.js')).runClassicYarn(args);
   if (WRAPPED.includes(job)) return wrap(job, args, __filename);
   throw new TufguardError('USAGE', `Usage: node ${__filename} ${WRAPPED.join('|')} <arguments>`);
 }
@@ -19,6 +22,10 @@ export async function main(argv: readonly string[]): Promise<void> {
     printError(error);
     process.exit(error.exitCode);
   }
+}
+
+export async function openYarnSession(...args: ConstructorParameters<typeof Session>): Promise<Session> {
+  return new (await import('./yarn/session.js')).Session(...args);
 }
 
 if (require.main === module) void main(process.argv.slice(2));

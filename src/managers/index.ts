@@ -3,12 +3,15 @@ import { join } from 'node:path';
 import { dict, optionalString } from '../base/data.js';
 import { TufguardError } from '../base/errors.js';
 import { readData } from '../base/text.js';
+import { bun } from './bun/manager.js';
+import { deno } from './deno/manager.js';
+import { yarn } from './yarn/manager.js';
 import { composer } from './composer/manager.js';
 import { type Manager, MANAGER_NAMES, type ManagerName } from './manager.js';
 import { npm } from './npm/manager.js';
 import { pnpm } from './pnpm/manager.js';
 
-export const MANAGERS = { npm, pnpm, composer } as Record<ManagerName, Manager>;
+export const MANAGERS: Record<ManagerName, Manager> = { npm, pnpm, yarn, bun, deno, composer };
 
 const LOCKFILES: Record<ManagerName, string[]> = {
   npm: ['package-lock.json', 'npm-shrinkwrap.json'],

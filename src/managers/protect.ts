@@ -252,7 +252,7 @@ export function unprotect(cwd: string, url: string): Changes {
   writeEntry(edits, dir, requireManagers(dir)[0], registry, undefined);
   const roots = project.rootDirs.flatMap((folder) => readdirSync(folder).map((name) => join(folder, name)));
   if (others.length === 0 && !roots.some((file) => file.endsWith('.json') && edits.read(file))) {
-    for (const name of MANAGER_NAMES.filter((known) => known in MANAGERS)) {
+    for (const name of MANAGER_NAMES) {
       MANAGERS[name].unhook(edits, dir);
       for (const file of [...MANAGERS[name].hookFiles(dir), 'LICENSES.txt', '.gitattributes'])
         edits.set(join(dir, HOOK_DIR, file), undefined);

@@ -48,6 +48,11 @@ export class FetchGate {
     return (this.#declarations ??= readDeclarations(this.dir));
   }
 
+  /** After a manager has rewritten the manifests. */
+  forgetDeclarations(): void {
+    this.#declarations = undefined;
+  }
+
   /** Whether the name's requests must come through here. For other names the lock gate is enough. */
   handles(name: string): boolean {
     return this.router.route(name).repository !== undefined || this.guard.policy.may('deny', name);

@@ -33,6 +33,7 @@ function gitSource(spec: string): { repository: string; ref: string } | undefine
 export function isSameSource(locked: { url: string; dir: string }, spec: string, specDir: string): boolean {
   const path = localPath(locked.url, locked.dir);
   if (path !== undefined) return path === localPath(spec, specDir);
+  if (locked.url === spec) return true;
   const git = gitSource(locked.url);
   const declared = gitSource(spec);
   if (!git || !declared) return /^https?:/.test(spec) && plainUrl(locked.url) === plainUrl(spec);

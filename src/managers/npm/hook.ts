@@ -3,14 +3,14 @@
  * or cache can route around them: indexes come from the fetch gate, the tree that npm is about to build passes the
  * lock gate, and an archive is unpacked only under its signed digest.
  */
-import { existsSync } from 'node:fs';
+import { existsSync, rmSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { dict, memo, optionalString } from '../../base/data.js';
 import { asTufguardError, type TufguardError } from '../../base/errors.js';
 import { notify, printError } from '../../base/terminal.js';
 import type { FetchGate, PackageId } from '../../guard/npm/fetch-gate.js';
-import { enforceLock } from '../../guard/npm/lock-gate.js';
+import { enforceLock, findLockProblems } from '../../guard/npm/lock-gate.js';
 import type { LockEntry } from '../../guard/npm/lock.js';
 import { isVersion, splitSpec } from '../../guard/npm/names.js';
 import { findProject, type Project, requireProject } from '../../project/project.js';
@@ -19,6 +19,10 @@ import { ACTIVE, needHookPoint, needVersion } from '../programs.js';
 import { openGate, settingsFromNpmrc } from '../settings.js';
 import type { Arborist, Cacache, Npm, Pacote, TreeNode } from './internals.js';
 import { lockedUrl } from './lockfile.js';
+import { liftStrict } from './strict.js';
+
+/** Set when this npm only prepares the lockfile and the cache for a plain npm 12 that is waiting. */
+export const PREPARING = 'TUFGUARD_PREPARING';
 
 /** Commands that install nothing, some of which must see the registry's live state. */
 const PASSIVE = new Set(
@@ -55,10 +59,10 @@ function attach(npm: Npm, require: NodeJS.Require, gate: FetchGate): void {
   const cacache = require('cacache') as Cacache;
   const arborist = (require('@npmcli/arborist') as { prototype: Arborist }).prototype;
   const fetcher = pacote.RegistryFetcher.prototype;
-  const { buildIdealTree, rebuild } = arborist;
+  const { buildIdealTree, loadActual, rebuild } = arborist;
   const { extract } = pacote;
   const { packument } = fetcher;
-  for (const [name, point] of Object.entries({ buildIdealTree, rebuild, extract, packument }))
+  for (const [name, point] of Object.entries({ buildIdealTree, loadActual, rebuild, extract, packument }))
     needHookPoint('npm', name, point);
 
   // npm forgives any failure of an optional dependency. A refusal must stop the install all the same.
@@ -95,7 +99,28 @@ function attach(npm: Npm, require: NodeJS.Require, gate: FetchGate): void {
       enforceLock(gate, { file: 'package-lock.json', dir: tree.path, entries: [...entries.values()] }, { adding }),
     );
     for (const [path, entry] of entries) locked.set(path, entry);
+    if (process.env[PREPARING]) {
+      const omitted = new Set([npm.flatOptions.omit].flat());
+      const needed = [...this.idealTree.inventory.values()].filter(
+        (node) => !node.inert && !node.shouldOmit?.(omitted),
+      );
+      await Promise.all(
+        needed.flatMap((node) => (entries.has(node.path) ? verifiedDigest(node.path, node.resolved ?? undefined) : [])),
+      );
+    }
     return result;
+  };
+
+  // npx runs what it finds in its cache without building a tree. What does not pass is dropped, and installed again.
+  arborist.loadActual = async function (options) {
+    const tree = await loadActual.call(this, options);
+    if (!this.path.startsWith(String(npm.flatOptions.npxCache)) || tree.inventory.size <= 1) return tree;
+    const lock = { file: 'the npx cache', dir: tree.path, entries: [...entriesOf(tree).values()] };
+    const adding = [...tree.edgesOut.values()].map(({ name, spec }) => ({ name, spec, dir: tree.path }));
+    if (gate.guard.level === 'audit' || (await findLockProblems(gate, lock, { adding })).length === 0) return tree;
+    for (const name of ['node_modules', 'package.json', 'package-lock.json'])
+      rmSync(join(this.path, name), { recursive: true, force: true });
+    return loadActual.call(Object.assign(this, { actualTree: null }), options);
   };
 
   const cache = String(npm.flatOptions.cache);
@@ -119,13 +144,18 @@ function attach(npm: Npm, require: NodeJS.Require, gate: FetchGate): void {
     });
     return integrity;
   }
-  pacote.extract = async (spec, destination, options) => {
+  async function verifiedDigest(destination: string, url: string | undefined): Promise<string | undefined> {
     // While it resolves, npm unpacks some archives to read what they bundle. Those have no entry yet.
     const entry = locked.get(destination);
-    const url = optionalString(options.resolved) ?? /https?:.*/.exec(spec)?.[0];
     const fromUrl = url === undefined ? undefined : gate.identify(url);
     const id = entry && entry.url === undefined && isVersion(entry.version) ? entry : fromUrl;
-    const integrity = id && gate.router.route(id.name).repository ? await guarded(store(id)) : undefined;
+    return id && gate.router.route(id.name).repository ? guarded(store(id)) : undefined;
+  }
+  pacote.extract = async (spec, destination, options) => {
+    const integrity = await verifiedDigest(
+      destination,
+      optionalString(options.resolved) ?? /https?:.*/.exec(spec)?.[0],
+    );
     if (integrity === undefined || gate.guard.level === 'audit') return extract(spec, destination, options);
     return extract(spec, destination, { ...options, integrity, preferOnline: false });
   };
@@ -163,6 +193,7 @@ export function runNpm(cli: string, args: readonly string[]): void {
         name === 'update' || (name === 'install' && !existsSync(join(this.localPrefix, 'package-lock.json')));
       if (name !== 'exec') gate.warmUp(isFresh && !this.global);
       if (name !== 'exec') process.env[ACTIVE] = gate.dir;
+      liftStrict(require, this.localPrefix, this.flatOptions);
       attach(this, require, gate);
     } catch (cause) {
       printError(asTufguardError(cause));
@@ -170,7 +201,7 @@ export function runNpm(cli: string, args: readonly string[]): void {
     }
     const result = await exec.call(this, command, commandArgs);
     const { report } = gate.guard;
-    if (!process.exitCode && !report.isEmpty()) notify(report.summary());
+    if (!process.exitCode && !report.isEmpty() && !process.env[PREPARING]) notify(report.summary());
     return result;
   };
   process.argv = [process.execPath, cli, ...args];

@@ -22,7 +22,9 @@ export interface TreeNode {
   readonly isLink: boolean;
   readonly isTop: boolean;
   readonly inDepBundle: boolean;
-  readonly errors: readonly unknown[];
+  /** Not for this platform. */
+  readonly inert?: boolean;
+  shouldOmit?(omit: ReadonlySet<unknown>): boolean;
   readonly edgesOut: ReadonlyMap<string, TreeEdge>;
   readonly inventory: ReadonlyMap<string, TreeNode>;
   readonly target: TreeNode;
@@ -32,6 +34,8 @@ export interface Arborist {
   readonly idealTree: TreeNode;
   readonly explicitRequests: Iterable<TreeEdge>;
   buildIdealTree: (this: Arborist, options?: { add?: string[] }) => Promise<unknown>;
+  readonly path: string;
+  loadActual: (this: Arborist, options?: unknown) => Promise<TreeNode>;
   rebuild: (this: Arborist, options?: unknown) => Promise<unknown>;
 }
 
@@ -51,7 +55,7 @@ export interface Cacache {
 }
 
 export interface Npm {
-  readonly flatOptions: Dict;
+  readonly flatOptions: Record<string, unknown>;
   readonly localPrefix: string;
   readonly global: boolean;
   readonly config: { get(key: string): unknown };

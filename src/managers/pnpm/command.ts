@@ -1,31 +1,20 @@
 import { execFileSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
+import { type Grammar, installingCommand, words } from '../arguments.js';
 
-const words = (text: string): Set<string> => new Set(text.split(/\s+/));
+const GRAMMAR: Grammar = {
+  installing: words(`install i add update up upgrade remove rm uninstall un uni fetch dedupe prune import link ln unlink
+    dislink install-test it ci clean-install ic install-clean deploy patch patch-commit patch-remove rebuild rb
+    approve-builds dlx create runtime audit`),
+  prefixes: words('recursive multi m with pm'),
+  flagsWithValue: words('-C --dir -F --filter --filter-prod --loglevel --reporter --workspace-concurrency'),
+  flagsAlone: words('-r --recursive -w --workspace-root -s --silent --parallel --stream --if-present --offline'),
+};
 
-const INSTALLING = words(`install i add update up upgrade remove rm uninstall un uni fetch dedupe prune import link ln
-  unlink dislink install-test it ci clean-install ic install-clean deploy patch patch-commit patch-remove rebuild rb
-  approve-builds dlx create runtime`);
-const PREFIXES = words('recursive multi m with pm');
-const FLAGS_WITH_VALUE = words('-C --dir -F --filter --filter-prod --loglevel --reporter --workspace-concurrency');
-const FLAGS_ALONE = words('-r --recursive -w --workspace-root -s --silent --parallel --stream --if-present --offline');
-
-/**
- * The command in pnpm's arguments, if it is one that installs. When in doubt it is taken to be one.
- * A command that is missed here fails later, in a hook that finds no gateway.
- */
-export function installingCommand(args: readonly string[]): string | undefined {
-  for (let i = 0; i < args.length; i++) {
-    const arg = args[i] ?? '';
-    if (FLAGS_WITH_VALUE.has(arg)) i++;
-    else if (FLAGS_ALONE.has(arg) || /^-.*=/.test(arg)) continue;
-    else if (arg.startsWith('-') || PREFIXES.has(arg)) return args.slice(i).find((word) => INSTALLING.has(word));
-    else
-      return INSTALLING.has(arg) || (arg === 'audit' && args.some((word) => word.startsWith('--fix')))
-        ? arg
-        : undefined;
-  }
-  return undefined;
+/** pnpm's command, if it installs. One that is missed here fails later, in a hook that finds no gateway. */
+export function pnpmCommand(args: readonly string[]): string | undefined {
+  const command = installingCommand(args, GRAMMAR) || undefined;
+  return command === 'audit' && !args.some((arg) => arg.startsWith('--fix')) ? undefined : command;
 }
 
 /** pnpm 12 gives its hooks no arguments, so they are read from the system. Undefined if that fails. */

@@ -17,6 +17,7 @@ import { npmrcFromArguments, registriesIn } from '../../net/npmrc.js';
 import { privateDir } from '../../project/cache-dir.js';
 import { requireProject } from '../../project/project.js';
 import { digestOf } from '../../tuf/hashes.js';
+import { operandsOf } from '../arguments.js';
 import { needVersion } from '../programs.js';
 import { openGate } from '../settings.js';
 import { parsePnpmLock, PNPM_LOCK, readPnpmLocks, specifiersOf } from './lockfile.js';
@@ -70,7 +71,7 @@ function lockOnDisk({ command, lockfileDir }: Start): Lock | undefined {
 
 async function open(gate: FetchGate, start: Start): Promise<Started> {
   const { guard, router } = gate;
-  const filtersAll = guard.project.config.policy?.some(({ action }) => action === 'deny');
+  const filtersAll = guard.policy.hasDenials();
   const scopes = router.scopes().filter((scope) => filtersAll || router.routeScope(scope).repository);
   const overridden = Object.keys(registriesIn(npmrcFromArguments(start.args))).find(
     (scope) => scopes.includes(scope) || scopes.includes('default'),
@@ -84,9 +85,9 @@ async function open(gate: FetchGate, start: Start): Promise<Started> {
   gate.warmUp(false);
   const lock = lockOnDisk(start);
   if (!lock || RESOLVING.includes(start.command)) gate.warmUp(start.command !== 'add');
-  for (const spec of start.command === 'add' ? start.args.slice(start.args.indexOf('add') + 1) : []) {
+  for (const spec of start.command === 'add' ? operandsOf(start.args, 'add') : []) {
     const [name, range] = splitSpec(spec);
-    if (!spec.startsWith('-')) gate.want(name, range ?? 'latest', range !== undefined);
+    gate.want(name, range ?? 'latest', range !== undefined);
   }
 
   const remembered = rememberedAddress(start.projectDir);

@@ -6,7 +6,7 @@ import { join, resolve } from 'node:path';
 import { type Dict, dict, optionalString, stringEntries } from '../../base/data.js';
 import { notify } from '../../base/terminal.js';
 import { privateDir } from '../../project/cache-dir.js';
-import { argumentsOf, installingCommand } from './command.js';
+import { argumentsOf, pnpmCommand } from './command.js';
 import { addressFileName, type Answer, type Question, type Start, type Started } from './protocol.js';
 
 /** pnpm 12 is a native program that runs hooks in a child; earlier versions run them in their own process. */
@@ -62,7 +62,7 @@ async function ask(question: Question): Promise<void> {
 
 async function updateConfig(config: Dict): Promise<Dict> {
   const args = (native ? argumentsOf(pnpmPid) : process.argv.slice(2)) ?? ['install'];
-  const command = installingCommand(args);
+  const command = pnpmCommand(args);
   if (command === undefined) return config;
 
   const registriesKey = config.registriesByScope ? 'registriesByScope' : 'registries';

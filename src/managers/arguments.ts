@@ -1,0 +1,47 @@
+/** The last value of a flag, written as `--flag value` or `--flag=value`. */
+export function flagValue(args: readonly string[], ...flags: string[]): string | undefined {
+  const values = args.map((arg, i) =>
+    flags.includes(arg)
+      ? args[i + 1]
+      : flags.includes(arg.split('=')[0] ?? '')
+        ? arg.slice(arg.indexOf('=') + 1)
+        : undefined,
+  );
+  return values.findLast((value) => value !== undefined);
+}
+
+/** The arguments without a flag and its value. */
+export function withoutFlags(args: readonly string[], ...flags: string[]): string[] {
+  return args.filter((arg, i) => !flags.includes(arg.split('=')[0] ?? '') && !flags.includes(args[i - 1] ?? ''));
+}
+
+export const words = (text: string): ReadonlySet<string> => new Set(text.trim().split(/\s+/));
+
+export interface Grammar {
+  readonly installing: ReadonlySet<string>;
+  readonly flagsWithValue: ReadonlySet<string>;
+  readonly flagsAlone: ReadonlySet<string>;
+  /** Commands that are followed by another command. */
+  readonly prefixes?: ReadonlySet<string>;
+}
+
+/**
+ * The command among a manager's arguments, if it is one that installs; '' if there is no command.
+ * After a flag that may or may not take a value, any installing word counts.
+ */
+export function installingCommand(args: readonly string[], grammar: Grammar): string | undefined {
+  for (let i = 0; i < args.length; i++) {
+    const arg = args[i] ?? '';
+    if (grammar.flagsWithValue.has(arg)) i++;
+    else if (grammar.flagsAlone.has(arg) || /^-.*=/.test(arg)) continue;
+    else if (arg.startsWith('-') || grammar.prefixes?.has(arg))
+      return args.slice(i).find((word) => grammar.installing.has(word));
+    else return grammar.installing.has(arg) ? arg : undefined;
+  }
+  return '';
+}
+
+/** What follows the command, less the flags. A flag's value may be among it, which costs a wasted prefetch at most. */
+export function operandsOf(args: readonly string[], command: string): string[] {
+  return args.slice(args.indexOf(command) + 1).filter((arg) => !arg.startsWith('-'));
+}

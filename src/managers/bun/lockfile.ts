@@ -1,0 +1,100 @@
+import { spawnSync } from 'node:child_process';
+import { existsSync } from 'node:fs';
+import { join } from 'node:path';
+import { parse, type ParseError, printParseErrorCode } from 'jsonc-parser';
+import { type Dict, dict, isDict, optionalString, own } from '../../base/data.js';
+import { readData } from '../../base/text.js';
+import { type Lock, type LockEdge, type LockEntry, unreadableLock } from '../../guard/npm/lock.js';
+import { isVersion, splitSpec } from '../../guard/npm/names.js';
+import { dependenciesOf, DEPENDENCY_FIELDS } from '../../guard/npm/packument.js';
+import { readNpmLocks } from '../npm/lockfile.js';
+import { readPnpmLocks } from '../pnpm/lockfile.js';
+import { findProgram } from '../programs.js';
+import { parseClassicLock, readClassicLocks } from '../yarn-classic/lockfile.js';
+import { parseYarnSyntax } from '../yarn-classic/syntax.js';
+
+const FILE = 'bun.lock';
+
+/** A key is the chain of names that leads to a package: `a/@scope/b`. */
+const namesIn = (key: string): string[] => key.match(/(@[^/]+\/)?[^/]+/g) ?? [];
+
+export function parseBunLock(data: unknown, dir: string): Lock {
+  const { lockfileVersion, packages = {}, workspaces } = dict(data);
+  if (![0, 1, 2, 3].includes(lockfileVersion as number) || !isDict(packages))
+    throw unreadableLock(FILE, 'its lockfileVersion is not 0 to 3');
+  const identity = (key: string): [name: string, reference: string, fields: unknown[]] => {
+    const fields = own(packages, key);
+    const [name, reference] = Array.isArray(fields) && typeof fields[0] === 'string' ? splitSpec(fields[0]) : [];
+    if (name === undefined || reference === undefined) throw unreadableLock(FILE, `"${key}" is not a package`);
+    return [name, reference, fields as unknown[]];
+  };
+  const edgesOf = (manifest: Dict, chain: string[], fields?: readonly string[]): [string, LockEdge][] =>
+    dependenciesOf(manifest, fields).map(({ name }) => {
+      const places = Array.from({ length: chain.length + 1 }, (_, up) =>
+        [...chain.slice(0, chain.length - up), name].join('/'),
+      );
+      const key = places.find((place) => own(packages, place));
+      const [real, version = ''] = key === undefined ? [] : identity(key);
+      return [name, real !== undefined && isVersion(version) ? { name: real, version } : undefined];
+    });
+
+  const bundled = Object.keys(packages).filter(
+    (key) => namesIn(key).length > 1 && dict(identity(key)[2].find(isDict)).bundled === true,
+  );
+  const entries = Object.keys(packages).flatMap((key): LockEntry[] => {
+    const [name, reference, fields] = identity(key);
+    const chain = namesIn(key);
+    if (chain.length > 256) throw unreadableLock(FILE, 'it is nested too deeply');
+    const common = {
+      name,
+      aliases: chain.slice(-1),
+      edges: new Map(edgesOf(dict(fields.find(isDict)), chain)),
+      key: `"${key}": [`,
+    };
+    if (!isVersion(reference)) {
+      const url = reference.replace(/^workspace:/, 'link:').replace(/^root:$/, 'link:.');
+      return [{ ...common, version: '', url }];
+    }
+    if (typeof fields[1] !== 'string') throw unreadableLock(FILE, `"${key}" names no registry`);
+    // Bun takes these from their parent's archive, and fetches nothing for them.
+    if (bundled.includes(key)) return [];
+    return [{ ...common, version: reference, url: fields[1] || undefined, integrity: optionalString(fields[3]) }];
+  });
+  const roots = Object.entries(dict(workspaces)).flatMap(([path, manifest]) =>
+    edgesOf(dict(manifest), path === '' ? [] : [optionalString(dict(manifest).name) ?? ''], [
+      ...DEPENDENCY_FIELDS,
+      'devDependencies',
+    ]),
+  );
+  return { file: FILE, dir, entries, roots };
+}
+
+function parseJsonc(text: string): unknown {
+  const errors: ParseError[] = [];
+  const data: unknown = parse(text, errors, { allowTrailingComma: true });
+  if (errors[0]) throw new SyntaxError(`${printParseErrorCode(errors[0].error)} at character ${errors[0].offset}`);
+  return data;
+}
+
+/** Only Bun reads its binary lockfile, and prints it in Yarn 1's format. */
+function readBinaryLock(dir: string): Lock {
+  const { stdout, status } = spawnSync(findProgram('bun'), ['./bun.lockb'], {
+    cwd: dir,
+    encoding: 'utf8',
+    maxBuffer: 2 ** 28,
+  });
+  if (status !== 0) throw unreadableLock('bun.lockb', 'Bun cannot print it');
+  const lock = parseClassicLock(parseYarnSyntax(stdout, { repeats: true }), dir, 'bun.lockb');
+  return {
+    ...lock,
+    entries: lock.entries.map((entry) => ({ ...entry, url: entry.url?.replace(/^workspace:/, 'link:') })),
+  };
+}
+
+export function readBunLocks(dir: string): Lock[] {
+  const data = readData(join(dir, FILE), parseJsonc, 'LOCKFILE_INVALID');
+  if (data !== undefined) return [parseBunLock(data, dir)];
+  if (existsSync(join(dir, 'bun.lockb'))) return [readBinaryLock(dir)];
+  // Without a lockfile of its own, Bun adopts another manager's.
+  return [readNpmLocks, readClassicLocks, readPnpmLocks].flatMap((read) => read(dir));
+}

@@ -1,0 +1,98 @@
+import { join } from 'node:path';
+import { parse } from 'smol-toml';
+import { type Dict, dict } from '../../base/data.js';
+import { TufguardError } from '../../base/errors.js';
+import { readData } from '../../base/text.js';
+import { HOOK_DIR } from '../../project/places.js';
+import { npmFamily, writeNpmrcRoute } from '../npm-family.js';
+import { ACTIVE } from '../programs.js';
+import { readBunLocks } from './lockfile.js';
+import { BUNFIG, bunSettings } from './settings.js';
+
+const SCANNER_FILE = `${HOOK_DIR}/bun-scanner.mjs`;
+const SCANNER = `// Bun asks this before it installs. It cannot verify from here, so it stops an install that tufguard did not start.
+export const scanner = {
+  version: '1',
+  scan: async ({ packages }) =>
+    process.env.${ACTIVE} || packages.length === 0
+      ? []
+      : [
+          {
+            level: 'fatal',
+            package: packages[0].name,
+            url: null,
+            description:
+              'tufguard: this install is not verified (UNVERIFIED_INSTALL). Run "tufguard bun install", or "node ${HOOK_DIR}/guard.cjs bun install".',
+          },
+        ],
+};
+`;
+
+const SCANNER_LINE = `scanner = "./${SCANNER_FILE}"`;
+// Auto-install would fetch packages for a script, unverified.
+const AUTO_LINE = 'auto = "disable" # tufguard';
+
+const installTable = (text: string): Dict => dict(parse(text).install);
+
+function addLine(text: string, table: string, line: string): string {
+  const header = new RegExp(`^\\s*\\[${table.replace('.', '\\.')}\\].*\\n`, 'm');
+  const ended = text === '' || text.endsWith('\n') ? text : `${text}\n`;
+  const result = header.test(ended)
+    ? ended.replace(header, `$&${line}\n`)
+    : `${ended}${ended && '\n'}[${table}]\n${line}\n`;
+  try {
+    parse(result);
+    return result;
+  } catch (cause) {
+    throw new TufguardError('CONFIG_INVALID', `${BUNFIG} cannot be edited.`, {
+      hint: `Add ${line} to its [${table}] table, then run this again.`,
+      cause,
+    });
+  }
+}
+
+export const bun = npmFamily({
+  installCommand: 'tufguard bun install',
+  hookFiles: () => ['guard.cjs'],
+  settings: bunSettings,
+  readLocks: readBunLocks,
+
+  hook(edits, dir) {
+    edits.text(join(dir, SCANNER_FILE), () => SCANNER);
+    edits.text(join(dir, BUNFIG), (text) =>
+      installTable(text).auto === undefined ? addLine(text, 'install', AUTO_LINE) : text,
+    );
+    edits.text(join(dir, BUNFIG), (text) => {
+      const { scanner } = dict(installTable(text).security);
+      if (scanner === undefined) return addLine(text, 'install.security', SCANNER_LINE);
+      if (scanner !== `./${SCANNER_FILE}`)
+        edits.notes.push(
+          'Bun takes one scanner and has yours, so nothing stops a plain "bun install". Have everyone run "tufguard enable".',
+        );
+      return text;
+    });
+  },
+
+  unhook(edits, dir) {
+    edits.set(join(dir, SCANNER_FILE), undefined);
+    edits.text(join(dir, BUNFIG), (text) => {
+      const without = text.replace(`${SCANNER_LINE}\n`, '').replace(`${AUTO_LINE}\n`, '');
+      return without === text ? text : without.replace(/(\n?\[install(\.security)?\]\n)+$/, '');
+    });
+  },
+
+  writeRoute(edits, dir, scope, registry) {
+    const install = dict(dict(readData(join(dir, BUNFIG), parse)).install);
+    const scopes = dict(install.scopes);
+    if (scope === 'default' ? install.registry : (scopes[scope] ?? scopes[scope.slice(1)])) {
+      throw new TufguardError(
+        'CONFIG_INVALID',
+        `${BUNFIG} sends ${scope === 'default' ? 'the default registry' : scope} elsewhere.`,
+        {
+          hint: `Point it at ${registry}, or remove it there, then run this again.`,
+        },
+      );
+    }
+    writeNpmrcRoute(edits, dir, scope, registry);
+  },
+});

@@ -1,0 +1,61 @@
+import { homedir } from 'node:os';
+import { join, resolve } from 'node:path';
+import { parseEnv } from 'node:util';
+import { parse } from 'smol-toml';
+import { type Dict, dict, optionalString, stringEntries } from '../../base/data.js';
+import { readData } from '../../base/text.js';
+import { type Npmrc, npmrcFromArguments, readNpmrc, readNpmrcFile } from '../../net/npmrc.js';
+import { prefixOf } from '../../net/settings.js';
+import { flagValue } from '../arguments.js';
+import { type ManagerSettings, settingsFromNpmrc } from '../settings.js';
+
+export const BUNFIG = 'bunfig.toml';
+
+function readBunfig(file: string, env: Dict): Npmrc {
+  const install = dict(dict(readData(file, parse)).install);
+  const expand = (value: unknown): string | undefined =>
+    optionalString(value)?.replace(/^\$\{?(\w+)\}?$/, (whole, name: string) => optionalString(env[name]) ?? whole);
+  const npmrc: Record<string, unknown> = { cafile: install.cafile, ca: install.ca };
+  const scopes = Object.entries(dict(install.scopes)).map(
+    ([scope, value]) => [`${scope.replace(/^@?/, '@')}:registry`, value] as const,
+  );
+  for (const [key, value] of [['registry', install.registry] as const, ...scopes]) {
+    const { url = value, token, username, password } = dict(value);
+    const registry = (npmrc[key] = expand(url));
+    if (registry === undefined || !URL.canParse(registry)) continue;
+    const prefix = prefixOf(registry).replace(/\/?$/, '/');
+    npmrc[`${prefix}:_authToken`] = expand(token);
+    if (username)
+      npmrc[`${prefix}:_auth`] = Buffer.from(`${expand(username)}:${expand(password) ?? ''}`).toString('base64');
+  }
+  return Object.fromEntries(Object.entries(npmrc).filter(([, value]) => value !== undefined));
+}
+
+export function bunSettings(dir: string, args: readonly string[] = []): ManagerSettings {
+  const env = Object.assign(
+    {},
+    ...['.env', '.env.local'].map((file) => readData(join(dir, file), parseEnv)),
+    process.env,
+  ) as Dict;
+  const config = optionalString(env.XDG_CONFIG_HOME) ?? homedir();
+  const committed = readBunfig(resolve(dir, flagValue(args, '--config', '-c') ?? BUNFIG), env);
+  const files = {
+    ...readNpmrcFile(join(config, '.npmrc')),
+    ...readNpmrc(dir),
+    ...readBunfig(join(config, `.${BUNFIG}`), env),
+    ...committed,
+  };
+  const registry = [env.BUN_CONFIG_REGISTRY, env.NPM_CONFIG_REGISTRY, env.npm_config_registry]
+    .map(optionalString)
+    .find(Boolean);
+  const effective: Record<string, unknown> = {
+    ...files,
+    ...Object.fromEntries(stringEntries({ registry })),
+    ...npmrcFromArguments(args),
+  };
+  const token =
+    flagValue(args, '--token') ?? [env.BUN_CONFIG_TOKEN, env.NPM_CONFIG_TOKEN].map(optionalString).find(Boolean);
+  const url = optionalString(effective.registry);
+  if (token && url && URL.canParse(url)) effective[`${prefixOf(url).replace(/\/?$/, '/')}:_authToken`] = token;
+  return settingsFromNpmrc(dir, effective, readBunfig(join(dir, BUNFIG), env));
+}

@@ -1,0 +1,17 @@
+import { npmFamily, writeNpmrcRoute } from '../npm-family.js';
+import { readDenoLocks } from './lockfile.js';
+import { denoSettings } from './settings.js';
+
+/** No committed file can hook Deno, so only the wrapper and the shims protect it. */
+export const deno = npmFamily({
+  installCommand: 'tufguard deno install',
+  hookFiles: () => ['guard.cjs'],
+  hook: (edits) =>
+    void edits.notes.push(
+      'Nothing can stop a plain "deno install". Have everyone run "tufguard enable", and run "tufguard check" in CI.',
+    ),
+  unhook: () => undefined,
+  writeRoute: writeNpmrcRoute,
+  settings: denoSettings,
+  readLocks: readDenoLocks,
+});

@@ -1,0 +1,54 @@
+import { join } from 'node:path';
+import { optionalString } from '../../base/data.js';
+import { setLine } from '../../project/edit.js';
+import { HOOK_DIR } from '../../project/places.js';
+import { npmFamily, writeNpmrcRoute } from '../npm-family.js';
+import { readClassicLocks } from './lockfile.js';
+import { classicSettings, OWN_YARN_KEY, readYarnrc } from './settings.js';
+import { parseYarnSyntax } from './syntax.js';
+
+const STUB_FILE = `${HOOK_DIR}/yarn-classic.js`;
+// A .js file, which every Yarn 1 hands to Node. It reads alike as CommonJS and as a module.
+const STUB = "import('./guard.cjs').then((hook) => hook.default.main(['yarn-classic', ...process.argv.slice(2)]));\n";
+
+function setKey(text: string, key: string, value: string | undefined): string {
+  const matches = (line: string): boolean => line.split(/:?\s/)[0]?.replaceAll('"', '') === key;
+  return setLine(
+    text,
+    matches,
+    value === undefined ? undefined : `${key.startsWith('@') ? `"${key}"` : key} ${JSON.stringify(value)}`,
+  );
+}
+
+const getKey = (text: string, key: string): string | undefined =>
+  optionalString(parseYarnSyntax(text, { repeats: true })[key]);
+
+export const yarnClassic = npmFamily({
+  installCommand: 'yarn install',
+  hookFiles: () => ['guard.cjs'],
+  settings: classicSettings,
+  readLocks: readClassicLocks,
+
+  hook(edits, dir) {
+    edits.text(join(dir, STUB_FILE), () => STUB);
+    edits.text(join(dir, '.yarnrc'), (text) => {
+      const own = getKey(text, 'yarn-path');
+      return own === STUB_FILE ? text : setKey(setKey(text, 'yarn-path', STUB_FILE), OWN_YARN_KEY, own);
+    });
+  },
+
+  unhook(edits, dir) {
+    edits.set(join(dir, STUB_FILE), undefined);
+    edits.text(join(dir, '.yarnrc'), (text) =>
+      text.includes(STUB_FILE)
+        ? setKey(setKey(text, 'yarn-path', getKey(text, OWN_YARN_KEY)), OWN_YARN_KEY, undefined)
+        : text,
+    );
+  },
+
+  writeRoute(edits, dir, scope, registry) {
+    const key = scope === 'default' ? 'registry' : `${scope}:registry`;
+    if (key in readYarnrc(dir)) edits.text(join(dir, '.yarnrc'), (text) => setKey(text, key, registry));
+    else writeNpmrcRoute(edits, dir, scope, registry);
+  },
+});

@@ -1,0 +1,85 @@
+import type { Dict } from '../../base/data.js';
+
+// The parts of Yarn 4 that the plugin touches.
+
+export interface Ident {
+  readonly scope: string | null;
+  readonly name: string;
+}
+export interface Descriptor extends Ident {
+  readonly range: string;
+}
+export interface Locator extends Ident {
+  readonly reference: string;
+  readonly locatorHash: string;
+}
+export interface Package extends Locator {
+  readonly version: string | null;
+  readonly dependencies: ReadonlyMap<string, Descriptor>;
+}
+
+export interface Configuration {
+  get(key: string): unknown;
+}
+
+export interface Project {
+  readonly cwd: string;
+  readonly configuration: Configuration;
+  readonly workspaces: readonly {
+    cwd: string;
+    manifest: Record<'dependencies' | 'devDependencies', ReadonlyMap<string, Descriptor>>;
+  }[];
+  readonly storedPackages: ReadonlyMap<string, Package>;
+  readonly storedDescriptors: ReadonlyMap<string, Descriptor>;
+  readonly storedResolutions: ReadonlyMap<string, string>;
+  fetchEverything: (this: Project, options: unknown) => Promise<void>;
+}
+
+export interface Zip {
+  getRealPath(): string;
+  saveAndClose(): void;
+}
+
+export interface FetchOptions {
+  readonly loader?: () => Promise<Zip>;
+  readonly mockedPackages?: ReadonlySet<string>;
+  readonly skipIntegrityCheck?: boolean;
+}
+
+export type Fetched = [files: { getRealPath(): string }, release: () => void, checksum: string | null];
+
+export interface Cache {
+  readonly configuration: Configuration;
+  readonly cacheKey: string;
+  readonly immutable: boolean;
+  readonly markedFiles: Set<string>;
+  getLocatorPath(locator: Locator, checksum: string | null): string;
+  getLocatorMirrorPath(locator: Locator): string | null;
+  fetchPackageFromCache: (
+    this: Cache,
+    locator: Locator,
+    checksum: string | null,
+    options: FetchOptions,
+  ) => Promise<Fetched>;
+}
+
+export interface Core {
+  readonly YarnVersion: string | null;
+  readonly Project: { readonly prototype: Project };
+  readonly Cache: { readonly prototype: Cache };
+  readonly ReportError: new (code: number, message: string) => Error;
+  readonly hashUtils: { checksumFile(path: string): Promise<string> };
+  readonly structUtils: {
+    stringifyIdent(ident: Ident): string;
+    stringifyLocator(locator: Locator): string;
+    stringifyDescriptor(descriptor: Descriptor): string;
+    getIdentVendorPath(ident: Ident): string;
+  };
+  readonly tgzUtils: { convertToZip(archive: Buffer, options: Dict): Promise<Zip> };
+}
+
+export interface Yarn {
+  readonly core: Core;
+  /** Yarn's paths are POSIX-like on every system. */
+  nativePath(path: string): string;
+}
