@@ -24,7 +24,7 @@ async function promptNew(role: string): Promise<string> {
 }
 
 // Keys are unlocked side by side, and a terminal takes one question at a time.
-let lastPrompt: Promise<unknown> = Promise.resolve();
+let lastPrompt = Promise.resolve('');
 
 function fromUser(prefix: string): PassphraseSource {
   return (role, use) => {
