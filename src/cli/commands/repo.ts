@@ -23,5 +23,5 @@ export function register(program: Command): void {
     const [name, version = ''] = splitSpec(spec);
     await (await open(flags)).remove(name, version);
   });
-  verb('publish').action(async (flags: { repo: string }) => (await open(flags)).publish());
+  verb('publish').action(async (flags: { repo: string }) => void (await (await open(flags)).publish()));
 }

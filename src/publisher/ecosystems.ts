@@ -1,0 +1,11 @@
+import type { Ecosystem } from './ecosystem.js';
+import { npm } from './npm/ecosystem.js';
+import { usage } from './util.js';
+
+export const ECOSYSTEMS: readonly Ecosystem[] = [npm];
+
+export function ecosystemNamed(name: string): Ecosystem {
+  const found = ECOSYSTEMS.find((ecosystem) => ecosystem.name === name);
+  if (found) return found;
+  throw usage(`"${name}" is not a kind of repository.`, `Use ${ECOSYSTEMS.map(({ name }) => name).join(' or ')}.`);
+}

@@ -1,0 +1,62 @@
+import { dict } from '../../base/data.js';
+import {
+  ANY_REGISTRY,
+  archiveTarget,
+  indexTarget,
+  isName,
+  METADATA_PATH,
+  parseArchiveTarget,
+} from '../../guard/npm/names.js';
+import { type Packument, parsePackument } from '../../guard/npm/packument.js';
+import { hashedPath } from '../../tuf/hashes.js';
+import type { Ecosystem } from '../ecosystem.js';
+import { usage } from '../util.js';
+import { changedPackument } from './packument.js';
+import { readRelease } from './tarball.js';
+
+export const npm: Ecosystem = {
+  name: 'npm',
+  metadataPath: METADATA_PATH,
+  consistentSnapshot: true,
+  archiveTarget,
+  indexTarget,
+
+  kindOf(target) {
+    if (target.endsWith('/index.json') && isName(target.slice(0, -'/index.json'.length))) return 'index';
+    return parseArchiveTarget(target) ? 'archive' : 'file';
+  },
+
+  locate(target, file) {
+    return parseArchiveTarget(target) ? target : `${METADATA_PATH}targets/${hashedPath(target, file.hashes)}`;
+  },
+
+  plainIndex(index, url) {
+    if (url === undefined) return index;
+    const field = (registry: string): string => JSON.stringify({ tarball: registry }).slice(1, -2);
+    return Buffer.from(index.toString().replaceAll(field(ANY_REGISTRY), () => field(url)));
+  },
+
+  patterns(glob) {
+    if (!/^(@[^/]+(\/[^/]+)?|[^@/][^/]*)$/.test(glob)) {
+      throw usage(`"${glob}" is not a glob of package names.`, 'Write it like @acme, @acme/ui-*, left-pad or *.');
+    }
+    const names = glob === '*' ? ['*', '@*/*'] : [/^@[^/]+$/.test(glob) ? `${glob}/*` : glob];
+    return names.flatMap((name) => [`${name}/index.json`, `${name}/-/*`]);
+  },
+
+  async read(content, label) {
+    const isPackage = content instanceof Uint8Array || /\.(tgz|tar\.gz)$/i.test(content.file);
+    return isPackage ? [await readRelease(content, label)] : undefined;
+  },
+
+  async indexes(change, context) {
+    const { name } = change;
+    const target = indexTarget(name);
+    const now = context.now.toISOString();
+    const bytes = await context.read(target);
+    const before: Packument = bytes ? parsePackument(bytes, name) : { name, 'dist-tags': {}, versions: {} };
+    const after = changedPackument(before, change, now);
+    if (JSON.stringify(after) === JSON.stringify(before)) return {};
+    return { [target]: Buffer.from(JSON.stringify({ ...after, time: { ...dict(after.time), modified: now } })) };
+  },
+};

@@ -1,0 +1,214 @@
+import { join } from 'node:path';
+import { readPublicKey } from '../signing/public-key.js';
+import type { KeyType } from '../signing/signer.js';
+import { type Key, type RoleType, TOP_LEVEL_ROLES } from '../tuf/metadata.js';
+import { type Change, describeChange, type KeysChange } from './changes.js';
+import { type CheckReport, checkRepository } from './check.js';
+import { describeRoles, listTargets, type RoleInfo, type TargetInfo } from './describe.js';
+import { type FolderOptions, RepositoryFolder } from './folder.js';
+import { type AddOptions, changesFor, type Input } from './inputs.js';
+import { flatten } from './layout.js';
+import { unknownRole } from './refusals.js';
+import type { CreateOptions } from './repository.js';
+import type { Published } from './seal.js';
+import type { Settings, SettingsOptions } from './settings.js';
+import { metadataPath } from './state.js';
+import { usage } from './util.js';
+
+export type PublisherOptions = FolderOptions;
+
+export interface InitOptions extends PublisherOptions, CreateOptions {
+  /** For the keys that have to be made; ed25519 by default. */
+  readonly keyType?: KeyType;
+}
+
+export interface KeyOptions {
+  /** Keys to add: the id of one in keys/, or the path of a public key or certificate. */
+  readonly keys?: readonly string[];
+  /** Key ids, or unique prefixes. */
+  readonly removeKeys?: readonly string[];
+  readonly threshold?: number;
+  /** For a key that has to be made. */
+  readonly keyType?: KeyType;
+}
+
+export interface DelegateOptions extends KeyOptions {
+  /** Globs of package names, such as `@acme` or `ui-*`. */
+  readonly packages?: readonly string[];
+  readonly removePackages?: readonly string[];
+  /** Patterns of target paths, for plain files. */
+  readonly paths?: readonly string[];
+  readonly removePaths?: readonly string[];
+  /** The delegator; `targets` by default. */
+  readonly from?: string;
+  /** Clients ask no later role for its paths. */
+  readonly terminating?: boolean;
+  /** Moves what other roles sign below its paths to it. The default for a new terminating role whose keys are here. */
+  readonly adopt?: boolean;
+}
+
+export interface Status {
+  /** The path of the first root, which projects commit. Undefined if the folder holds only keys. */
+  readonly root?: string;
+  readonly staged: string[];
+  readonly roles: RoleInfo[];
+}
+
+/** A repository in a folder. Changes are staged there, and `publish` signs and writes them. */
+export class Publisher {
+  readonly #folder: RepositoryFolder;
+
+  private constructor(folder: RepositoryFolder) {
+    this.#folder = folder;
+  }
+
+  /** Creates a repository. Keys that the folder has for a role are used, and the rest are made. */
+  static async init(dir: string, options: InitOptions): Promise<Publisher> {
+    const folder = new RepositoryFolder(dir, options);
+    await folder.init(options);
+    return new Publisher(folder);
+  }
+
+  static async open(dir: string, options: PublisherOptions): Promise<Publisher> {
+    const folder = new RepositoryFolder(dir, options);
+    await folder.ecosystem();
+    return new Publisher(folder);
+  }
+
+  /** Stages packages or plain files, all or none. */
+  async add(input: Input | readonly Input[], options: AddOptions = {}): Promise<void> {
+    await this.#folder.stage(await changesFor(await this.#folder.ecosystem(), [input].flat(), options));
+  }
+
+  /** Stages the revocation of a version. It can never be signed again. */
+  remove(name: string, version: string): Promise<void> {
+    return this.#folder.stage([{ type: 'revoke', name, version }]);
+  }
+
+  async removeFile(path: string): Promise<void> {
+    if ((await this.#folder.ecosystem()).kindOf(path) === 'archive') {
+      throw usage(`${path} is the archive of a package.`, 'Remove it as name@version.');
+    }
+    await this.#folder.stage([{ type: 'remove-file', path }]);
+  }
+
+  /** Stages a dist-tag, or without a version its removal. */
+  tag(name: string, tag: string, version?: string): Promise<void> {
+    return this.#folder.stage([{ type: 'tag', name, tag, version }]);
+  }
+
+  /** Stages a deprecation of the versions in a range. An empty message lifts it. */
+  deprecate(name: string, range: string, message: string): Promise<void> {
+    return this.#folder.stage([{ type: 'deprecate', name, range, message }]);
+  }
+
+  /** Stages a new delegated role, with a new key unless it is given some, or a change to one that is there. */
+  async delegate(name: string, options: DelegateOptions): Promise<void> {
+    const ecosystem = await this.#folder.ecosystem();
+    const patterns = (globs: readonly string[] = [], paths: readonly string[] = []): string[] => [
+      ...globs.flatMap((glob) => ecosystem.patterns(glob)),
+      ...paths,
+    ];
+    const { from, terminating, adopt } = options;
+    const addPaths = patterns(options.packages, options.paths);
+    const removePaths = patterns(options.removePackages, options.removePaths);
+    const change = { type: 'delegate', name, from, terminating, adopt, addPaths, removePaths } as const;
+    const keys = this.#keysChange(options);
+    if (options.keys?.length || (await this.#hasRole(name))) return this.#folder.stage([{ ...change, ...keys }]);
+    await this.#stageWithNewKeys(name, options, (addKeys) => ({ ...change, ...keys, addKeys }));
+  }
+
+  /** Stages the removal of a delegated role, with the roles below it and all that they sign. */
+  undelegate(name: string): Promise<void> {
+    return this.#folder.stage([{ type: 'undelegate', name }]);
+  }
+
+  /** Stages a change of any role's keys or threshold. Given neither, new keys replace all that it has. */
+  async rotate(role: string, options: KeyOptions = {}): Promise<void> {
+    const isTopLevel = TOP_LEVEL_ROLES.some((name) => name === role);
+    if (!isTopLevel && (await this.#folder.holdsRepository()) && !(await this.#hasRole(role))) throw unknownRole(role);
+    const change = (keys: KeysChange): Change =>
+      isTopLevel ? { type: 'rotate', role: role as RoleType, ...keys } : { type: 'delegate', name: role, ...keys };
+    if (options.keys?.length || options.removeKeys?.length || options.threshold !== undefined) {
+      return this.#folder.stage([change(this.#keysChange(options))]);
+    }
+    const threshold = (await this.#folder.preview())?.authority(role).threshold;
+    await this.#stageWithNewKeys(role, { ...options, threshold }, (addKeys) => change({ addKeys, replaceKeys: true }));
+  }
+
+  /** Stages signing a role again, unchanged but for its version and expiry. */
+  resign(role: string): Promise<void> {
+    return this.#folder.stage([{ type: 'resign', role }]);
+  }
+
+  /** Signs and writes what is staged, all or nothing. */
+  publish(): Promise<Published> {
+    return this.#folder.publish();
+  }
+
+  /** Drops what is staged. */
+  reset(): Promise<void> {
+    return this.#folder.staging.clear();
+  }
+
+  /**
+   * Signs the named roles again now, or by default the timestamp and whatever else is due and can be signed here.
+   * Then prunes files that were replaced before the grace period. Staged changes stay staged.
+   */
+  async renew(roles: readonly string[] = []): Promise<Published & { readonly pruned: number }> {
+    const { repository } = this.#folder;
+    const changes = roles.map((role) => ({ type: 'resign', role }) as const);
+    const published = roles.length > 0 ? await this.#folder.publishNow(changes) : await repository.renew();
+    return { ...published, pruned: await repository.prune() };
+  }
+
+  /** Changes settings at once. They apply to what is signed from then on. */
+  configure(options: SettingsOptions): Promise<Settings> {
+    return this.#folder.repository.configure(options);
+  }
+
+  async status(): Promise<Status> {
+    const state = (await this.#folder.holdsRepository()) ? await this.#folder.repository.state() : undefined;
+    const staged = (await this.#folder.staging.batches()).flatMap(({ changes }) => changes.map(describeChange));
+    const root = state && join(this.#folder.dir, metadataPath(state.ecosystem, 'root', 1));
+    return { root, staged, roles: state ? describeRoles(state) : [] };
+  }
+
+  /** The published targets. */
+  list(): Promise<TargetInfo[]> {
+    return this.#folder.repository.reading(listTargets);
+  }
+
+  /** Verifies public/ as a client would, every role and every file. */
+  check(): Promise<CheckReport> {
+    return this.#folder.repository.reading((state) => checkRepository(this.#folder.dir, state, this.#folder.now()));
+  }
+
+  async #hasRole(name: string): Promise<boolean> {
+    const draft = await this.#folder.preview();
+    return draft !== undefined && flatten(draft.top).some(({ grant }) => grant.name === name);
+  }
+
+  #keysChange({ keys = [], removeKeys, threshold }: KeyOptions): KeysChange {
+    const held = this.#folder.keyring.list();
+    const resolve = (text: string): Key => {
+      const [entry, ...others] = /^[0-9a-f]{4,}$/.test(text) ? held.filter(({ keyid }) => keyid.startsWith(text)) : [];
+      if (others.length > 0) throw usage(`Several key ids start with ${text}.`, 'Give more of the id.');
+      return (entry ?? readPublicKey(text)).key;
+    };
+    return { addKeys: keys.map(resolve), removeKeys, threshold };
+  }
+
+  /** Leaves no key behind if the change is refused. */
+  async #stageWithNewKeys(role: string, options: KeyOptions, change: (keys: Key[]) => Change): Promise<void> {
+    const { keyring } = this.#folder;
+    const made = [];
+    try {
+      while (made.length < (options.threshold ?? 1)) made.push(await keyring.generate(role, options.keyType));
+      await this.#folder.stage([change(made.map(({ key }) => key))]);
+    } catch (error) {
+      for (const entry of made) keyring.remove(entry);
+      throw error;
+    }
+  }
+}

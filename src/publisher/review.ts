@@ -1,0 +1,144 @@
+/** Holds new role files against the state that they replace, whether they were signed here or elsewhere. */
+import { memo } from '../base/data.js';
+import { TufguardError } from '../base/errors.js';
+import { LIMITS } from '../base/limits.js';
+import type { TargetFile } from '../tuf/metadata.js';
+import { sameKeys } from './authority.js';
+import { checkRoleName, reusedName } from './delegation.js';
+import { storedPath } from './ecosystem.js';
+import { delegationsOf, fileFor, MAX_BITS, ownerOf, rolesCovering, searchOrder } from './layout.js';
+import * as refusals from './refusals.js';
+import type { Found, Role, State } from './state.js';
+import { sameJson } from './util.js';
+
+/** A target that some role adds, changes or drops, or that a change of delegations may affect. */
+export interface TargetDifference {
+  readonly path: string;
+  /** As clients find it. */
+  before?: Found;
+  after?: Found;
+  /** Roles that sign it anew. */
+  readonly added: Found[];
+  /** A role that is still there no longer signs it. */
+  dropped: boolean;
+}
+
+/** Roles must be laid out as we would write them, or the next publish could not build on them. */
+async function checkLayout(state: State, role: Role, files: readonly string[]): Promise<void> {
+  const { name, terminating } = role.grant;
+  const { bins, signed } = role;
+  const foreign = (problem: string): TufguardError =>
+    refusals.badDelegation(`Role "${name}" ${problem}.`, 'Write it with "tufguard repo publish".');
+  if (files.includes(name)) {
+    const succinct = terminating && role.delegates.length === 0 && state.ecosystem.bins !== 'prefix';
+    if (
+      bins &&
+      (!Number.isInteger(bins.bits) || bins.bits < 1 || bins.bits > MAX_BITS || (bins.succinct && !succinct))
+    ) {
+      throw foreign('has bins of a kind or number that it may not use');
+    }
+    if (bins && !sameKeys(bins, role.grant)) throw foreign('has bins under other keys than its own');
+    if (!sameJson(signed?.delegations, delegationsOf(name, role))) throw foreign('has delegations of another form');
+    for (const delegate of role.delegates) checkRoleName(delegate.name);
+  }
+  for (const file of files) {
+    const content = await state.file(role, file);
+    if (file !== name && content?.delegations) throw foreign('has a bin that delegates');
+    const stray = Object.keys(content?.targets ?? {}).find(
+      (path) => fileFor(name, role, path, state.ecosystem.pathMatching) !== file,
+    );
+    if (stray !== undefined) throw foreign(`has ${stray} in the wrong file`);
+  }
+}
+
+/** The role that stops a client on its way to `role`, because it has no file yet. */
+function awaitedBefore(state: State, path: string, role: Role): Role | undefined {
+  const order = searchOrder(state.top, path, state.ecosystem.pathMatching);
+  return order.slice(0, order.indexOf(role)).find(({ signed }) => !signed);
+}
+
+async function checkTarget(before: State, after: State, difference: TargetDifference): Promise<void> {
+  const { path, before: was, after: is, added } = difference;
+  const { ecosystem } = after;
+  const order = searchOrder(after.top, path, ecosystem.pathMatching);
+  const isArchive = ecosystem.kindOf(path) === 'archive';
+  for (const { role, file } of added) {
+    if (!is || !order.includes(role)) throw refusals.notDelegated(role.grant.name, path);
+    if (!/^[0-9a-f]{64}$/.test(file.hashes.sha256 ?? '')) {
+      throw new TufguardError('METADATA_INVALID', `${path} has no sha256.`, { hint: 'Sign it with one.' });
+    }
+    storedPath(ecosystem, path, file);
+    ecosystem.checkTarget?.(path, file);
+    if (!refusals.sameBytes(is.file, file)) {
+      throw isArchive ? refusals.versionExists(path, is.file, file) : refusals.notDelegated(role.grant.name, path);
+    }
+  }
+  if (is) {
+    const asked = order.slice(0, order.indexOf(is.role) + 1);
+    if (asked.length + asked.filter(({ bins }) => bins).length > LIMITS.rolesPerLookup) {
+      throw refusals.badDelegation(`Clients would give up before they find ${path}.`, 'Delegate it to fewer roles.');
+    }
+    const awaited = awaitedBefore(after, path, is.role);
+    if (awaited) throw refusals.awaitingRole(awaited.grant.name, path);
+    if (isArchive && was && !refusals.sameBytes(was.file, is.file))
+      throw refusals.versionExists(path, was.file, is.file);
+    if (isArchive && !was && (await before.parts.storage.read(refusals.tombstonePath(path)))) {
+      throw refusals.versionRevoked(path);
+    }
+  } else if (was && !difference.dropped) {
+    const { name } = was.role.grant;
+    if (rolesCovering(after.top, path, ecosystem.pathMatching).some(({ grant }) => grant.name === name)) {
+      const hint = `Move what it covers to the new role with --adopt, or delegate --from ${name}.`;
+      throw refusals.badDelegation(`A terminating role would hide ${path}, which role "${name}" signs.`, hint);
+    }
+  }
+}
+
+function shapeOf(state: State): unknown {
+  return state.roles().map(({ grant, signed }) => [grant.name, grant.paths, grant.terminating, signed !== undefined]);
+}
+
+/** Throws unless the new files are acceptable, and tells which targets they affect. */
+export async function review(before: State, after: State, files: readonly string[]): Promise<TargetDifference[]> {
+  const byOwner = new Map<string, string[]>();
+  for (const file of files) memo(byOwner, ownerOf(file), () => []).push(file);
+  for (const owner of byOwner.keys()) if (!after.role(owner)) throw refusals.unknownRole(owner);
+
+  const differences = new Map<string, TargetDifference>();
+  const touch = (path: string): TargetDifference =>
+    memo(differences, path, () => ({ path, added: [], dropped: false }));
+  for (const role of after.roles()) {
+    const { name } = role.grant;
+    const old = before.role(name);
+    if (!old && before.versionOf(name) !== undefined) throw reusedName(name);
+    if (old && role.bins && !role.bins.keyids.every((keyid) => role.grant.keyids.includes(keyid))) {
+      throw refusals.badDelegation(
+        `The bins of role "${name}" still trust a key that it lost.`,
+        'Sign the role again.',
+      );
+    }
+    const submitted = byOwner.get(name);
+    if (!submitted) continue;
+    const inUse = new Set(role.bins && role.bins.bits > MAX_BITS ? [name] : after.filesOf(role));
+    const unused = submitted.find((file) => !inUse.has(file));
+    if (unused !== undefined) throw refusals.unknownRole(unused);
+    const whole = !old?.signed || !sameJson(old.signed.delegations, role.signed?.delegations);
+    await checkLayout(after, role, whole ? [...inUse] : submitted);
+    const was = old ? await before.targetsOf(old, whole ? undefined : submitted) : new Map<string, TargetFile>();
+    const is = await after.targetsOf(role, whole ? undefined : submitted);
+    for (const [path, file] of is) if (!sameJson(was.get(path), file)) touch(path).added.push({ role, file });
+    for (const path of was.keys()) if (!is.has(path)) touch(path).dropped = true;
+  }
+  if (!sameJson(shapeOf(before), shapeOf(after))) {
+    // What `targets` signs itself comes first, whatever it delegates.
+    for (const state of [before, after]) {
+      for (const role of state.roles().slice(1)) for (const path of (await state.targetsOf(role)).keys()) touch(path);
+    }
+  }
+  for (const difference of differences.values()) {
+    difference.before = await before.find(difference.path);
+    difference.after = await after.find(difference.path);
+    await checkTarget(before, after, difference);
+  }
+  return [...differences.values()];
+}

@@ -1,0 +1,67 @@
+import { type Dict, own } from '../base/data.js';
+import { TufguardError } from '../base/errors.js';
+import { canonicalJson } from '../tuf/canonical.js';
+import type { Envelope } from '../tuf/metadata.js';
+import { parseMetadata } from '../tuf/parse.js';
+import { isRoleName, ownerOf } from './layout.js';
+import { unknownRole } from './refusals.js';
+import type { State } from './state.js';
+import type { Contents } from './target-files.js';
+import { sorted } from './util.js';
+
+/** Roles that were signed elsewhere. Nothing in it is believed. */
+export interface Submission extends Pick<Contents, 'contents'> {
+  /** Root and targets files as JSON text, by role name. */
+  readonly roles: Dict<string>;
+  /** The versions that they were built on, by role name. They keep two signers from undoing each other's work. */
+  readonly base: Dict<number>;
+}
+
+/** What a role's new file depends on: itself, and for a role with bins all of those, whose targets it may move. */
+function dependencies(state: State, names: readonly string[]): string[] {
+  return names.flatMap((name) => {
+    const role = state.role(name);
+    return role?.signed ? state.filesOf(role) : name;
+  });
+}
+
+function versionOf(state: State, name: string): number {
+  return name === 'root' ? state.parts.root.version : (state.versionOf(name) ?? 0);
+}
+
+export function baseOf(state: State, names: readonly string[]): Dict<number> {
+  return Object.fromEntries(dependencies(state, names).map((name) => [name, versionOf(state, name)]));
+}
+
+/** Checks names, shapes and versions. Signatures and paths are checked when the roles are sealed. */
+export function openSubmission(state: State, { roles, base }: Submission, now: Date): Map<string, Envelope> {
+  const names = Object.keys(roles);
+  if (names.length === 0)
+    throw new TufguardError('METADATA_INVALID', 'No role was submitted.', { hint: 'Stage a change.' });
+  const bad = names.find((name) => !isRoleName(ownerOf(name)) || name === 'snapshot' || name === 'timestamp');
+  if (bad !== undefined) throw unknownRole(bad);
+  const stale = dependencies(state, names).find((name) => (own(base, name) ?? 0) !== versionOf(state, name));
+  if (stale !== undefined) {
+    throw new TufguardError('CONFLICT', `Role "${stale}" was published again after these changes were signed.`, {
+      hint: 'Publish or export the staged changes again, so that they build on the new version.',
+    });
+  }
+  return new Map(
+    Object.entries(roles).map(([name, text]) => {
+      const { signatures, signed } = parseMetadata(
+        name === 'root' ? 'root' : 'targets',
+        Buffer.from(text),
+        `Role "${name}"`,
+      );
+      const least = versionOf(state, name) + 1;
+      // A huge version would leave the role no room for more. Versions by the clock pass, with a day's slack.
+      if (signed.version < least || signed.version > Math.max(least, now.getTime() / 1000 + 86_400)) {
+        const message = `Role "${name}" has version ${signed.version} where ${least} was expected.`;
+        throw new TufguardError('VERSION_MISMATCH', message, { hint: 'Publish or export the changes again.' });
+      }
+      // Refuses deep nesting before `sorted` recurses into it.
+      canonicalJson(signed);
+      return [name, { signatures: signatures.map(({ keyid, sig }) => ({ keyid, sig })), signed: sorted(signed) }];
+    }),
+  );
+}
