@@ -3,6 +3,7 @@ import { readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { json } from 'node:stream/consumers';
+import { dict } from '../../base/data.js';
 import { asTufguardError, codeOf, TufguardError } from '../../base/errors.js';
 import { writeAtomic } from '../../base/files.js';
 import { errorLines, printError } from '../../base/terminal.js';
@@ -49,6 +50,8 @@ async function answer(gate: FetchGate, start: Start, question: Question): Promis
     await enforceLock(gate, { file: "pnpm's index", dir: gate.dir, entries: [question] });
     return {};
   }
+  // Without a lockfile, pnpm 12 passes an empty one.
+  if (Object.keys(dict(question.lockfile)).length === 0) return {};
   const dir = question.dir ?? start.lockfileDir;
   const lock = parsePnpmLock(question.lockfile, dir);
   report.recount();

@@ -1,0 +1,3 @@
+import { testAttacks } from './attack-table.js';
+
+testAttacks('bun', 'deno');

@@ -1,0 +1,3 @@
+import { testAttacks } from './attack-table.js';
+
+testAttacks('npm11', 'npm12');

@@ -1,0 +1,3 @@
+import { testAttacks } from './attack-table.js';
+
+testAttacks('yarn1', 'yarn4');
