@@ -10,6 +10,8 @@ export const LIMITS = {
   archiveBytes: 4096 * MiB,
   attestationBytes: 64 * MiB,
   nesting: 64,
+  /** In one metadata file. Each costs memory when parsed, however few bytes it takes. */
+  jsonValues: 3_000_000,
   signatures: 256,
   rootRotations: 1024,
   rolesPerLookup: 32,

@@ -1,6 +1,7 @@
 import { inBackground, memo, own } from '../base/data.js';
 import { TufguardError, undefinedIfMissing } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
+import { count } from '../base/terminal.js';
 import { type PathMatching, rolesFor } from './delegations.js';
 import { matches } from './hashes.js';
 import type { Envelope, MetaFile, Root, Signed, Snapshot, TargetFile, Targets, Timestamp } from './metadata.js';
@@ -293,7 +294,12 @@ export class TufClient {
   }
 
   async #fetchListed(role: string, file: string, listed: MetaFile): Promise<Uint8Array> {
-    const bytes = await this.#options.source.fetch(file, Math.min(listed.length ?? Infinity, LIMITS.metadataBytes));
+    const { length = LIMITS.metadataBytes } = listed;
+    if (length > LIMITS.metadataBytes) {
+      const message = `Role "${role}" has ${count(length, 'byte')}; the limit is ${count(LIMITS.metadataBytes, 'byte')}.`;
+      throw new TufguardError('TOO_LARGE', message, { hint: "Ask the repository's owner to split it into bins." });
+    }
+    const bytes = await this.#options.source.fetch(file, length);
     trust.checkListedBytes(role, bytes, listed);
     return bytes;
   }

@@ -1,6 +1,7 @@
 import { type Dict, isDict } from '../base/data.js';
 import { TufguardError } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
+import { count } from '../base/terminal.js';
 import { type Envelope, type RoleType, type SignedByType, TOP_LEVEL_ROLES } from './metadata.js';
 
 /** Carries what is wrong up to `parseMetadata`, which knows the file. */
@@ -112,8 +113,30 @@ function checkSignatures(signatures: unknown): void {
 }
 
 const utf8 = new TextDecoder('utf-8', { fatal: true });
+const [QUOTE, BACKSLASH, COMMA, LIST, END_LIST, OBJECT, END_OBJECT] = Buffer.from('"\\,[]{}');
+
+/** Parsing takes up to 50 times a file's size in memory, and comes before any signature can be checked. */
+function checkBulk(bytes: Uint8Array): void {
+  let depth = 0;
+  let values = 0;
+  for (let i = 0; i < bytes.length; i++) {
+    const byte = bytes[i];
+    if (byte === QUOTE) {
+      for (i++; i < bytes.length && bytes[i] !== QUOTE; i++) if (bytes[i] === BACKSLASH) i++;
+    } else if (byte === END_LIST || byte === END_OBJECT) {
+      depth--;
+    } else if (byte === LIST || byte === OBJECT || byte === COMMA) {
+      // The envelope is one level above what is signed.
+      if (byte !== COMMA && ++depth > LIMITS.nesting + 1)
+        need(false, `it has more than ${LIMITS.nesting} levels of nesting`);
+      if (++values > LIMITS.jsonValues) need(false, `it has more than ${count(LIMITS.jsonValues, 'value')}`);
+    }
+  }
+}
 
 function parseJson(bytes: Uint8Array): unknown {
+  // A small file can do no harm, and most are small.
+  if (bytes.length > LIMITS.rootBytes) checkBulk(bytes);
   try {
     return JSON.parse(utf8.decode(bytes));
   } catch {

@@ -1,17 +1,12 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { TufClient } from 'tufguard';
-import { serve, TestRepository } from 'tufguard/testing';
+import { TestRepository } from 'tufguard/testing';
 import { digestOf } from '../../dist/tuf/hashes.js';
+import { hosted } from './support.js';
 
 const clientOf = (repo, root = repo.root()) => new TufClient({ root, source: repo.source });
 const text = async (url, options) => (await fetch(url, options)).text();
-
-async function hosted(t, repo, options) {
-  const host = await serve(repo, options);
-  t.after(() => host.close());
-  return host;
-}
 
 test('a target is served once it is published, with its custom metadata, in each role that has it', async () => {
   const repo = new TestRepository().delegate('qa', { paths: ['*'] });
