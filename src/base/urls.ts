@@ -22,5 +22,6 @@ export function encodePath(path: string): string {
 
 /** A URL fit for a message: without the login, or the query where CDNs put their signatures. */
 export function redact(url: string): string {
-  return url.replace(/\/\/[^/]*@/, '//').replace(/\?.*/s, '');
+  // A password with a slash in it is one reason that a URL does not parse.
+  return url.replace(URL.canParse(url) ? /\/\/[^/]*@/ : /\/\/.*@/s, '//').replace(/\?.*/s, '');
 }

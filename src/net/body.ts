@@ -47,7 +47,6 @@ export async function* boundedBody(body: Readable, limits: BodyLimits): AsyncGen
     }
   } finally {
     clearInterval(watchdog);
-    body.on('error', () => undefined).destroy();
   }
 }
 

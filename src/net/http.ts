@@ -1,3 +1,4 @@
+import { setMaxListeners } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Agent, type Dispatcher, ProxyAgent } from 'undici';
 import { type Dict, memo } from '../base/data.js';
@@ -5,7 +6,7 @@ import { codeOf, messageOf, TufguardError } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
 import { redact } from '../base/urls.js';
 import { boundedBody, collect } from './body.js';
-import { hostSettings, type NetworkSettings, proxyFor } from './settings.js';
+import { authorizationIn, hostSettings, type NetworkSettings, proxyFor } from './settings.js';
 
 export interface RequestOptions {
   readonly maxBytes: number;
@@ -22,6 +23,8 @@ export interface ResponseInfo {
   readonly encoding: string | undefined;
 }
 
+type Consumer<T> = (body: AsyncIterable<Buffer>, info: ResponseInfo) => Promise<T>;
+
 /** A failure that may pass. */
 class Transient extends Error {
   readonly failure: TufguardError;
@@ -35,11 +38,17 @@ class Transient extends Error {
 }
 
 const CONNECTIONS_PER_HOST = 64;
+const HUNG_UP = /^(UND_ERR_SOCKET|ECONNRESET|EPIPE)$/;
 const PASSING = /^(ECONN|EPIPE|ETIMEDOUT|EAI_AGAIN|E(NET|HOST)UNREACH|UND_ERR_(SOCKET|\w+_TIMEOUT|RES_CONTENT))/;
 
 function header(response: Dispatcher.ResponseData, name: string): string | undefined {
   const value = response.headers[name];
   return Array.isArray(value) ? value[0] : value;
+}
+
+function unauthorized(who: string, status: 401 | 407): TufguardError {
+  const hint = `Check the credentials that your package manager has for ${status === 401 ? 'this host' : 'the proxy'}.`;
+  return new TufguardError('UNAUTHORIZED', `${who} answered with HTTP ${status}.`, { hint });
 }
 
 function statusError(url: string, response: Dispatcher.ResponseData): Error {
@@ -49,10 +58,7 @@ function statusError(url: string, response: Dispatcher.ResponseData): Error {
     const hint = "Check the URL and your access to it. If both are right, tell the repository's owner.";
     return new TufguardError('NOT_FOUND', message, { hint });
   }
-  if (status === 401 || status === 407) {
-    const hint = `Check the credentials that your package manager has for ${status === 401 ? 'this host' : 'the proxy'}.`;
-    return new TufguardError('UNAUTHORIZED', message, { hint });
-  }
+  if (status === 401 || status === 407) return unauthorized(url, status);
   const failure = new TufguardError('HTTP_STATUS', message, { hint: "Try again later, or tell the host's owner." });
   if (status < 500 && status !== 408 && status !== 429) return failure;
   const after = header(response, 'retry-after') ?? '';
@@ -61,18 +67,21 @@ function statusError(url: string, response: Dispatcher.ResponseData): Error {
 }
 
 function networkError(url: string, cause: unknown): unknown {
-  // Ours, or the consumer's own trouble with a file.
   if (cause instanceof TufguardError || cause instanceof Transient) return cause;
-  if (['open', 'write', 'mkdtemp'].includes((cause as NodeJS.ErrnoException).syscall ?? '')) return cause;
+  // undici has no code for this.
+  if (/^Proxy .*\(407\)/.test(messageOf(cause))) return unauthorized(`The proxy for ${url}`, 407);
   const code = codeOf(cause) ?? '';
   if (/^(Z_|ERR__ERROR_)/.test(code)) {
     const hint = "Tell the host's owner.";
     return new TufguardError('BAD_ENCODING', `${url} does not match its Content-Encoding.`, { hint, cause });
   }
-  const hint = /CERT|SELF_SIGNED|UNABLE_TO_/.test(code)
+  // A host that wants a client certificate may just hang up.
+  const mayBeTls =
+    /CERT|SELF_SIGNED|UNABLE_TO_|^ERR_(OSSL|SSL)_/.test(code) || (url.startsWith('https:') && HUNG_UP.test(code));
+  const hint = mayBeTls
     ? "If the host uses a private CA or wants a client certificate, set that in your package manager's configuration."
     : 'Check your connection and proxy settings. To install from cached metadata, use --offline.';
-  const failure = new TufguardError('UNREACHABLE', `${url} cannot be fetched: ${messageOf(cause) || code}`, {
+  const failure = new TufguardError('UNREACHABLE', `${url} cannot be fetched: ${messageOf(cause).trim() || code}`, {
     hint,
     cause,
   });
@@ -87,6 +96,8 @@ export class Http {
 
   constructor(settings: NetworkSettings) {
     this.settings = settings;
+    // Every request that waits to be retried listens.
+    setMaxListeners(0, this.#closed.signal);
   }
 
   bytes(url: string, options: RequestOptions): Promise<Buffer> {
@@ -94,11 +105,7 @@ export class Http {
   }
 
   /** Hands the body to `consume`, which starts afresh if the transfer is retried. */
-  async download<T>(
-    url: string,
-    options: RequestOptions,
-    consume: (body: AsyncIterable<Buffer>, info: ResponseInfo) => Promise<T>,
-  ): Promise<T> {
+  async download<T>(url: string, options: RequestOptions, consume: Consumer<T>): Promise<T> {
     const shown = redact(url);
     if (this.settings.offline) {
       const hint = 'Install once with the network, so that it is cached.';
@@ -106,24 +113,14 @@ export class Http {
     }
     for (let attempt = 0; ; attempt++) {
       try {
-        const response = await this.#follow(new URL(url), options);
-        const encoding = header(response, 'content-encoding')?.toLowerCase();
-        const html = header(response, 'content-type')?.startsWith('text/html') ?? false;
-        const stallMs = this.settings.stallMs ?? LIMITS.stallMs;
-        const limits = {
-          url: shown,
-          maxBytes: options.maxBytes,
-          stallMs,
-          encoding: options.raw ? undefined : encoding,
-        };
-        const body = boundedBody(response.body, limits);
-        return await consume(html && !options.html ? refuseWebPage(body, shown) : body, { encoding });
-      } catch (cause) {
-        const error = networkError(shown, cause);
+        return await this.#attempt(url, options, consume);
+      } catch (error) {
         if (!(error instanceof Transient)) throw error;
         if (attempt >= (this.settings.retries ?? 2) || this.#closed.signal.aborted) throw error.failure;
         const backoff = Math.min(200 * 3 ** attempt, 10_000) * (1 + Math.random() / 2);
-        await sleep(error.afterMs ?? backoff);
+        await sleep(error.afterMs ?? backoff, undefined, { signal: this.#closed.signal }).catch(() => {
+          throw error.failure;
+        });
       }
     }
   }
@@ -131,9 +128,16 @@ export class Http {
   /** The connection pool for a URL, with its proxy and TLS settings, and without its credentials. */
   dispatcher(url: URL): Dispatcher {
     const { settings } = this;
-    const { ca = settings.ca, cert = settings.cert, key = settings.key, passphrase } = hostSettings(settings, url);
+    const {
+      prefix,
+      ca = settings.ca,
+      cert = settings.cert,
+      key = settings.key,
+      passphrase,
+    } = hostSettings(settings, url);
     const proxy = proxyFor(settings, url);
-    return memo(this.#dispatchers, [url.origin, proxy, cert, ca?.[0]?.length].join(' '), () => {
+    // These two decide all the rest.
+    return memo(this.#dispatchers, `${url.origin} ${prefix}`, () => {
       const trust = { ca: ca && [...ca], rejectUnauthorized: settings.strictSsl ?? true };
       const tls = { ...trust, cert, key, passphrase };
       const pool = { connections: CONNECTIONS_PER_HOST, headersTimeout: settings.stallMs ?? LIMITS.stallMs };
@@ -149,10 +153,39 @@ export class Http {
     await Promise.all([...this.#dispatchers.values()].map((dispatcher) => dispatcher.destroy()));
   }
 
-  async #follow(first: URL, options: RequestOptions): Promise<Dispatcher.ResponseData> {
+  /** What `consume` throws by itself, such as a full disk, is passed on as it is. */
+  async #attempt<T>(url: string, options: RequestOptions, consume: Consumer<T>): Promise<T> {
+    const shown = redact(url);
+    const explain = (cause: unknown): never => {
+      throw networkError(shown, cause);
+    };
+    const response = await this.#follow(url, options).catch(explain);
+    const encoding = header(response, 'content-encoding')?.toLowerCase();
+    const html = /^text\/html/i.test(header(response, 'content-type') ?? '');
+    const stallMs = this.settings.stallMs ?? LIMITS.stallMs;
+    const limits = { url: shown, maxBytes: options.maxBytes, stallMs, encoding: options.raw ? undefined : encoding };
+    async function* body(): AsyncGenerator<Buffer> {
+      try {
+        yield* boundedBody(response.body, limits);
+      } catch (cause) {
+        explain(cause);
+      }
+    }
+    // The consumer may never start to read.
+    response.body.on('error', () => undefined);
+    try {
+      return await consume(html && !options.html ? refuseWebPage(body(), shown) : body(), { encoding });
+    } finally {
+      response.body.destroy();
+    }
+  }
+
+  async #follow(start: string, options: RequestOptions): Promise<Dispatcher.ResponseData> {
+    const first = new URL(start);
+    const login = authorizationIn(first);
     const registry = options.registry === undefined ? undefined : new URL(options.registry);
     let credentials =
-      hostSettings(this.settings, first).headers ??
+      (login === undefined ? hostSettings(this.settings, first).headers : { authorization: login }) ??
       (registry?.origin === first.origin ? hostSettings(this.settings, registry).headers : undefined);
     let url = first;
     for (let hop = 0; hop <= LIMITS.redirects; hop++) {

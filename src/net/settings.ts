@@ -1,4 +1,8 @@
+import { BlockList, isIP } from 'node:net';
+import { unescape } from 'node:querystring';
 import type { Dict } from '../base/data.js';
+import { TufguardError } from '../base/errors.js';
+import { redact } from '../base/urls.js';
 
 /** What applies to URLs below one prefix. */
 export interface HostSettings {
@@ -43,7 +47,7 @@ export function prefixOf(url: string): string {
 }
 
 /** The settings of every prefix that covers the URL, with longer prefixes winning. */
-export function hostSettings(settings: NetworkSettings, url: URL): Omit<HostSettings, 'prefix'> {
+export function hostSettings(settings: NetworkSettings, url: URL): Partial<HostSettings> {
   const address = `//${url.host}${url.pathname}/`;
   const covers = ({ prefix }: HostSettings): boolean => {
     const parsed = URL.parse(`${url.protocol}${prefix}`);
@@ -55,11 +59,22 @@ export function hostSettings(settings: NetworkSettings, url: URL): Omit<HostSett
   );
 }
 
+function inSubnet(cidr: string, hostname: string): boolean {
+  const [, network = '', bits] = /^(.+)\/(\d+)$/.exec(cidr) ?? [];
+  const address = hostname.replace(/[[\]]/g, '');
+  const version = isIP(network);
+  if (version === 0 || isIP(address) !== version || Number(bits) > (version === 4 ? 32 : 128)) return false;
+  const family = version === 4 ? 'ipv4' : 'ipv6';
+  const subnet = new BlockList();
+  subnet.addSubnet(network, Number(bits), family);
+  return subnet.check(address, family);
+}
+
 function bypassesProxy(noProxy: string, url: URL): boolean {
   const port = url.port || (url.protocol === 'https:' ? '443' : '80');
   return noProxy.split(/[\s,]+/).some((entry) => {
     const [, host, onlyPort = port] = /^(?:\*?\.)?(.+?)(?::(\d+))?$/.exec(entry.toLowerCase()) ?? [];
-    if (entry === '*' || `[${entry}]` === url.hostname) return true;
+    if (entry === '*' || `[${entry}]` === url.hostname || inSubnet(entry, url.hostname)) return true;
     return host !== undefined && onlyPort === port && (url.hostname === host || url.hostname.endsWith(`.${host}`));
   });
 }
@@ -69,7 +84,11 @@ export function proxyFor(settings: NetworkSettings, url: URL): string | undefine
   const proxy =
     hostSettings(settings, url).proxy ?? (url.protocol === 'https:' ? settings.httpsProxy : settings.httpProxy);
   if (!proxy) return undefined;
-  return proxy.includes('://') ? proxy : `http://${proxy}`;
+  const full = proxy.includes('://') ? proxy : `http://${proxy}`;
+  if (URL.canParse(full)) return full;
+  throw new TufguardError('CONFIG_URL', `The proxy "${redact(full)}" is not a URL.`, {
+    hint: 'Write it as http://host:port, with any special character of a password percent-encoded.',
+  });
 }
 
 export function basicAuthorization(user: string, password: string): string {
@@ -79,5 +98,5 @@ export function basicAuthorization(user: string, password: string): string {
 /** The header for a login written into a URL. */
 export function authorizationIn(url: URL): string | undefined {
   if (!url.username && !url.password) return undefined;
-  return basicAuthorization(decodeURIComponent(url.username), decodeURIComponent(url.password));
+  return basicAuthorization(unescape(url.username), unescape(url.password));
 }
