@@ -1,13 +1,20 @@
 import { randomBytes } from 'node:crypto';
-import { mkdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { chmodSync, mkdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { codeOf } from './errors.js';
+import { codeOf, TufguardError } from './errors.js';
 
 export function readIfPresent(file: string): Buffer | undefined {
   try {
     return readFileSync(file);
   } catch (error) {
     if (codeOf(error) === 'ENOENT' || codeOf(error) === 'ENOTDIR') return undefined;
+    // Node's message for this one leaves out the path.
+    if (codeOf(error) === 'EISDIR') {
+      throw new TufguardError('IO_FAILED', `${file} is a folder, not a file.`, {
+        hint: 'Check the path.',
+        cause: error,
+      });
+    }
     throw error;
   }
 }
@@ -18,6 +25,8 @@ export function writeAtomic(file: string, data: Uint8Array | string, mode?: numb
   const temporary = join(dirname(file), `.${randomBytes(8).toString('hex')}.tmp`);
   try {
     writeFileSync(temporary, data, { flag: 'wx', mode });
+    // The umask has narrowed it.
+    if (mode !== undefined) chmodSync(temporary, mode);
     renameSync(temporary, file);
   } catch (error) {
     rmSync(temporary, { force: true });

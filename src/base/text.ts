@@ -49,8 +49,8 @@ export function readData(
     return text === undefined ? undefined : parse(text);
   } catch (cause) {
     if (cause instanceof TufguardError) throw cause;
-    // Later lines of a parser's message quote the file, which may hold a token.
-    const message = `${file} cannot be parsed: ${messageOf(cause).split('\n')[0]}`;
+    // The rest of a parser's message quotes the file, which may hold a token.
+    const message = `${file} cannot be parsed: ${messageOf(cause).split(/\n|, (?:\.\.\.)?"/)[0]}`;
     throw new TufguardError(code, message, { hint: 'Correct the file, or restore it from version control.', cause });
   }
 }

@@ -1,4 +1,14 @@
-import { closeSync, constants, fstatSync, lstatSync, openSync, readdirSync, readFileSync, rmSync } from 'node:fs';
+import {
+  closeSync,
+  constants,
+  fstatSync,
+  lstatSync,
+  openSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  unlinkSync,
+} from 'node:fs';
 import { dirname, join } from 'node:path';
 import { messageOf } from '../base/errors.js';
 import { writeAtomic } from '../base/files.js';
@@ -40,7 +50,12 @@ export class Cache {
   }
 
   write(name: string, bytes: Uint8Array | string): void {
-    this.#change(() => writeAtomic(this.#path(name), bytes));
+    this.#change(() => {
+      const file = this.#path(name);
+      // A rename replaces anything but a folder.
+      if (lstatSync(file, { throwIfNoEntry: false })?.isDirectory()) rmSync(file, { force: true, recursive: true });
+      writeAtomic(file, bytes);
+    });
   }
 
   remove(name: string): void {
@@ -53,7 +68,7 @@ export class Cache {
     for (const part of name.split('/').slice(0, -1)) {
       folder = join(folder, part);
       if (this.#realFolders.has(folder)) continue;
-      if (lstatSync(folder, { throwIfNoEntry: false })?.isDirectory() === false) rmSync(folder);
+      if (lstatSync(folder, { throwIfNoEntry: false })?.isDirectory() === false) unlinkSync(folder);
       this.#realFolders.add(folder);
     }
     return join(this.#dir, name);

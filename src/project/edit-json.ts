@@ -1,4 +1,4 @@
-import { findNodeAtLocation, getNodeValue, type Node, type ParseError, parseTree } from 'jsonc-parser';
+import { createScanner, getNodeValue, type Node, type ParseError, parseTree } from 'jsonc-parser';
 import { TufguardError } from '../base/errors.js';
 
 // The library finds the places. Its own edits are not used, since they reformat the neighbours of a change.
@@ -11,6 +11,23 @@ function treeOf(text: string): Node {
   if (tree && errors.length === 0) return tree;
   const line = text.slice(0, errors[0]?.offset).split('\n').length;
   throw new TufguardError('CONFIG_INVALID', `A JSON file has a syntax error on line ${line}.`, { hint: 'Correct it.' });
+}
+
+/** Of a key that is written twice this finds the last, which is the one that `JSON.parse` keeps. */
+function find(text: string, path: Path): Node | undefined {
+  return path.reduce<Node | undefined>((node, key) => {
+    if (typeof key === 'number') return node?.type === 'array' ? node.children?.[key] : undefined;
+    const members = node?.type === 'object' ? node.children : undefined;
+    return members?.findLast(({ children }) => children?.[0]?.value === key)?.children?.[1];
+  }, treeOf(text));
+}
+
+/** Where the next token is, past any comments, if that is a comma. */
+function commaAfter(text: string, offset: number): number | undefined {
+  const scanner = createScanner(text, true);
+  scanner.setPosition(offset);
+  scanner.scan();
+  return text[scanner.getTokenOffset()] === ',' ? scanner.getTokenOffset() : undefined;
 }
 
 const endOf = (node: Node): number => node.offset + node.length;
@@ -37,29 +54,32 @@ function append(text: string, parent: Node, key: string | number, value: unknown
   const member = label + render(text, value, margin, inline);
   if (inline) return splice(text, endOf(last), endOf(last), `, ${member}`);
   // A comment at the end of the last member's line stays with that member.
-  const [rest = '', comma = ''] = /^(\s*,)?([ \t]*\/\/.*)?/.exec(text.slice(endOf(last))) ?? [];
-  return splice(
-    text,
-    endOf(last),
-    endOf(last) + rest.length,
-    `${comma ? '' : ','}${rest}\n${margin}${member}${comma.trim()}`,
-  );
+  const comma = commaAfter(text, endOf(last));
+  const end = comma === undefined ? endOf(last) : comma + 1;
+  const comments = /^(?:[ \t]*(?:\/\/.*|\/\*[^]*?\*\/))*/.exec(text.slice(end))?.[0] ?? '';
+  const [before, after] = comma === undefined ? [',', ''] : ['', ','];
+  return splice(text, end, end + comments.length, `${before}${comments}\n${margin}${member}${after}`);
 }
 
-function remove(text: string, node: Node): string {
+function remove(source: string, node: Node): string {
   const member = node.parent?.type === 'property' ? node.parent : node;
   const siblings = member.parent?.children ?? [];
   const previous = siblings[siblings.indexOf(member) - 1];
-  const comma = /^\s*,/.exec(text.slice(endOf(member)))?.[0] ?? '';
-  const start = text.slice(0, member.offset).trimEnd().length;
-  const emptied = siblings.length === 1 ? (/^\s*/.exec(text.slice(endOf(member) + comma.length))?.[0] ?? '') : '';
-  const without = splice(text, start, endOf(member) + comma.length + emptied.length);
-  if (comma || !previous) return without;
-  return without.slice(0, endOf(previous)) + without.slice(endOf(previous)).replace(/^(\s*),/, '$1');
+  const comma = commaAfter(source, endOf(member));
+  const leading = comma === undefined && previous ? commaAfter(source, endOf(previous)) : undefined;
+  const cut = (text: string, at: number | undefined): string => (at === undefined ? text : splice(text, at, at + 1));
+  const head = cut(source.slice(0, member.offset), leading);
+  const tail = cut(source, comma).slice(endOf(member));
+  const wasAlone = head.trimEnd().length - 1 === member.parent?.offset && /^\s*[}\]]/.test(tail);
+  if (wasAlone) return head.trimEnd() + tail.trimStart();
+  // Joining the lines could put what follows inside a comment.
+  const opensLine = /\n[ \t]*$/.test(head);
+  const keepsHead = !/^[ \t]*\r?\n/.test(tail) && (opensLine || !previous);
+  return keepsHead ? head + tail.replace(/^[ \t]+/, '') : head.trimEnd() + tail;
 }
 
 export function getJson(text: string, path: Path): unknown {
-  const node = text.trim() === '' ? undefined : findNodeAtLocation(treeOf(text), [...path]);
+  const node = text.trim() === '' ? undefined : find(text, path);
   return node && getNodeValue(node);
 }
 
@@ -67,18 +87,18 @@ export function getJson(text: string, path: Path): unknown {
 export function setJson(source: string, path: Path, value: unknown): string {
   if (JSON.stringify(getJson(source, path)) === JSON.stringify(value)) return source;
   const text = source.trim() === '' ? '{}\n' : source;
-  const node = findNodeAtLocation(treeOf(text), [...path]);
-  if (node && value === undefined) return remove(text, node);
+  const node = find(text, path);
+  if (node && value === undefined) {
+    return typeof path.at(-1) === 'number' ? remove(text, node) : setJson(remove(text, node), path, undefined);
+  }
   if (node) {
-    return splice(
-      text,
-      node.offset,
-      endOf(node),
-      render(text, value, marginAt(text, node.offset), !text.trim().includes('\n')),
-    );
+    const inline = !text
+      .slice((node.parent?.type === 'property' ? node.parent : node).parent?.offset, endOf(node))
+      .includes('\n');
+    return splice(text, node.offset, endOf(node), render(text, value, marginAt(text, node.offset), inline));
   }
   const key = path.at(-1) ?? '';
-  const parent = findNodeAtLocation(treeOf(text), path.slice(0, -1));
+  const parent = find(text, path.slice(0, -1));
   if (!parent) return setJson(text, path.slice(0, -1), typeof key === 'number' ? [value] : { [key]: value });
   if (parent.type !== (typeof key === 'number' ? 'array' : 'object')) {
     const message = `"${path.slice(0, -1).join('.')}" in a JSON file has an unexpected type.`;

@@ -90,7 +90,7 @@ export function checkPin(root: RootFile, pin: Pin): void {
   );
   const agrees =
     (pin.version ?? root.envelope.signed.version) === root.envelope.signed.version &&
-    [root.bytes, rfc8785(root)].some((bytes) => matches(bytes, { length: pin.length, hashes })) &&
+    [root.bytes, root.utf8, rfc8785(root)].some((bytes) => matches(bytes, { length: pin.length, hashes })) &&
     (pin.keyids === undefined || signedByPinnedKeys(root, pin.keyids));
   if (agrees) return;
   throw new TufguardError('PIN_MISMATCH', `${root.label} is not the root that is pinned.`, {

@@ -1,4 +1,4 @@
-import { existsSync } from 'node:fs';
+import { existsSync, readdirSync, statSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { TufguardError } from '../base/errors.js';
 import { digestOf } from '../tuf/hashes.js';
@@ -15,13 +15,15 @@ export interface Project {
   readonly rootDirs: readonly string[];
 }
 
+const isFolder = (path: string): boolean => existsSync(path) && statSync(path).isDirectory();
+
 /** The protected project that a directory lies in, if any. */
 export function findProject(cwd: string): Project | undefined {
   const directories = directoriesUpward(cwd);
   const foldersIn = (dir: string): string[] =>
     [ROOTS_DIR, ...(existsSync(join(dir, 'composer.json')) ? ['tuf'] : [])]
       .map((folder) => join(dir, folder))
-      .filter((folder) => existsSync(folder));
+      .filter(isFolder);
   const rootDirs = directories.flatMap(foldersIn);
   for (const dir of directories) {
     const sources = configSourcesIn(dir);
@@ -47,7 +49,17 @@ export function rootFileNames(registry: string): string[] {
   return [digestOf('sha256', registry.replace(/\/$/, '')), `${host}_${port}`, host].map((name) => `${name}.json`);
 }
 
+/**
+ * Goes by the folder's listing and ignores case, so that neither a broken link nor a name that works only on macOS and
+ * Windows leaves a registry unprotected.
+ */
 export function findRootFile(project: Pick<Project, 'rootDirs'>, registry: string): string | undefined {
-  const names = rootFileNames(registry);
-  return project.rootDirs.flatMap((dir) => names.map((name) => join(dir, name))).find((file) => existsSync(file));
+  for (const dir of project.rootDirs.filter(isFolder)) {
+    const files = readdirSync(dir).sort();
+    for (const name of rootFileNames(registry)) {
+      const file = files.findLast((other) => other.toLowerCase() === name);
+      if (file !== undefined) return join(dir, file);
+    }
+  }
+  return undefined;
 }
