@@ -98,7 +98,9 @@ export async function checkRequirements(repository: Repository, target: Target, 
     // A role that keeps its targets in hashed bins signs through them.
     const signers = (await signersOf(repository, target)).flatMap(({ role, chain }) => {
       const parent = chain.at(-2);
-      return parent?.signed.delegations?.succinct_roles ? [role, parent.authority.name] : [role];
+      const { succinct_roles, roles } = parent?.signed.delegations ?? {};
+      const isBin = succinct_roles ?? roles?.find(({ name }) => name === role)?.path_hash_prefixes;
+      return parent && isBin ? [role, parent.authority.name] : [role];
     });
     const missing = rule.signedBy.filter((role) => !signers.includes(role));
     if (missing.length > 0) {

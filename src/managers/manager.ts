@@ -55,6 +55,8 @@ export interface Manager {
   unhook(edits: Edits, dir: string): void;
   /** Sends the scopes to the registry unless they go there already, and returns the names that it covers. */
   route(edits: Edits, dir: string, registry: string, scopes: readonly string[]): string[] | undefined;
+  /** The last step of every edit of a project, for files that depend on others. */
+  settle?(edits: Edits, dir: string): void;
   /** The command that installs under protection. */
   readonly installCommand: string;
   view(project: Project, options: ViewOptions): ProjectView;

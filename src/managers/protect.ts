@@ -136,6 +136,7 @@ function removeEmptyFolders(dir: string): void {
 }
 
 function finish(edits: Edits, dir: string): Changes {
+  for (const manager of Object.values(MANAGERS)) manager.settle?.(edits, dir);
   const files = edits.pending(dir).sort();
   edits.apply();
   if (existsSync(join(dir, '.pki'))) removeEmptyFolders(join(dir, '.pki'));
