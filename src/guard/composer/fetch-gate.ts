@@ -1,0 +1,137 @@
+import { createReadStream } from 'node:fs';
+import { inBackground } from '../../base/data.js';
+import { codeOf, TufguardError, undefinedIfMissing } from '../../base/errors.js';
+import { LIMITS } from '../../base/limits.js';
+import { count } from '../../base/terminal.js';
+import { redact } from '../../base/urls.js';
+import type { Target } from '../../tuf/client.js';
+import { ContentCheck, strongestSri } from '../../tuf/hashes.js';
+import type { Guard } from '../guard.js';
+import { mismatchError } from '../verified-file.js';
+import type { Catalog } from './catalog.js';
+import { hasArchive, type IndexFile, indexWithout, linkNames, type Listed, parseIndex } from './index-file.js';
+import { archiveTarget, isName, releaseVersion } from './names.js';
+import type { Router } from './routing.js';
+
+/** An index's bytes, or that there is none, or that Composer may fetch the URL itself. */
+export type IndexAnswer = Buffer | 'missing' | 'direct';
+
+/** Gives Composer its indexes, and judges the archives that Composer downloads. */
+export class FetchGate {
+  readonly #guard: Guard;
+  readonly #router: Router;
+  readonly #prefetched = new Set<string>();
+  /** Versions that were left out of indexes, each with the reason. */
+  readonly withheld = new Set<string>();
+
+  constructor(guard: Guard, router: Router) {
+    this.#guard = guard;
+    this.#router = router;
+  }
+
+  /** The index to resolve from, without denied and revoked versions. */
+  index(catalog: Catalog, url: string): Promise<IndexAnswer> {
+    const answer = async (): Promise<IndexAnswer> => {
+      const name = await catalog.nameAt(url);
+      const file = await this.#signedOrAllowed(catalog, url, name);
+      if (this.#guard.level === 'audit') return file?.bytes ?? 'direct';
+      if (file) return indexWithout(file, await this.#unwanted(catalog, file));
+      return name === undefined && (await catalog.isService(url)) ? 'direct' : 'missing';
+    };
+    return this.#guard.enforce(redact(url), answer, () => 'direct');
+  }
+
+  /** Whether the policy denies a version, for repositories whose indexes do not come through here. */
+  withholds(name: string, normalized: string): boolean {
+    const version = releaseVersion(normalized);
+    if (this.#guard.level === 'audit' || this.#guard.policy.ruling(name, version).action !== 'deny') return false;
+    this.withheld.add(`${name}@${version} (DENIED)`);
+    return true;
+  }
+
+  /** Fetches the names' indexes, and those of their newest versions' dependencies, before Composer asks. */
+  prefetch(names: Iterable<string>): void {
+    for (const name of names) {
+      if (this.#prefetched.has(name) || this.#prefetched.size >= LIMITS.prefetchedIndexes) continue;
+      if (!name.includes('/') || !isName(name)) continue;
+      this.#prefetched.add(name);
+      for (const route of this.#router.routes())
+        if (route.catalog && route.serves(name)) inBackground(this.#prefetch(route.catalog, name));
+    }
+  }
+
+  /**
+   * Holds a file that Composer downloaded, or took from its cache, against the signed archive.
+   * There is no file if the download was ended for passing the signed length.
+   */
+  archive(id: string, target: Target, url: string, file: string | undefined): Promise<void> {
+    const verify = async (): Promise<void> => {
+      let received = 'more bytes than that';
+      if (file !== undefined) {
+        const check = new ContentCheck(target);
+        // One byte past the signed length is enough to tell.
+        for await (const chunk of createReadStream(file, { end: target.length })) check.update(chunk as Buffer);
+        const hashes = check.mismatch();
+        if (!hashes) return;
+        if (check.length <= target.length) received = `${strongestSri(hashes)}  ${count(check.length, 'byte')}`;
+      }
+      this.#guard.report.verified.delete(id);
+      throw mismatchError('archive', `${redact(url)}, or Composer's cached copy of it,`, target, received);
+    };
+    return this.#guard.enforce(id, verify, () => undefined);
+  }
+
+  /** Refuses a signed package that is about to be installed from anything but its verified archive. */
+  bypassed(id: string, how: string): Promise<void> {
+    this.#guard.report.verified.delete(id);
+    const error = new TufguardError('SOURCE_INSTALL', `${id} would be installed from ${how}, which is not verified.`, {
+      hint: 'Remove its folder in vendor/ and install without --prefer-source, or add an "allow" rule for it.',
+    });
+    return this.#guard.enforce(
+      id,
+      () => Promise.reject(error),
+      () => undefined,
+    );
+  }
+
+  /** An unsigned or altered index can give only the versions that an `allow` rule lets through unverified. */
+  async #signedOrAllowed(catalog: Catalog, url: string, name: string | undefined): Promise<IndexFile | undefined> {
+    const { policy, http } = this.#guard;
+    if (name === undefined || !policy.may('allow', name)) return catalog.file(url);
+    const signed = await catalog.file(url).catch((error: unknown) => {
+      if (codeOf(error) !== 'INDEX_MISMATCH' || policy.may('verify', name)) throw error;
+    });
+    if (signed) return signed;
+    const bytes = await http.bytes(url, { maxBytes: LIMITS.indexBytes }).catch(undefinedIfMissing);
+    if (!bytes) return undefined;
+    const file = parseIndex(bytes, redact(url));
+    const others = [...file.packages.values()]
+      .flat()
+      .filter(
+        (listed) => listed.name !== name || policy.ruling(name, releaseVersion(listed.version)).action !== 'allow',
+      );
+    return parseIndex(indexWithout(file, new Set(others)), redact(url));
+  }
+
+  async #unwanted({ repository }: Catalog, file: IndexFile): Promise<Set<Listed>> {
+    const unwanted = new Set<Listed>();
+    const judge = async (listed: Listed): Promise<void> => {
+      const { name, version, manifest } = listed;
+      const { action } = this.#guard.policy.ruling(name, releaseVersion(version));
+      if (action === 'allow') return;
+      if (action === 'verify' && (!hasArchive(manifest) || (await repository.find(archiveTarget(name, version)))))
+        return;
+      unwanted.add(listed);
+      this.withheld.add(`${name}@${releaseVersion(version)} (${action === 'deny' ? 'DENIED' : 'UNSIGNED'})`);
+    };
+    await Promise.all([...file.packages.values()].flat().map(judge));
+    return unwanted;
+  }
+
+  async #prefetch(catalog: Catalog, name: string): Promise<void> {
+    const url = await catalog.urlOf(name);
+    const versions = (url === undefined ? undefined : await catalog.file(url))?.packages.get(name) ?? [];
+    for (const { manifest } of [versions[0], versions.at(-1)].filter((listed) => listed !== undefined))
+      this.prefetch(linkNames(manifest.require));
+  }
+}
