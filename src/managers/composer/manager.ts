@@ -1,16 +1,102 @@
+import { basename } from 'node:path';
+import compareBuild from 'semver/functions/compare-build.js';
+import coerce from 'semver/functions/coerce.js';
+import satisfies from 'semver/functions/satisfies.js';
 import { TufguardError } from '../../base/errors.js';
-import type { Manager } from '../manager.js';
+import { readData } from '../../base/text.js';
+import type { Listed } from '../../guard/composer/index-file.js';
+import { judgeLock, type LockContext, ownerOf } from '../../guard/composer/lock-gate.js';
+import { parseLock } from '../../guard/composer/lock.js';
+import { archiveTarget, METADATA_PATH, normalizeVersion, releaseVersion } from '../../guard/composer/names.js';
+import { Router } from '../../guard/composer/routing.js';
+import { Guard, unsigned } from '../../guard/guard.js';
+import type { Inspection, Manager } from '../manager.js';
+import { networkOf } from './network.js';
+import { composerFiles, readSettings } from './settings.js';
+import { addRepository, hook, renewContentHash, unhook } from './setup.js';
 
-function unsupported(): never {
-  throw new TufguardError('MANAGER_UNSUPPORTED', 'Composer cannot be protected yet.');
+const PHP_CLASSES = ['Archives', 'Curl', 'Downloader', 'Hook', 'Internals', 'Pipe', 'Plugin', 'Session'];
+
+/** The version that was named, or else the newest in a semver range; a release before any other. */
+function pick(versions: readonly Listed[], wanted: string): Listed | undefined {
+  const exact = normalizeVersion(wanted);
+  const named = versions.find(({ version }) => version === exact);
+  if (named) return named;
+  const releases = versions.flatMap((listed) => {
+    const version = coerce(releaseVersion(listed.version), { includePrerelease: true });
+    return version && !listed.version.startsWith('dev-') ? [{ listed, version }] : [];
+  });
+  releases.sort((a, b) => compareBuild(b.version, a.version));
+  const inRange = releases.find(({ version }) => satisfies(version, wanted))?.listed;
+  return inRange ?? (wanted === '*' ? (releases[0]?.listed ?? versions[0]) : undefined);
+}
+
+async function inspect(context: LockContext, name: string, wanted: string): Promise<Inspection> {
+  const owner = await ownerOf(context.router, name, normalizeVersion(wanted));
+  const repository = owner?.catalog.repository;
+  const listed = pick((await owner?.catalog.listing(name))?.versions ?? [], wanted);
+  const version = listed?.version ?? normalizeVersion(wanted);
+  if (version === undefined) throw unsigned(`${name}@${wanted}`, repository?.url ?? 'A protected repository');
+  // The verdict on an honest lockfile entry of that version.
+  const lock = parseLock({ packages: [listed?.manifest ?? { name, version }] }, 'composer.lock');
+  const [verdict] = await judgeLock({ ...context, declared: [] }, lock);
+  const target = await repository?.find(archiveTarget(name, version));
+  return { name, version: releaseVersion(version), repository, target, refusal: verdict?.error };
 }
 
 export const composer: Manager = {
-  metadataPath: 'metadata/',
+  metadataPath: METADATA_PATH,
   installCommand: 'composer install',
-  hookFiles: () => [],
-  hook: unsupported,
-  unhook: () => undefined,
-  route: unsupported,
-  view: unsupported,
+  hookFiles: () => ['guard.cjs', 'composer/composer.json', ...PHP_CLASSES.map((name) => `composer/${name}.php`)],
+  hook,
+  unhook,
+  settle: renewContentHash,
+
+  route(edits, dir, registry, scopes) {
+    if (scopes.length > 0) {
+      throw new TufguardError('USAGE', '--scope is for npm registries.', {
+        hint: 'A Composer repository covers the names that it signs. Narrow that with its "only" key in composer.json.',
+      });
+    }
+    addRepository(edits, dir, registry);
+    return undefined;
+  },
+
+  view(project, { output, offline }) {
+    const files = composerFiles(project.dir);
+    const settings = readSettings(project, files);
+    const network = networkOf(settings);
+    const guard = new Guard(project, { network: { ...network, offline: offline ?? network.offline }, output });
+    const router = new Router(guard);
+    // On first use: `protect` takes a view just for its network settings, while there is no root yet.
+    let configured = false;
+    const context = (): LockContext => {
+      if (!configured) router.configure(settings.repositories);
+      configured = true;
+      return { ...settings, guard, router };
+    };
+    return {
+      guard,
+      repositories: () => [
+        ...new Set(
+          context()
+            .router.catalogs()
+            .map(({ repository }) => repository),
+        ),
+      ],
+      repository: (url) => context().router.repository(url),
+      async check({ deep }) {
+        const data = readData(files.lockFile, JSON.parse, 'LOCKFILE_INVALID');
+        if (data === undefined) {
+          const hint = 'Run "composer update" and commit composer.lock.';
+          throw new TufguardError('LOCKFILE_MISSING', `${project.dir} has no lockfile.`, { hint });
+        }
+        const lock = parseLock(data, basename(files.lockFile));
+        return (await judgeLock(context(), lock, { deep })).flatMap(({ error, entry }) =>
+          error ? [{ error, file: lock.file, key: `"name": ${JSON.stringify(entry.manifest.name)}` }] : [],
+        );
+      },
+      inspect: (name, version = '*') => inspect(context(), name.toLowerCase(), version),
+    };
+  },
 };

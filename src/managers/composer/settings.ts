@@ -1,0 +1,75 @@
+/** Composer's configuration files, read as Composer ranks them. */
+import { existsSync } from 'node:fs';
+import { homedir } from 'node:os';
+import { dirname, join, resolve } from 'node:path';
+import { type Dict, dict, isDict } from '../../base/data.js';
+import { readData } from '../../base/text.js';
+import { normalizeRegistry } from '../../base/urls.js';
+import { locateRepository } from '../../guard/composer/routing.js';
+import type { Project } from '../../project/project.js';
+
+export interface ComposerFiles {
+  readonly manifestFile: string;
+  readonly lockFile: string;
+  /** Composer's home, with the user's config.json and auth.json. */
+  readonly home: string;
+}
+
+export interface ComposerSettings {
+  readonly dir: string;
+  readonly manifest: Dict;
+  /** The repositories of composer.json alone. */
+  readonly declared: readonly Dict[];
+  /** Those and the user's, in order of priority. */
+  readonly repositories: readonly Dict[];
+  /** `config` sections and auth.json files, weakest first. */
+  readonly layers: readonly Dict[];
+}
+
+function composerHome(): string {
+  const { COMPOSER_HOME, APPDATA, XDG_CONFIG_HOME } = process.env;
+  if (COMPOSER_HOME) return COMPOSER_HOME;
+  if (process.platform === 'win32') return join(APPDATA ?? homedir(), 'Composer');
+  const homes = [join(XDG_CONFIG_HOME || join(homedir(), '.config'), 'composer'), join(homedir(), '.composer')];
+  return homes.find((home) => existsSync(home)) ?? join(homedir(), '.composer');
+}
+
+export function composerFiles(dir: string, manifest = process.env.COMPOSER?.trim(), home?: string): ComposerFiles {
+  const manifestFile = resolve(dir, manifest || 'composer.json');
+  return { manifestFile, lockFile: `${manifestFile.replace(/\.json$/, '')}.lock`, home: home ?? composerHome() };
+}
+
+/** The `repositories` of a file, which may be a list or an object, with the key of each. */
+export function repositoriesIn(file: Dict): [key: string | number, entry: Dict][] {
+  const { repositories } = file;
+  const entries: [string | number, unknown][] = Array.isArray(repositories)
+    ? [...repositories.entries()]
+    : Object.entries(dict(repositories));
+  return entries.filter((entry): entry is [string | number, Dict] => isDict(entry[1]));
+}
+
+/**
+ * Registries that composer.json pins. They keep their names even if `repositories` points elsewhere, or else
+ * changing one URL would quietly end the protection.
+ */
+function pinned(project: Project, manifestFile: string): Dict[] {
+  return project.sources
+    .filter(({ file }) => file === manifestFile)
+    .flatMap(({ config }) => Object.entries(config.repositories ?? {}))
+    .flatMap(([url, { covers }]) => (covers ? [] : [{ type: 'composer', url: normalizeRegistry(url) }]));
+}
+
+/** `added` are repositories that Composer knows of and no file lists, as from another plugin. */
+export function readSettings(project: Project, files: ComposerFiles, added: readonly Dict[] = []): ComposerSettings {
+  const dir = dirname(files.manifestFile);
+  const read = (...path: string[]): Dict => dict(readData(join(...path)));
+  const [manifest, user] = [read(files.manifestFile), read(files.home, 'config.json')];
+  const declared = repositoriesIn(manifest).map(([, entry]) => entry);
+  const repositories = [...declared];
+  const registryOf = (entry: Dict): unknown => entry.type === 'composer' && locateRepository(entry.url)?.registry;
+  const others = [...repositoriesIn(user).map(([, entry]) => entry), ...added, ...pinned(project, files.manifestFile)];
+  for (const entry of others)
+    if (!repositories.some((known) => registryOf(known) === registryOf(entry))) repositories.push(entry);
+  const layers = [dict(user.config), read(files.home, 'auth.json'), dict(manifest.config), read(dir, 'auth.json')];
+  return { dir, manifest, declared, repositories, layers };
+}
