@@ -12,7 +12,7 @@ import { parseMetadata } from '../tuf/parse.js';
 import { type Authority, validSigners } from '../tuf/trust.js';
 import type { Draft } from './draft.js';
 import { writeDurably } from './folder-storage.js';
-import { ownerOf } from './layout.js';
+import { isOurLayout, ownerOf } from './layout.js';
 import type { Signers } from './signers.js';
 import type { State } from './state.js';
 import { baseOf, type Submission } from './submission.js';
@@ -66,11 +66,12 @@ export function readRequest(file: string): SigningRequest {
   }
   const previous = Object.entries(request.previous).map(([name, signed]) => ({ name, signed, signatures: [] }));
   for (const { name, signed, signatures } of [...request.roles, ...previous]) {
-    parseMetadata(
-      name === 'root' ? 'root' : 'targets',
-      Buffer.from(JSON.stringify({ signed, signatures })),
-      `${name} in ${file}`,
-    );
+    const bytes = Buffer.from(JSON.stringify({ signed, signatures }));
+    parseMetadata(name === 'root' ? 'root' : 'targets', bytes, `${name} in ${file}`);
+    if (signed._type === 'targets' && !isOurLayout(name, signed.delegations)) {
+      const message = `Role "${name}" in ${file} has delegations that cannot be shown for review.`;
+      throw new TufguardError('FILE_INVALID', message, { hint: 'Do not sign it. Have it exported again.' });
+    }
   }
   return request;
 }
@@ -78,11 +79,10 @@ export function readRequest(file: string): SigningRequest {
 /** The published files that new ones of these names replace. */
 export async function previousFiles(state: State, names: readonly string[]): Promise<SigningRequest['previous']> {
   const previous: SigningRequest['previous'] = {};
+  const inUse = new Set(state.roles().flatMap((role) => state.filesOf(role)));
   for (const name of Object.keys(baseOf(state, names))) {
     const role = state.role(ownerOf(name));
-    const isInUse =
-      role && (name === role.grant.name || !names.includes(role.grant.name) || state.filesOf(role).includes(name));
-    const signed = name === 'root' ? state.parts.root : isInUse && (await state.file(role, name));
+    const signed = name === 'root' ? state.parts.root : role && inUse.has(name) && (await state.file(role, name));
     if (signed) previous[name] = signed;
   }
   return previous;

@@ -20,6 +20,8 @@ export interface CheckReport {
   readonly targets: number;
   /** Archives that are signed here and not stored here, as in a mirror of metadata only. */
   readonly elsewhere: number;
+  /** Roles that are past half their time. */
+  readonly expiring: string[];
   readonly problems: TufguardError[];
   readonly warnings: string[];
 }
@@ -29,6 +31,7 @@ export async function checkRepository(dir: string, state: State, now: Date): Pro
   const { ecosystem, settings, parts } = state;
   const problems = new Map<string, TufguardError>();
   const warnings = new Map<string, string>();
+  const expiring: string[] = [];
   const counts = { roles: 0, targets: 0, elsewhere: 0 };
   const source = sourceOver(ecosystem, (path) => parts.storage.read(path));
   const root = await source.fetch('1.root.json', LIMITS.rootBytes);
@@ -41,6 +44,7 @@ export async function checkRepository(dir: string, state: State, now: Date): Pro
     if (Date.parse(expires) <= now.getTime()) {
       problems.set(role, new TufguardError('EXPIRED', `Role "${role}" expired at ${expires}.`, { hint }));
     } else if (isDue(now, settings, role, expires) && !warnings.has(role)) {
+      expiring.push(role);
       warnings.set(role, `Role "${role}" expires at ${expires}. ${hint}`);
     }
   };
@@ -91,5 +95,11 @@ export async function checkRepository(dir: string, state: State, now: Date): Pro
       `${counts.elsewhere} of the archives are not in public/, which is right only if another host has them.`,
     );
   }
-  return { ok: problems.size === 0, ...counts, problems: [...problems.values()], warnings: [...warnings.values()] };
+  return {
+    ok: problems.size === 0,
+    ...counts,
+    expiring,
+    problems: [...problems.values()],
+    warnings: [...warnings.values()],
+  };
 }

@@ -7,7 +7,9 @@ export {
   type KeyOptions,
   Publisher,
   type PublisherOptions,
+  type RequestReview,
   type Status,
 } from './publisher.js';
+export type { MirrorOptions, MirrorReport } from './mirror/mirror.js';
 export type { Published } from './seal.js';
 export type { SettingsOptions } from './settings.js';

@@ -12,7 +12,7 @@ import { binName, type PathMatching, pathMatches } from '../tuf/delegations.js';
 import { digestOf } from '../tuf/hashes.js';
 import type { DelegatedRole, Delegations, Key, RoleKeys } from '../tuf/metadata.js';
 import type { Authority } from '../tuf/trust.js';
-import { sorted } from './util.js';
+import { sameJson, sorted } from './util.js';
 
 export const MAX_BITS = 16;
 
@@ -101,6 +101,13 @@ export function layoutOf(delegations: Delegations | undefined): Layout {
   const bits = succinct?.bit_length ?? Math.log2(roles.length - delegates.length);
   const { keyids, threshold } = bin;
   return { delegates, bins: { bits, succinct: succinct !== undefined, keyids, threshold, keys: keysOf(keyids, keys) } };
+}
+
+/** Whether `layoutOf` tells the whole truth about these delegations. */
+export function isOurLayout(role: string, delegations: Delegations | undefined): boolean {
+  const layout = layoutOf(delegations);
+  const bits = layout.bins?.bits ?? 1;
+  return Number.isInteger(bits) && bits >= 1 && bits <= MAX_BITS && sameJson(delegations, delegationsOf(role, layout));
 }
 
 interface Node<T> {

@@ -8,7 +8,7 @@ import { type Settings, SETTINGS_FILE, type SettingsOptions, withOptions } from 
 import type { State } from './state.js';
 import { PUBLIC, type Storage, type Write } from './storage.js';
 import type { Superseded } from './target-files.js';
-import { parseStored, storedJson } from './util.js';
+import { parseStored, sameJson, storedJson } from './util.js';
 
 /** Keeps each commit short, so that publishers are not held up. */
 const RECORDS_PER_COMMIT = 500;
@@ -39,6 +39,7 @@ export async function reconfigured(state: State, options: SettingsOptions): Prom
     if (!state.role(role) && !TOP_LEVEL_ROLES.some((name) => name === role)) throw unknownRole(role);
   }
   const settings = withOptions(state.settings, { ...options, bins: ecosystem.bins ?? options.bins });
+  if (sameJson(settings, state.settings)) return { result: settings };
   const writes: Write[] = [{ path: SETTINGS_FILE, content: storedJson({ ...settings }) }];
   if (ecosystem.plainIndex && settings.url !== state.settings.url) {
     for (const target of await listTargets(state)) {

@@ -1,17 +1,22 @@
 import { join } from 'node:path';
+import { TufguardError } from '../base/errors.js';
 import { readPublicKey } from '../signing/public-key.js';
 import type { KeyType } from '../signing/signer.js';
 import { type Key, type RoleType, TOP_LEVEL_ROLES } from '../tuf/metadata.js';
+import { previousFiles, readRequest, type SignatureCount, signatureCounts, signRequest } from './ceremony.js';
 import { type Change, describeChange, type KeysChange } from './changes.js';
 import { type CheckReport, checkRepository } from './check.js';
 import { describeRoles, listTargets, type RoleInfo, type TargetInfo } from './describe.js';
 import { type FolderOptions, RepositoryFolder } from './folder.js';
 import { type AddOptions, changesFor, type Input } from './inputs.js';
 import { flatten } from './layout.js';
+import type { MirrorOptions, MirrorReport } from './mirror/mirror.js';
 import { unknownRole } from './refusals.js';
 import type { CreateOptions } from './repository.js';
+import { describeRequest, fingerprintOf } from './request-diff.js';
 import type { Published } from './seal.js';
 import type { Settings, SettingsOptions } from './settings.js';
+import { Signers } from './signers.js';
 import { metadataPath } from './state.js';
 import { usage } from './util.js';
 
@@ -45,6 +50,15 @@ export interface DelegateOptions extends KeyOptions {
   readonly terminating?: boolean;
   /** Moves what other roles sign below its paths to it. The default for a new terminating role whose keys are here. */
   readonly adopt?: boolean;
+}
+
+export interface RequestReview {
+  /** The same in every copy of a request, for its holders to compare. */
+  readonly fingerprint: string;
+  readonly comparedWith: 'repository' | 'request';
+  /** Lines for a person to read. */
+  readonly changes: string[];
+  readonly signatures: SignatureCount[];
 }
 
 export interface Status {
@@ -114,7 +128,10 @@ export class Publisher {
     const removePaths = patterns(options.removePackages, options.removePaths);
     const change = { type: 'delegate', name, from, terminating, adopt, addPaths, removePaths } as const;
     const keys = this.#keysChange(options);
-    if (options.keys?.length || (await this.#hasRole(name))) return this.#folder.stage([{ ...change, ...keys }]);
+    const removes = removePaths.length > 0 || Boolean(options.removeKeys?.length);
+    const isNew = await this.#lacksRole(name);
+    if (isNew && removes) throw unknownRole(name);
+    if (!isNew || options.keys?.length) return this.#folder.stage([{ ...change, ...keys }]);
     await this.#stageWithNewKeys(name, options, (addKeys) => ({ ...change, ...keys, addKeys }));
   }
 
@@ -126,7 +143,7 @@ export class Publisher {
   /** Stages a change of any role's keys or threshold. Given neither, new keys replace all that it has. */
   async rotate(role: string, options: KeyOptions = {}): Promise<void> {
     const isTopLevel = TOP_LEVEL_ROLES.some((name) => name === role);
-    if (!isTopLevel && (await this.#folder.holdsRepository()) && !(await this.#hasRole(role))) throw unknownRole(role);
+    if (!isTopLevel && (await this.#lacksRole(role))) throw unknownRole(role);
     const change = (keys: KeysChange): Change =>
       isTopLevel ? { type: 'rotate', role: role as RoleType, ...keys } : { type: 'delegate', name: role, ...keys };
     if (options.keys?.length || options.removeKeys?.length || options.threshold !== undefined) {
@@ -144,6 +161,48 @@ export class Publisher {
   /** Signs and writes what is staged, all or nothing. */
   publish(): Promise<Published> {
     return this.#folder.publish();
+  }
+
+  /** Signs packages from another registry, in commits of its own. Staged changes stay staged. */
+  async mirror(options: MirrorOptions): Promise<MirrorReport> {
+    return (await import('./mirror/mirror.js')).mirror(this.#folder.repository, options);
+  }
+
+  /** Writes the roles that the staged changes lead to, unsigned, for those who hold their keys. */
+  async exportRequest(file: string): Promise<RequestReview> {
+    await this.#folder.exportRequest(file);
+    return this.reviewRequest(file);
+  }
+
+  /** What signing a request would change. The folder needs no repository, but its own is trusted over the file's word. */
+  async reviewRequest(file: string): Promise<RequestReview> {
+    const request = readRequest(file);
+    const names = request.roles.map(({ name }) => name);
+    const isHere = await this.#folder.holdsRepository();
+    const previous = isHere
+      ? await this.#folder.repository.reading((state) => previousFiles(state, names))
+      : request.previous;
+    return {
+      fingerprint: fingerprintOf(request),
+      comparedWith: isHere ? 'repository' : 'request',
+      changes: describeRequest(request, previous),
+      signatures: signatureCounts(request),
+    };
+  }
+
+  /** Adds this folder's signatures to a request, if it is still the one that was reviewed. */
+  async signRequest(file: string, fingerprint: string): Promise<SignatureCount[]> {
+    const request = readRequest(file);
+    if (fingerprintOf(request) !== fingerprint) {
+      const hint = 'Nothing was signed. Compare the fingerprint with whoever exported the file.';
+      throw new TufguardError('REQUEST_MISMATCH', `${file} does not have the fingerprint ${fingerprint}.`, { hint });
+    }
+    return signatureCounts(await signRequest(file, request, new Signers(this.#folder.keyring)));
+  }
+
+  /** Merges the signatures in copies of one request, and publishes it. */
+  publishSigned(files: readonly string[]): Promise<Published> {
+    return this.#folder.publishSigned(files);
   }
 
   /** Drops what is staged. */
@@ -184,9 +243,10 @@ export class Publisher {
     return this.#folder.repository.reading((state) => checkRepository(this.#folder.dir, state, this.#folder.now()));
   }
 
-  async #hasRole(name: string): Promise<boolean> {
+  /** False if the repository is elsewhere, since then it cannot be told. */
+  async #lacksRole(name: string): Promise<boolean> {
     const draft = await this.#folder.preview();
-    return draft !== undefined && flatten(draft.top).some(({ grant }) => grant.name === name);
+    return draft !== undefined && !flatten(draft.top).some(({ grant }) => grant.name === name);
   }
 
   #keysChange({ keys = [], removeKeys, threshold }: KeyOptions): KeysChange {

@@ -65,7 +65,9 @@ export function repositoryExists(): TufguardError {
 
 export function firstSettings(options: CreateOptions): Settings {
   const { name, bins } = ecosystemNamed(options.ecosystem ?? 'npm');
-  const unknown = Object.keys(options.expiry ?? {}).find((role) => !TOP_LEVEL_ROLES.some((name) => name === role));
+  const unknown = Object.keys({ ...options.expiry, ...options.thresholds }).find(
+    (role) => !TOP_LEVEL_ROLES.some((name) => name === role),
+  );
   if (unknown !== undefined) throw usage(`"${unknown}" is not a top-level role.`, `Use ${TOP_LEVEL_ROLES.join(', ')}.`);
   return withOptions({ ...DEFAULTS, ecosystem: name, root: '' }, { ...options, bins: bins ?? options.bins });
 }

@@ -6,7 +6,7 @@ import type { TargetFile } from '../tuf/metadata.js';
 import { sameKeys } from './authority.js';
 import { checkRoleName, reusedName } from './delegation.js';
 import { storedPath } from './ecosystem.js';
-import { delegationsOf, fileFor, MAX_BITS, ownerOf, rolesCovering, searchOrder } from './layout.js';
+import { fileFor, isOurLayout, ownerOf, rolesCovering, searchOrder } from './layout.js';
 import * as refusals from './refusals.js';
 import type { Found, Role, State } from './state.js';
 import { sameJson } from './util.js';
@@ -23,31 +23,30 @@ export interface TargetDifference {
   dropped: boolean;
 }
 
+function foreign(role: Role, problem: string): TufguardError {
+  return refusals.badDelegation(`Role "${role.grant.name}" ${problem}.`, 'Write it with "tufguard repo publish".');
+}
+
 /** Roles must be laid out as we would write them, or the next publish could not build on them. */
-async function checkLayout(state: State, role: Role, files: readonly string[]): Promise<void> {
-  const { name, terminating } = role.grant;
-  const { bins, signed } = role;
-  const foreign = (problem: string): TufguardError =>
-    refusals.badDelegation(`Role "${name}" ${problem}.`, 'Write it with "tufguard repo publish".');
-  if (files.includes(name)) {
-    const succinct = terminating && role.delegates.length === 0 && state.ecosystem.bins !== 'prefix';
-    if (
-      bins &&
-      (!Number.isInteger(bins.bits) || bins.bits < 1 || bins.bits > MAX_BITS || (bins.succinct && !succinct))
-    ) {
-      throw foreign('has bins of a kind or number that it may not use');
-    }
-    if (bins && !sameKeys(bins, role.grant)) throw foreign('has bins under other keys than its own');
-    if (!sameJson(signed?.delegations, delegationsOf(name, role))) throw foreign('has delegations of another form');
-    for (const delegate of role.delegates) checkRoleName(delegate.name);
+function checkDelegations(state: State, role: Role): void {
+  const { grant, bins, delegates, signed } = role;
+  if (!isOurLayout(grant.name, signed?.delegations)) throw foreign(role, 'has delegations of another form');
+  if (bins?.succinct && (!grant.terminating || state.ecosystem.bins === 'prefix')) {
+    throw foreign(role, 'may not use succinct bins');
   }
+  if (bins && !sameKeys(bins, grant)) throw foreign(role, 'has bins under other keys than its own');
+  for (const { name } of delegates) checkRoleName(name);
+}
+
+async function checkPlaces(state: State, role: Role, files: Iterable<string>): Promise<void> {
+  const { name } = role.grant;
   for (const file of files) {
     const content = await state.file(role, file);
-    if (file !== name && content?.delegations) throw foreign('has a bin that delegates');
+    if (file !== name && content?.delegations) throw foreign(role, 'has a bin that delegates');
     const stray = Object.keys(content?.targets ?? {}).find(
       (path) => fileFor(name, role, path, state.ecosystem.pathMatching) !== file,
     );
-    if (stray !== undefined) throw foreign(`has ${stray} in the wrong file`);
+    if (stray !== undefined) throw foreign(role, `has ${stray} in the wrong file`);
   }
 }
 
@@ -111,19 +110,21 @@ export async function review(before: State, after: State, files: readonly string
     const { name } = role.grant;
     const old = before.role(name);
     if (!old && before.versionOf(name) !== undefined) throw reusedName(name);
-    if (old && role.bins && !role.bins.keyids.every((keyid) => role.grant.keyids.includes(keyid))) {
+    const { keyids = [], threshold = Infinity } = role.bins ?? {};
+    if (threshold < role.grant.threshold || !keyids.every((keyid) => role.grant.keyids.includes(keyid))) {
       throw refusals.badDelegation(
-        `The bins of role "${name}" still trust a key that it lost.`,
+        `The bins of role "${name}" take signatures that it no longer does.`,
         'Sign the role again.',
       );
     }
     const submitted = byOwner.get(name);
     if (!submitted) continue;
-    const inUse = new Set(role.bins && role.bins.bits > MAX_BITS ? [name] : after.filesOf(role));
+    if (submitted.includes(name)) checkDelegations(after, role);
+    const inUse = new Set(after.filesOf(role));
     const unused = submitted.find((file) => !inUse.has(file));
     if (unused !== undefined) throw refusals.unknownRole(unused);
     const whole = !old?.signed || !sameJson(old.signed.delegations, role.signed?.delegations);
-    await checkLayout(after, role, whole ? [...inUse] : submitted);
+    await checkPlaces(after, role, whole ? inUse : submitted);
     const was = old ? await before.targetsOf(old, whole ? undefined : submitted) : new Map<string, TargetFile>();
     const is = await after.targetsOf(role, whole ? undefined : submitted);
     for (const [path, file] of is) if (!sameJson(was.get(path), file)) touch(path).added.push({ role, file });

@@ -108,6 +108,7 @@ export class RoleDraft {
   #write(files: Map<string, Entries>, layout: Layout, now: Date, expires: string): Unsigned<Targets>[] {
     const { settings } = this.#state;
     const fresh = expiryFrom(now, settings, this.grant.name);
+    const version = nextVersion(now, settings, this.#state.highestVersion());
     return [...files].map(([name, targets]) => {
       const delegations = name === this.grant.name ? delegationsOf(name, layout) : undefined;
       const signed: Targets = {
@@ -116,7 +117,7 @@ export class RoleDraft {
         expires: name === this.grant.name || expires > fresh ? expires : fresh,
         spec_version: SPEC_VERSION,
         targets: sortedEntries(targets),
-        version: nextVersion(now, settings, this.#state.versionOf(name)),
+        version,
       };
       return { name, signed, authorities: [this.grant] };
     });

@@ -146,6 +146,15 @@ export class State {
     return own(this.parts.meta, `${file}.json`)?.version;
   }
 
+  /**
+   * New files are numbered past this, whatever their own version was. The snapshot lists a bin by version alone, and
+   * a file does not say which role it is, so a host could otherwise pass off an older file under the same keys as that
+   * bin, and bring back a revoked target.
+   */
+  highestVersion(): number {
+    return Object.values(this.parts.meta).reduce((highest, { version }) => Math.max(highest, version), 0);
+  }
+
   /** The names of a role's files: its own, then its bins. */
   filesOf(role: Role): string[] {
     return role.signed ? [role.grant.name, ...binNames(role.grant.name, role.bins)] : [];

@@ -46,6 +46,8 @@ export function openSubmission(state: State, { roles, base }: Submission, now: D
       hint: 'Publish or export the staged changes again, so that they build on the new version.',
     });
   }
+  // A huge version would leave no room for more. Versions by the clock pass, with a day's slack.
+  const most = Math.max(state.highestVersion() + 1, now.getTime() / 1000 + 86_400);
   return new Map(
     Object.entries(roles).map(([name, text]) => {
       const { signatures, signed } = parseMetadata(
@@ -54,9 +56,9 @@ export function openSubmission(state: State, { roles, base }: Submission, now: D
         `Role "${name}"`,
       );
       const least = versionOf(state, name) + 1;
-      // A huge version would leave the role no room for more. Versions by the clock pass, with a day's slack.
-      if (signed.version < least || signed.version > Math.max(least, now.getTime() / 1000 + 86_400)) {
-        const message = `Role "${name}" has version ${signed.version} where ${least} was expected.`;
+
+      if (signed.version < least || signed.version > most) {
+        const message = `Role "${name}" has version ${signed.version} where one from ${least} to ${Math.floor(most)} was expected.`;
         throw new TufguardError('VERSION_MISMATCH', message, { hint: 'Publish or export the changes again.' });
       }
       // Refuses deep nesting before `sorted` recurses into it.

@@ -1,0 +1,69 @@
+import type { Command } from 'commander';
+import { count, print, printError, printJson } from '../../base/terminal.js';
+import { type MirrorOptions, Publisher } from '../../publisher/index.js';
+import { usage } from '../../publisher/util.js';
+import { positiveInteger, repeated } from '../options.js';
+import { passphrase } from '../passphrase.js';
+import { type RepoFlags, verb, warn } from './verb.js';
+
+const WIDTH = 30;
+
+/** One line on a terminal, and nothing on a pipe. It steps aside while a passphrase is asked for. */
+class ProgressBar {
+  #hidden = 0;
+
+  show(phase: string, done: number, total: number): void {
+    const bar = '#'.repeat(Math.floor((WIDTH * done) / total)).padEnd(WIDTH, '.');
+    if (this.#hidden === 0) this.#draw(`${phase.padEnd(9)} [${bar}] ${done}/${total}`);
+  }
+
+  clear(): void {
+    this.#draw('');
+  }
+
+  async hiddenDuring<T>(task: () => T | Promise<T>): Promise<T> {
+    if (this.#hidden++ === 0) this.clear();
+    try {
+      return await task();
+    } finally {
+      this.#hidden--;
+    }
+  }
+
+  #draw(line: string): void {
+    if (process.stderr.isTTY && process.env.TERM !== 'dumb') process.stderr.write(`\r${line}\x1b[K`);
+  }
+}
+
+async function run(packages: string[], flags: RepoFlags & MirrorOptions & { lockfile?: string[] }): Promise<void> {
+  if (packages.length === 0 && !flags.lockfile)
+    throw usage('Nothing was chosen.', 'Name packages, or give --lockfile.');
+  // Loaded here, since the other verbs have no use for every manager's parser.
+  const { lockedPackages } = await import('./lockfile.js');
+  const locked = flags.lockfile?.flatMap(lockedPackages);
+  const bar = new ProgressBar();
+  const publisher = await Publisher.open(flags.repo, {
+    passphrase: (role, use) => bar.hiddenDuring(() => passphrase(role, use)),
+  });
+  const report = await publisher
+    .mirror({ ...flags, packages, locked, onProgress: (phase, done, total) => bar.show(phase, done, total) })
+    .finally(() => bar.clear());
+  if (!report.ok) process.exitCode = 1;
+  if (flags.json) return printJson(report);
+  warn(report.warnings);
+  for (const problem of report.problems) printError(problem);
+  const refused = report.ok ? '' : `, ${report.problems.length} refused`;
+  print(`Signed and published ${count(report.added.length, 'version')}; ${report.present} there already${refused}.`);
+}
+
+export function registerMirror(repo: Command): void {
+  verb(repo, 'mirror [name@range...]', 'sign and publish packages from another registry')
+    .option('--lockfile <file>', 'every registry package in a lockfile (repeatable)', repeated)
+    .option('--from <url>', "the registry; by default the ones in npm's configuration")
+    .option('--metadata-only', 'do not copy the archives: that registry keeps serving them')
+    .option('--all-versions', 'every version that matches a range, not only the newest')
+    .option('--no-dependencies', 'only the named packages')
+    .option('--role <name>', 'the role that signs')
+    .option('--concurrency <n>', 'requests at once', positiveInteger)
+    .action(run);
+}

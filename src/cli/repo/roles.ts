@@ -1,0 +1,58 @@
+import type { Command } from 'commander';
+import { print, printJson } from '../../base/terminal.js';
+import type { DelegateOptions, KeyOptions } from '../../publisher/index.js';
+import { positiveInteger, repeated } from '../options.js';
+import { roleLines } from './reports.js';
+import { keyTypeOption, open, type RepoFlags, stage, verb } from './verb.js';
+
+type Flags<T> = RepoFlags & T & { key?: string[]; removeKey?: string[] };
+
+const KEY = 'a key to add: its id in keys/, or a file with a public key or certificate (repeatable)';
+const THRESHOLD = 'how many of its keys must sign';
+
+function remove(name: string, flags: Flags<DelegateOptions>): Promise<void> {
+  const { key: removeKeys, packages: removePackages, paths: removePaths, threshold } = flags;
+  return stage(flags, async (publisher) => {
+    if (!removeKeys && !removePackages && !removePaths && !threshold) return publisher.undelegate(name);
+    return publisher.delegate(name, { removeKeys, removePackages, removePaths, threshold });
+  });
+}
+
+async function list(flags: RepoFlags): Promise<void> {
+  const roles = (await (await open(flags)).status()).roles.find(({ name }) => name === 'targets')?.delegates ?? [];
+  if (flags.json) return printJson({ ok: true, roles });
+  print(...(roles.length > 0 ? roleLines(roles) : ['No role is delegated to.']));
+}
+
+export function registerRoles(repo: Command): void {
+  const delegate = repo.command('delegate').description('let other keys sign some packages');
+  verb(delegate, 'add <role>', 'stage a delegated role, or more keys and paths for one')
+    .option('--packages <glob>', 'package names that it may sign, such as @acme (repeatable)', repeated)
+    .option('--paths <pattern>', 'target paths that it may sign (repeatable)', repeated)
+    .option('--key <id|file>', `${KEY}; a new role gets a new key by default`, repeated)
+    .option('--threshold <n>', THRESHOLD, positiveInteger)
+    .option('--from <role>', 'the role that delegates; targets by default')
+    .option('--terminating', 'clients ask no later role for its paths')
+    .option('--adopt', 'move what other roles sign below its paths to it')
+    .option('--no-adopt', 'leave that where it is')
+    .addOption(keyTypeOption())
+    .action((name: string, flags: Flags<DelegateOptions>) =>
+      stage(flags, (publisher) => publisher.delegate(name, { ...flags, keys: flags.key })),
+    );
+  verb(delegate, 'remove <role>', 'stage the removal of a role and all that it signs, or of some keys or paths')
+    .option('--key <id>', 'remove only this key (repeatable)', repeated)
+    .option('--packages <glob>', 'remove only these package names (repeatable)', repeated)
+    .option('--paths <pattern>', 'remove only this pattern (repeatable)', repeated)
+    .option('--threshold <n>', `${THRESHOLD} from then on`, positiveInteger)
+    .action(remove);
+  verb(delegate, 'list', 'show the delegated roles').action(list);
+
+  verb(repo, 'rotate <role>', 'stage new keys for a role: without options, fresh ones replace all that it has')
+    .option('--key <id|file>', KEY, repeated)
+    .option('--remove-key <id>', 'a key to remove (repeatable)', repeated)
+    .option('--threshold <n>', THRESHOLD, positiveInteger)
+    .addOption(keyTypeOption())
+    .action((role: string, flags: Flags<KeyOptions>) =>
+      stage(flags, (publisher) => publisher.rotate(role, { ...flags, keys: flags.key, removeKeys: flags.removeKey })),
+    );
+}

@@ -1,0 +1,181 @@
+import semver from 'semver';
+import { dict, memo, optionalString, own } from '../../base/data.js';
+import { asTufguardError, TufguardError } from '../../base/errors.js';
+import { redact } from '../../base/urls.js';
+import type { LockEntry } from '../../guard/npm/lock.js';
+import { archiveTarget, isVersion, plainUrl, registrySpec, splitSpec } from '../../guard/npm/names.js';
+import { dependenciesOf, type Packument, pickVersion, withVersions } from '../../guard/npm/packument.js';
+import { versionRevoked } from '../refusals.js';
+import { inParallel, usage } from '../util.js';
+import type { Upstream, UpstreamVersion } from './upstream.js';
+
+export interface SelectOptions {
+  /** `name`, `name@version`, `name@range` or `name@tag`. */
+  readonly packages?: readonly string[];
+  /** Exact versions, as from a lockfile. Their dependencies are not followed. */
+  readonly locked?: readonly Pick<LockEntry, 'name' | 'version' | 'integrity' | 'url'>[];
+  /** Take every version of `packages` that matches, and not only the one that a manager would pick. */
+  readonly allVersions?: boolean;
+  /** Follow the dependencies of `packages`; true by default. */
+  readonly dependencies?: boolean;
+}
+
+export interface Selected extends UpstreamVersion {
+  readonly time: string | undefined;
+  readonly tags: readonly string[] | undefined;
+}
+
+interface Want {
+  readonly range: string;
+  readonly kind: 'named' | 'locked' | 'dependency' | 'optional';
+  readonly integrity?: string;
+  readonly url?: string;
+}
+
+interface Context {
+  readonly upstream: Upstream;
+  readonly concurrency: number;
+  isRevoked(name: string, version: string): Promise<boolean>;
+  progress(done: number, total: number): void;
+}
+
+/** The upstream tags that point at a version. With none, it may become `latest` unless it is ahead of upstream's. */
+function tagsOf(index: Packument, version: string): string[] | undefined {
+  const tags = Object.keys(index['dist-tags']).filter(
+    (tag) => index['dist-tags'][tag] === version && /^[\w.~-]{1,128}$/.test(tag) && !semver.validRange(tag),
+  );
+  const isAhead = semver.satisfies(version, `>${index['dist-tags'].latest}`, { includePrerelease: true });
+  return tags.length > 0 || isAhead ? tags : undefined;
+}
+
+/** Works out which versions to mirror. It goes level by level, so the result does not depend on the network's timing. */
+export class Selection {
+  readonly problems: TufguardError[] = [];
+  readonly warnings: string[] = [];
+  readonly #selected = new Map<string, Map<string, Selected>>();
+  readonly #followed = new Set<Selected>();
+  readonly #options: SelectOptions;
+  readonly #context: Context;
+  #next = new Map<string, Want[]>();
+
+  constructor(options: SelectOptions, context: Context) {
+    this.#options = options;
+    this.#context = context;
+    for (const spec of options.packages ?? []) {
+      const [name, range = options.allVersions ? '*' : 'latest'] = splitSpec(spec);
+      const wanted = registrySpec(name, range);
+      if (!wanted) throw usage(`"${spec}" does not name a registry package.`, 'Write it like left-pad or @acme/ui@^2.');
+      this.#want(wanted.name, { range: wanted.range, kind: 'named' });
+    }
+    for (const { name, version, integrity, url } of options.locked ?? []) {
+      if (isVersion(version) && (url === undefined || /^https?:/.test(url))) {
+        this.#want(name, { range: version, kind: 'locked', integrity, url });
+      } else {
+        this.#skip(name, url ?? version);
+      }
+    }
+  }
+
+  async run(): Promise<Selected[]> {
+    let [done, total] = [0, 0];
+    while (this.#next.size > 0) {
+      const level = this.#next;
+      this.#next = new Map();
+      total += level.size;
+      // An index is dropped as soon as it is used: those of a large lockfile would not fit in memory together.
+      await inParallel(level, this.#context.concurrency, async ([name, wants]) => {
+        let index: Promise<Packument> | undefined;
+        for (const want of wants.sort((a, b) => (a.range < b.range ? -1 : 1))) {
+          const fetch = (): Promise<Packument> => (index ??= this.#context.upstream.index(name));
+          await this.#resolve(name, want, fetch).catch((error) => this.#fail(name, want, asTufguardError(error)));
+        }
+        this.#context.progress(++done, total);
+      });
+    }
+    return [...this.#selected.values()].flatMap((versions) => [...versions.values()]);
+  }
+
+  #want(name: string, want: Want): void {
+    memo(this.#next, name, () => []).push(want);
+  }
+
+  #skip(name: string, source: string): void {
+    this.warnings.push(`${name} comes from ${redact(source)}, which is not the registry, and was left out.`);
+  }
+
+  #fail(name: string, { range, kind, url }: Want, error: TufguardError): void {
+    const id = `${name}@${range}`;
+    const isAbsent = error.code === 'NOT_FOUND';
+    if (isAbsent && kind === 'optional') this.warnings.push(`${id} is optional and not on the registry.`);
+    else if (isAbsent && url !== undefined && !this.#isUsual(url, name, range)) this.#skip(name, url);
+    else if (!this.problems.some(({ subject }) => subject === id)) this.problems.push(error.about(id));
+  }
+
+  #isUsual(url: string, name: string, version: string): boolean {
+    return (
+      plainUrl(url).endsWith(`/${archiveTarget(name, version)}`) ||
+      url.startsWith(this.#context.upstream.registryOf(name))
+    );
+  }
+
+  async #resolve(name: string, want: Want, fetch: () => Promise<Packument>): Promise<void> {
+    const known = memo(this.#selected, name, () => new Map<string, Selected>());
+    if (want.kind === 'dependency' || want.kind === 'optional') {
+      const enough = known.get(semver.maxSatisfying([...known.keys()], want.range, true) ?? '');
+      if (enough) return this.#follow(enough);
+    }
+    const index = await fetch();
+    for (const version of await this.#versionsFor(index, want)) {
+      const manifest = index.versions[version];
+      if (!manifest) continue;
+      const { url, integrity } = want;
+      const isListed = plainUrl(url ?? '') === plainUrl(optionalString(manifest.dist.tarball) ?? '');
+      if (url !== undefined && !isListed && !this.#isUsual(url, name, version)) return this.#skip(name, url);
+      const time = optionalString(own(dict(index.time), version));
+      const selected = memo(known, version, () => ({
+        name,
+        version,
+        manifest,
+        time,
+        tags: tagsOf(index, version),
+        locked: [],
+      }));
+      if (integrity !== undefined) selected.locked.push(integrity);
+      if (want.kind !== 'locked') this.#follow(selected);
+    }
+  }
+
+  /** A range passes over revoked versions, as a client's resolution would. */
+  async #versionsFor(index: Packument, { range, kind }: Want): Promise<string[]> {
+    const every = kind === 'named' && this.#options.allVersions && semver.validRange(range, true) !== null;
+    const versions = { ...index.versions };
+    const found: string[] = [];
+    let revoked: string | undefined;
+    while (every || found.length === 0) {
+      const version =
+        kind === 'locked' ? own(versions, range) && range : pickVersion(withVersions(index, versions), range);
+      if (version === undefined) break;
+      delete versions[version];
+      if (await this.#context.isRevoked(index.name, version)) revoked = version;
+      else found.push(version);
+    }
+    if (found.length > 0) return found;
+    if (revoked !== undefined) throw versionRevoked(`${index.name}@${revoked}`);
+    const message = `${this.#context.upstream.registryOf(index.name)} has no such version.`;
+    throw new TufguardError('NOT_FOUND', message, { hint: 'Check the version, and the registry given with --from.' });
+  }
+
+  #follow(selected: Selected): void {
+    if (this.#options.dependencies === false || this.#followed.has(selected)) return;
+    this.#followed.add(selected);
+    const { manifest } = selected;
+    const bundled = manifest.bundleDependencies ?? manifest.bundledDependencies;
+    for (const { name, spec, optional } of dependenciesOf(manifest)) {
+      const isInside = bundled === true ? !optional : Array.isArray(bundled) && bundled.includes(name);
+      if (isInside || (optional && dict(own(dict(manifest.peerDependenciesMeta), name)).optional)) continue;
+      const wanted = registrySpec(name, spec);
+      if (wanted) this.#want(wanted.name, { range: wanted.range, kind: optional ? 'optional' : 'dependency' });
+      else this.#skip(name, spec);
+    }
+  }
+}
