@@ -74,3 +74,7 @@ export async function unlessRefused(work) {
     return undefined;
   }
 }
+
+/** The published metadata as text by file name, to hand to another process. */
+export const filesOf = ({ published }) =>
+  Object.fromEntries([...published.metadata].map(([name, bytes]) => [name, String(bytes)]));
