@@ -1,5 +1,6 @@
 import { setMaxListeners } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { createSecureContext } from 'node:tls';
 import { Agent, type Dispatcher, ProxyAgent } from 'undici';
 import { type Dict, memo } from '../base/data.js';
 import { codeOf, messageOf, TufguardError } from '../base/errors.js';
@@ -139,7 +140,10 @@ export class Http {
     // These two decide all the rest.
     return memo(this.#dispatchers, `${url.origin} ${prefix}`, () => {
       const trust = { ca: ca && [...ca], rejectUnauthorized: settings.strictSsl ?? true };
-      const tls = { ...trust, cert, key, passphrase };
+      // Made once, since parsing a bundle of authorities costs more than a handshake.
+      const secureContext =
+        url.protocol === 'https:' ? createSecureContext({ ca: trust.ca, cert, key, passphrase }) : undefined;
+      const tls = { secureContext, rejectUnauthorized: trust.rejectUnauthorized };
       const pool = { connections: CONNECTIONS_PER_HOST, headersTimeout: settings.stallMs ?? LIMITS.stallMs };
       return proxy === undefined
         ? new Agent({ ...pool, connect: tls })

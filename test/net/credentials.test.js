@@ -3,6 +3,7 @@ import { test } from 'node:test';
 import { inspect } from 'node:util';
 import { TestRepository } from 'tufguard/testing';
 import { normalizeRegistry } from '../../dist/base/urls.js';
+import { Http } from '../../dist/net/http.js';
 import { networkFromNpmrc } from '../../dist/net/npmrc.js';
 import {
   basicAuthorization,
@@ -144,6 +145,19 @@ test('a private CA is trusted only where it is configured', WITH_OPENSSL, async 
   assert.equal(await get(url, { strictSsl: false }), 'content');
   const impostor = await hostWithFile(t, { tls: misnamed });
   await assert.rejects(get(`${impostor.url}a`, { ca: [misnamed.cert] }), untrusted);
+});
+
+test('two paths of one host do not share a CA', WITH_OPENSSL, async (t) => {
+  const [tls, other] = [certificate(), certificate()];
+  const host = await hostWithFile(t, { tls });
+  const hosts = Object.entries({ one: tls, two: other }).map(([path, { cert }]) => ({
+    prefix: prefixOf(host.url + path),
+    ca: [cert],
+  }));
+  const http = new Http({ hosts });
+  t.after(() => http.close());
+  await http.bytes(`${host.url}one/a`, { maxBytes: 9 });
+  await assert.rejects(http.bytes(`${host.url}two/a`, { maxBytes: 9 }), { code: 'UNREACHABLE' });
 });
 
 test('a client certificate is presented, and its absence or a bad key is named', WITH_OPENSSL, async (t) => {

@@ -106,6 +106,12 @@ test('every signed hash and the length must match, and an unknown hash is not sk
   }
 });
 
+test('a download ends at the signed length', async (t) => {
+  const { host, fetch } = await setUp(t);
+  host.route('a', answer('content!'));
+  await assert.rejects(fetch(), ({ details }) => details[1] === 'received more bytes than that');
+});
+
 test('expiry shows both times and says whose move it is', async (t) => {
   const { repo, fetch } = await setUp(t);
   const expires = daysAfter(repo.now, -1).toISOString();
