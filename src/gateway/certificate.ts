@@ -3,7 +3,7 @@
  * would add a third to every committed hook for these two fixed shapes. Nothing here parses anything.
  */
 import { generateKeyPairSync, type KeyObject, randomBytes, sign, X509Certificate } from 'node:crypto';
-import { isIPv4, isIPv6 } from 'node:net';
+import { isIP, isIPv4, isIPv6 } from 'node:net';
 
 const VALID_MS = 24 * 3600 * 1000;
 
@@ -36,12 +36,9 @@ function addressBytes(host: string): Buffer | undefined {
   return hex(head + tail.padStart(32 - head.length, '0'));
 }
 
-/** A GeneralName. In a name constraint an address is followed by its mask. */
-function generalName(host: string, constraint: boolean): Buffer {
+function generalName(host: string): Buffer {
   const address = addressBytes(host);
-  return address
-    ? der(0x87, address, Buffer.alloc(constraint ? address.length : 0, 255))
-    : der(0x82, Buffer.from(host));
+  return address ? der(0x87, address) : der(0x82, Buffer.from(host));
 }
 
 /** Certificates for exactly these hosts. The authority's key never leaves this function. */
@@ -64,15 +61,17 @@ export function issueCertificates(hostnames: readonly string[]): { ca: string; c
     const signature = der(0x03, hex('00'), sign('sha256', body, authority.privateKey));
     return new X509Certificate(sequence(body, ECDSA_SHA256, signature)).toString();
   };
-  // A kind of name that no constraint mentions would be unconstrained, so both kinds always appear.
-  const permitted = [...hosts, 'tufguard.invalid', '0.0.0.0'].map((host) => sequence(generalName(host, true)));
+  // Only host names are constrained, since Bun's TLS refuses a constraint on addresses.
+  const permitted = [...hosts, 'tufguard.invalid']
+    .filter((host) => !isIP(host))
+    .map((host) => sequence(generalName(host)));
   const ca = issue(issuer, authority.publicKey, [
     extension('551d13', true, sequence(TRUE, hex('020100'))), // an authority, with none below it
     extension('551d0f', true, hex('03020204')), // signs certificates only
     extension('551d1e', true, sequence(der(0xa0, ...permitted))),
   ]);
   const cert = issue(commonName('tufguard gateway'), server.publicKey, [
-    extension('551d11', false, sequence(...hosts.map((host) => generalName(host, false)))),
+    extension('551d11', false, sequence(...hosts.map((host) => generalName(host)))),
     extension('551d25', false, sequence(oid('2b06010505070301'))), // a TLS server
   ]);
   return { ca, cert, key: server.privateKey.export({ type: 'pkcs8', format: 'pem' }).toString() };

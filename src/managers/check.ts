@@ -69,15 +69,16 @@ export async function check(options: CheckOptions = {}): Promise<CheckResult> {
       .finally(() => view.guard.close()),
   );
   const problems = locate(project.dir, (await Promise.all(checks)).flat());
-  const all = (set: 'verified' | 'allowed' | 'unprotected' | 'warnings'): string[] =>
-    [...new Set(views.flatMap(({ guard }) => [...guard.report[set]]))].sort();
+  const all = (set: 'verified' | 'allowed' | 'unprotected' | 'warnings'): string[] => [
+    ...new Set(views.flatMap(({ guard }) => [...guard.report[set]])),
+  ];
   const level = views[0]?.guard.level ?? 'strict';
   return {
     ok: problems.length === 0 || level === 'audit',
     level,
     verified: all('verified').length,
-    allowed: all('allowed'),
-    unprotected: all('unprotected'),
+    allowed: all('allowed').sort(),
+    unprotected: all('unprotected').sort(),
     warnings: all('warnings'),
     problems,
   };

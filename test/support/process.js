@@ -38,7 +38,9 @@ export function run(command, args, { input, timeout = 180_000, ...options } = {}
       result.output += text;
     });
   }
-  child.stdin.on('error', () => {}).end(input);
+  child.stdin.on('error', () => {});
+  // With null, standard input stays open for the caller.
+  if (input !== null) child.stdin.end(input);
   const done = new Promise((resolve, reject) => {
     child.on('error', reject).on('close', (code, signal) => resolve({ ...result, code, signal }));
   });

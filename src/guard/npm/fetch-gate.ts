@@ -208,7 +208,11 @@ export class FetchGate {
       if (policy.ruling(name, version).action !== 'deny') versions[version] = manifest;
     }
     const time = upstream && { time: { ...dict(upstream.time), ...dict(base.time) } };
-    const tags = { ...upstream?.['dist-tags'], ...base['dist-tags'] };
+    // The live index has a say only in tags that point at versions which are allowed unverified.
+    const liveTags = Object.entries(upstream?.['dist-tags'] ?? {}).filter(
+      ([, version]) => policy.ruling(name, version).action === 'allow',
+    );
+    const tags = { ...base['dist-tags'], ...Object.fromEntries(liveTags) };
     const build = (): Packument => withVersions({ ...base, ...time, 'dist-tags': tags }, versions);
 
     // Looking up every version would fetch most of a repository's bins, so only likely picks are checked for

@@ -118,7 +118,7 @@ function attach(npm: Npm, require: NodeJS.Require, gate: FetchGate): void {
     const lock = { file: 'the npx cache', dir: tree.path, entries: [...entriesOf(tree).values()] };
     const adding = [...tree.edgesOut.values()].map(({ name, spec }) => ({ name, spec, dir: tree.path }));
     if (gate.guard.level === 'audit' || (await findLockProblems(gate, lock, { adding })).length === 0) return tree;
-    for (const name of ['node_modules', 'package.json', 'package-lock.json'])
+    for (const name of ['node_modules', 'package-lock.json'])
       rmSync(join(this.path, name), { recursive: true, force: true });
     return loadActual.call(Object.assign(this, { actualTree: null }), options);
   };
@@ -201,7 +201,7 @@ export function runNpm(cli: string, args: readonly string[]): void {
     }
     const result = await exec.call(this, command, commandArgs);
     const { report } = gate.guard;
-    if (!process.exitCode && !report.isEmpty() && !process.env[PREPARING]) notify(report.summary());
+    if (!process.exitCode && !report.isEmpty()) notify(report.summary());
     return result;
   };
   process.argv = [process.execPath, cli, ...args];

@@ -63,7 +63,9 @@ function bundledLocations(packages: Dict): Set<string> {
     const names = dict(entry).bundleDependencies;
     if (!isInstalled(parent) || !Array.isArray(names)) continue;
     const inside = new Set(
-      names.map((name) => `${parent}/${MODULES}${String(name)}`).filter((location) => own(packages, location)),
+      names
+        .flatMap((name) => (typeof name === 'string' ? `${parent}/${MODULES}${name}` : []))
+        .filter((location) => own(packages, location)),
     );
     for (const location of inside) {
       bundled.add(location);

@@ -7,9 +7,13 @@ export const STRICT_ENGINE = "(tufguard: this install is not verified; run 'tufg
 const COMMENT = '# tufguard: makes npm obey engines.npm, which stops an unverified install';
 export const STRICT_NPMRC = `${COMMENT}\nengine-strict=true\n`;
 
+export function isStrict(dir: string): boolean {
+  return readText(join(dir, 'package.json'))?.includes(STRICT_ENGINE) ?? false;
+}
+
 /** Lifts the refusal inside a verified npm. Must run before Arborist is loaded. */
 export function liftStrict(require: NodeJS.Require, dir: string, flatOptions: Record<string, unknown>): void {
-  if (!readText(join(dir, 'package.json'))?.includes(STRICT_ENGINE)) return;
+  if (!isStrict(dir)) return;
   if (readText(join(dir, '.npmrc'))?.includes(COMMENT)) flatOptions.engineStrict = false;
   const checks = require('npm-install-checks') as { checkEngine: (manifest: Dict, ...rest: unknown[]) => unknown };
   const { checkEngine } = checks;

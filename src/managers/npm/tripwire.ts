@@ -12,6 +12,7 @@ import { ACTIVE, needVersion, run } from '../programs.js';
 import { openGate, settingsFromNpmrc } from '../settings.js';
 import { PREPARING } from './hook.js';
 import { readNpmLocks } from './lockfile.js';
+import { isStrict } from './strict.js';
 
 function unverified(reason: string): TufguardError {
   return new TufguardError('UNVERIFIED_INSTALL', `This project is protected, but ${reason}.`, {
@@ -20,14 +21,14 @@ function unverified(reason: string): TufguardError {
 }
 
 /** Holds the lockfile against signed metadata. With `unpacked`, a refusal also clears node_modules. */
-async function checkLockfile(dir: string, options: { unpacked: boolean; deep: boolean }): Promise<string | undefined> {
+async function lockfilePasses(dir: string, options: { unpacked: boolean; deep: boolean }): Promise<boolean> {
   const gate = openGate(requireProject(dir), settingsFromNpmrc(dir, readNpmrc(dir)), { dir });
   const { report, level } = gate.guard;
   try {
     const locks = readNpmLocks(dir);
     const problems = (await Promise.all(locks.map((lock) => findLockProblems(gate, lock, options)))).flat();
     for (const { error } of problems) report.refuse(error);
-    if (problems.length === 0 || level === 'audit') return report.summary();
+    if (problems.length === 0 || level === 'audit') return true;
     const folders = problems.flatMap(({ entry }) => entry?.key?.slice(1, -1) ?? []);
     // A location comes from the lockfile, so it is used only if it plainly lies in a node_modules of this project.
     const nested = folders.filter(
@@ -35,49 +36,47 @@ async function checkLockfile(dir: string, options: { unpacked: boolean; deep: bo
     );
     for (const folder of options.unpacked ? ['node_modules', ...nested] : [])
       rmSync(join(dir, folder), { recursive: true, force: true });
-    return undefined;
+    return false;
   } finally {
     await gate.guard.close();
   }
 }
 
+/** Why this npm cannot be verified from a script, if it cannot. */
+function obstacle(dir: string, major: number, isFrozen: boolean): string | undefined {
+  if (!(major >= 12)) return 'this npm installs before tufguard can verify anything';
+  // npm hands a setting of false to its scripts as an empty variable.
+  const isOff = (key: string): boolean =>
+    ['false', ''].includes(process.env[`npm_config_${key.replace('-', '_')}`] ?? String(readNpmrc(dir)[key]));
+  return !isFrozen && (isOff('package-lock') || isOff('save'))
+    ? 'plain npm can be verified only when it writes a lockfile'
+    : undefined;
+}
+
 export async function runTripwire(bundle: string): Promise<number> {
   const { env } = process;
   const dir = process.cwd();
-  const major = /^npm\/(\d+)/.exec(env.npm_config_user_agent ?? '')?.[1];
+  const agent = env.npm_config_user_agent ?? '';
   // Other managers have hooks of their own, and pacote sets its variable while it builds somebody's git dependency.
-  if (
-    env[ACTIVE] === dir ||
-    env._PACOTE_NO_PREPARE_ ||
-    (major === undefined && /^(pnpm|yarn|bun)\//.test(env.npm_config_user_agent ?? ''))
-  )
-    return 0;
-  const isAudit = (env.TUFGUARD_LEVEL || requireProject(dir).config.level) === 'audit';
+  if (env[ACTIVE] === dir || env._PACOTE_NO_PREPARE_ || /^(pnpm|yarn|bun)\//.test(agent)) return 0;
+  const major = /^npm\/(\d+)/.exec(agent)?.[1];
   const isFrozen = env.npm_command === 'ci';
   const isBefore = env.npm_lifecycle_event === 'preinstall' && Number(major) >= 12;
 
-  const writesLockfile =
-    readNpmrc(dir)['package-lock'] !== false &&
-    !['false', ''].includes(env.npm_config_package_lock ?? 'true') &&
-    env.npm_config_save !== '';
-  if (Number(major) < 12 || major === undefined || !(isFrozen || writesLockfile)) {
-    const error = unverified(
-      Number(major) >= 12
-        ? 'plain npm can be verified only when it writes a lockfile'
-        : `plain npm ${major ?? ''} installs before tufguard can verify anything`,
-    );
-    if (isAudit) return (notify(`audit: would refuse this install (${error.code}): ${error.message}`), 0);
-    rmSync(join(dir, 'node_modules'), { recursive: true, force: true });
-    throw error;
+  if (isBefore && isStrict(dir)) throw unverified('it was set up with --strict, which allows no plain npm install');
+  const reason = obstacle(dir, Number(major), isFrozen);
+  if (reason !== undefined && (env.TUFGUARD_LEVEL || requireProject(dir).config.level) === 'audit') {
+    notify(`audit: would refuse this install (UNVERIFIED_INSTALL): ${reason}.`);
+    return 0;
+  }
+  if (reason !== undefined) {
+    if (!isBefore) rmSync(join(dir, 'node_modules'), { recursive: true, force: true });
+    throw unverified(reason);
   }
   needVersion('npm', major, [12]);
-  if (!isBefore) {
-    // npm resolved from indexes that nobody verified, so their dependency lists are checked too.
-    const summary = await checkLockfile(dir, { unpacked: true, deep: !isFrozen });
-    if (summary !== undefined) notify(summary);
-    return Number(summary === undefined);
-  }
-  if (isFrozen && (await checkLockfile(dir, { unpacked: false, deep: false })) === undefined) return 1;
+  // Unless it was frozen, npm may have resolved from indexes that nobody verified, so dependency lists are checked too.
+  if (!isBefore) return Number(!(await lockfilePasses(dir, { unpacked: true, deep: !isFrozen })));
+  if (isFrozen && !(await lockfilePasses(dir, { unpacked: false, deep: false }))) return 1;
   // A verified npm settles the lockfile and fills the cache. The npm that called us then has only that to install.
   const args = [
     'install',

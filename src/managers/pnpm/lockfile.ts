@@ -42,7 +42,7 @@ function sourceOf(resolution: Dict, key: string, file: string): string | undefin
 /** Reads a lockfile as it is on disk, or as pnpm hands it to a hook, with `snapshots` merged into `packages`. */
 export function parsePnpmLock(data: unknown, dir: string, file = PNPM_LOCK): Lock {
   const lock = dict(data);
-  if (!/^[69](\.\d+)?$/.test(String(lock.lockfileVersion)))
+  if (!/^"?[69](\.\d+)?"?$/.test(JSON.stringify(lock.lockfileVersion)))
     throw unreadableLock(file, 'its lockfileVersion is not 6 or 9');
   if ([lock.packages, lock.snapshots, lock.importers].some((section) => section !== undefined && !isDict(section))) {
     throw unreadableLock(file, 'a section is not a map');

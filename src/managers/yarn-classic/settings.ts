@@ -7,6 +7,8 @@ import { directoriesUpward } from '../../project/places.js';
 import { type ManagerSettings, settingsFromNpmrc } from '../settings.js';
 import { parseYarnSyntax } from './syntax.js';
 
+const DEFAULT_REGISTRY = 'https://registry.yarnpkg.com';
+
 /** Where the project's own `yarn-path` is kept while ours takes its place. */
 export const OWN_YARN_KEY = 'tufguard-yarn-path';
 
@@ -21,8 +23,10 @@ function asNpmrc(yarnrc: Dict): Npmrc {
 
 export function classicSettings(dir: string, args: readonly string[] = []): ManagerSettings {
   const folders = [homedir(), ...directoriesUpward(dir).reverse()];
+  // `yarn run` puts Yarn's default into the environment of its scripts, as if somebody had chosen it.
+  if (process.env.npm_config_registry === DEFAULT_REGISTRY) delete process.env.npm_config_registry;
   const effective = Object.assign(
-    { registry: 'https://registry.yarnpkg.com/' },
+    { registry: DEFAULT_REGISTRY },
     ...folders.map((folder) => asNpmrc(readYarnrc(folder))),
     ...folders.map((folder) => readNpmrcFile(join(folder, '.npmrc'))),
     readNpmrc(dir),

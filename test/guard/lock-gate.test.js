@@ -1,0 +1,127 @@
+// Edited lockfiles, through `tufguard check`.
+import assert from 'node:assert/strict';
+import { test } from 'node:test';
+import { archivePath, Registry } from '../support/registry.js';
+import { integrityOf } from '../support/tarball.js';
+import { App } from '../support/world.js';
+
+async function project(t) {
+  const [registry, open] = await Promise.all([Registry.start(t), Registry.start(t)]);
+  registry.add({
+    name: 'top',
+    version: '1.0.0',
+    dependencies: { leaf: '^1.0.0', remote: 'https://files.example/remote.tgz' },
+  });
+  for (const [name, version] of [
+    ['leaf', '1.0.0'],
+    ['leaf', '2.0.0'],
+    ['other', '1.0.0'],
+  ])
+    registry.add({ name, version });
+  const commit = 'a'.repeat(40);
+  const dependencies = { top: '1.0.0', fork: `github:acme/fork#${commit}` };
+  const app = await App.create('npm11', { default: registry.url, '@open': open.url }, { dependencies }).protect(
+    registry,
+  );
+  const entry = (name, version) => ({
+    version,
+    resolved: registry.url + archivePath(name, version),
+    integrity: integrityOf(registry.bytes(name, version)),
+  });
+  const honest = () => ({
+    '': { name: 'app', dependencies },
+    'node_modules/top': {
+      ...entry('top', '1.0.0'),
+      dependencies: { leaf: '^1.0.0', remote: 'https://files.example/remote.tgz' },
+    },
+    'node_modules/leaf': entry('leaf', '1.0.0'),
+    'node_modules/remote': { version: '1.0.0', resolved: 'https://files.example/remote.tgz' },
+    'node_modules/fork': { version: '1.0.0', resolved: `git+ssh://git@github.com/acme/fork.git#${commit}` },
+  });
+  const check = (change, ...flags) => {
+    const packages = honest();
+    change(packages);
+    app.write({ 'package-lock.json': { lockfileVersion: 3, packages } });
+    return app.tufguard(['check', ...flags]);
+  };
+  const codes = async (change, ...flags) =>
+    JSON.parse((await check(change, '--json', ...flags)).stdout).problems.map(({ code }) => code);
+  return { app, registry, open, entry, check, codes };
+}
+
+test('each edit of a lockfile is refused for its own reason', async (t) => {
+  const { entry, codes, open } = await project(t);
+  const leaf = 'node_modules/leaf';
+  assert.deepEqual(await codes(() => {}, '--deep'), []);
+  const edits = [
+    ['LOCK_MISMATCH', (p) => delete p[leaf].integrity],
+    ['LOCK_MISMATCH', (p) => (p[leaf].integrity += ` ${integrityOf('evil')}`)],
+    ['LOCK_MISMATCH', (p) => (p[leaf].integrity = integrityOf('evil', 'sha1'))],
+    ['LOCK_SOURCE', (p) => (p[leaf] = entry('other', '1.0.0'))],
+    ['LOCK_SOURCE', (p) => (p[leaf] = { version: '1.0.0', resolved: 'https://files.example/remote.tgz' })],
+    [
+      'LOCK_SOURCE',
+      (p) => (p[leaf] = { version: '1.0.0', resolved: 'https://files.example/leaf.tgz', inBundle: true }),
+    ],
+    ['LOCK_SOURCE', (p) => (p[leaf] = { link: true, resolved: 'test/fixtures/evil' })],
+    [
+      'LOCK_SOURCE',
+      (p) =>
+        (p[leaf] = { name: '@open/evil', version: '1.0.0', resolved: open.url + archivePath('@open/evil', '1.0.0') }),
+    ],
+    [
+      'LOCK_SOURCE',
+      (p) => (p['node_modules/fork'].resolved = p['node_modules/fork'].resolved.replace(/a{40}/, 'b'.repeat(40))),
+    ],
+    ['LOCK_SOURCE', (p) => (p['node_modules/fork'].resolved = p['node_modules/fork'].resolved.replace('acme', 'evil'))],
+    ['UNSIGNED', (p) => (p[leaf] = { version: '9.0.0', integrity: integrityOf('evil') })],
+    ['LOCKFILE_INVALID', (p) => (p[leaf] = { integrity: 5 })],
+  ];
+  for (const [code, edit] of edits) assert.deepEqual(await codes(edit), [code], String(edit));
+});
+
+test('--deep catches an injected edge, an alias to another signed package, and a version out of range', async (t) => {
+  const { entry, codes } = await project(t);
+  const edits = [
+    (p) => ((p['node_modules/top'].dependencies.other = '1.0.0'), (p['node_modules/other'] = entry('other', '1.0.0'))),
+    (p) => (p['node_modules/leaf'] = { name: 'other', ...entry('other', '1.0.0') }),
+    (p) => (p['node_modules/leaf'] = entry('leaf', '2.0.0')),
+  ];
+  for (const edit of edits) {
+    assert.deepEqual(await codes(edit), []);
+    assert.deepEqual(await codes(edit, '--deep'), ['LOCK_DEPENDENCY']);
+  }
+});
+
+test('check lists every problem, with its line, as text, JSON and SARIF', async (t) => {
+  const { app, check } = await project(t);
+  const twice = (p) => ['top', 'leaf'].forEach((name) => (p[`node_modules/${name}`].integrity = integrityOf('evil')));
+  const text = await check(twice);
+  assert.equal(text.code, 1);
+  assert.match(text.stderr, /refused top@1\.0\.0 \(LOCK_MISMATCH\)[^]*refused leaf@1\.0\.0 \(LOCK_MISMATCH\)/);
+  const [{ results }] = JSON.parse((await check(twice, '--sarif')).stdout).runs;
+  const places = results.map(({ locations: [{ physicalLocation: at }] }) =>
+    app.read(at.artifactLocation.uri).split('\n')[at.region.startLine - 1].trim(),
+  );
+  assert.deepEqual(places, ['"node_modules/top": {', '"node_modules/leaf": {']);
+});
+
+test('git and URL sources follow "unprotected"', async (t) => {
+  const { app, codes } = await project(t);
+  app.configure({ unprotected: 'deny' });
+  assert.deepEqual(await codes(() => {}), ['UNPROTECTED', 'UNPROTECTED']);
+  app.configure({ policy: ['remote', 'fork'].map((pattern) => ({ pattern, action: 'allow' })) });
+  assert.deepEqual(await codes(() => {}), []);
+});
+
+test('control characters never reach the terminal', async (t) => {
+  const { check } = await project(t);
+  for (const flags of [[], ['--json']]) {
+    const { output, code } = await check(
+      (p) => (p['node_modules/leaf'].resolved = 'https://evil.example/\u001b[2J\u009b\rtufguard: ok'),
+      ...flags,
+    );
+    assert.equal(code, 1);
+    assert.doesNotMatch(output.replaceAll('\n', ''), /\p{Cc}/u);
+  }
+});

@@ -1,0 +1,74 @@
+import assert from 'node:assert/strict';
+import { cpSync, readdirSync } from 'node:fs';
+import { join } from 'node:path';
+import { test } from 'node:test';
+import { succeeded } from '../support/process.js';
+import { managerIds, World } from '../support/world.js';
+
+const LEAF = '@acme/leaf';
+const leafZip = (app) =>
+  join(
+    app.dir,
+    '.yarn/cache',
+    readdirSync(join(app.dir, '.yarn/cache')).find((name) => name.startsWith('@acme-leaf')),
+  );
+
+for (const id of managerIds('yarn4')) {
+  test('yarn4: a zero-install cache under PnP is held to the signed archives', async (t) => {
+    const world = await World.start(t, id);
+    const [app, attacker] = [await world.app(), world.unprotectedApp()];
+    for (const project of [app, attacker])
+      project.edit('.yarnrc.yml', (text) =>
+        text.replace('nodeLinker: node-modules', 'nodeLinker: pnp\nenableGlobalCache: false'),
+      );
+    succeeded(await app.run());
+    const immutable = ['install', '--immutable', '--immutable-cache'];
+    const clone = app.clone();
+    assert.match(succeeded(await clone.run(immutable)).output, /2 packages verified/);
+    assert.equal(succeeded(await clone.run(['node', '-p', `require('${LEAF}')`])).stdout, `honest ${LEAF}@1.0.0\n`);
+
+    // A pull request that changes the zip and its checksum together satisfies Yarn.
+    const undo = world.registry.replace(LEAF, '1.0.0', world.evilArchive());
+    succeeded(await attacker.run());
+    assert.ok(world.scriptRan('evil'));
+    undo();
+    const victim = app.clone();
+    victim.remove('.yarn');
+    cpSync(join(attacker.dir, '.yarn/cache'), join(victim.dir, '.yarn/cache'), { recursive: true });
+    victim.write({ 'yarn.lock': attacker.lockfile });
+    assert.ok(leafZip(victim));
+    world.assertRefused(victim, await victim.run(immutable), 'CACHE_MISMATCH');
+  });
+
+  test('yarn4: dlx is verified', async (t) => {
+    const world = await World.start(t, id);
+    world.registry.add(
+      { name: 'tool', version: '1.0.0', bin: { tool: 'cli.js' } },
+      { files: { 'cli.js': "console.log('tool ran');" } },
+    );
+    const app = await world.app();
+    assert.match(succeeded(await app.run(['dlx', 'tool'])).stdout, /tool ran/);
+    world.registry.replace('tool', '1.0.0', world.evilArchive());
+    const victim = app.clone();
+    world.assertRefused(victim, await victim.run(['dlx', 'tool']), 'ARCHIVE_MISMATCH', /tool/);
+  });
+}
+
+for (const id of managerIds('yarn1')) {
+  test("yarn1: bare yarn, an install inside a script and the project's own yarn-path all come through the hook", async (t) => {
+    const world = await World.start(t, id);
+    const app = world.unprotectedApp({ type: 'module', scripts: { setup: 'yarn install' } });
+    app.edit('.yarnrc', (text) => `${text}yarn-path "${app.manager.programs.yarn}"\n`);
+    const before = app.read('.yarnrc');
+    await app.protect(world.registry);
+    const victims = [app.clone(), app.clone(), app.clone()];
+    world.assertInstalled(app, await app.run([]));
+    world.registry.replace(LEAF, '1.0.0', world.evilArchive());
+    world.assertRefused(victims[0], await victims[0].run(['--network-timeout', '9000', '--flat']), 'ARCHIVE_MISMATCH');
+    world.assertRefused(victims[1], await victims[1].run(['setup']), 'ARCHIVE_MISMATCH');
+    succeeded(await victims[2].run([], { env: { YARN_IGNORE_PATH: '1' } }));
+    assert.ok(world.scriptRan('evil'), 'YARN_IGNORE_PATH is not covered');
+    succeeded(await app.tufguard(['unprotect', world.registry.url]));
+    assert.equal(app.read('.yarnrc'), before);
+  });
+}
