@@ -88,7 +88,10 @@ function writeEntry(
 function rootFileFor(dir: string, registry: string, others: readonly string[], root: RootFile): string {
   const [byHash = '', byPort = '', byHost = ''] = rootFileNames(registry);
   const isShared = (name: string): boolean => others.some((other) => rootFileNames(other).includes(name));
-  const existing = findRootFile({ rootDirs: [join(dir, ROOTS_DIR)] }, registry);
+  const existing = findRootFile(
+    { rootDirs: findProject(dir)?.rootDirs.filter((folder) => folder.startsWith(join(dir, '/'))) ?? [] },
+    registry,
+  );
   if (existing !== undefined && (!isShared(basename(existing)) || readFileSync(existing).equals(root.bytes)))
     return existing;
   const candidates = new URL(registry).port ? [byPort] : [byHost, byPort];
