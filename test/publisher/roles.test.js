@@ -1,9 +1,10 @@
 import assert from 'node:assert/strict';
-import { copyFileSync, existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { copyFileSync, cpSync, existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { checkRepository } from '../../dist/publisher/check.js';
 import { describeRoles, listTargets } from '../../dist/publisher/describe.js';
+import { tempDir } from '../support/process.js';
 import { archiveOf, commitAll, create, DAY, delegation, Follower, release, releases, scope, view } from './support.js';
 
 const binsOf = async (repository) => describeRoles(await repository.state()).at(-1).bins;
@@ -287,4 +288,22 @@ test('a publish that a client at the first root would refuse is not written', as
   copyFileSync(join(dir, 'public/-/tuf/1.root.json'), join(dir, 'public/-/tuf/2.root.json'));
   await assert.rejects(commit(await release('a')), { code: 'VERSION_MISMATCH' });
   assert.equal(await repository.storage.revision(), revision);
+});
+
+test("the guide's steps bring an old backup back for clients that have seen more", async () => {
+  const { dir, keys, open, commit } = await create({ binSize: 4 });
+  await commit(await releases(3));
+  const backup = tempDir('backup');
+  cpSync(dir, backup, { recursive: true });
+  await commit(await releases(40, 'lost'));
+  await commit(await release('lost'));
+  const follower = new Follower(dir);
+  await (await follower.update()).read(archiveOf('p0'));
+  await assert.rejects(follower.clone(backup).update(), { code: 'ROLLBACK' });
+
+  const restored = open(keys, backup);
+  await restored.configure({ timeVersions: true });
+  const rotation = { type: 'rotate', role: 'snapshot', addKeys: [keys.make()], replaceKeys: true };
+  await commitAll(restored, [rotation, { type: 'resign', role: 'targets' }]);
+  assert.ok(await (await follower.clone(backup).update()).read(archiveOf('p0')));
 });

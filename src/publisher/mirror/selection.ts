@@ -149,12 +149,14 @@ export class Selection {
   async #versionsFor(index: Packument, { range, kind }: Want): Promise<string[]> {
     const every = kind === 'named' && this.#options.allVersions && semver.validRange(range, true) !== null;
     const versions = { ...index.versions };
+    const next = (): string | undefined => {
+      if (every)
+        return Object.keys(versions).find((version) => range === '*' || semver.satisfies(version, range, true));
+      return kind === 'locked' ? own(versions, range) && range : pickVersion(withVersions(index, versions), range);
+    };
     const found: string[] = [];
     let revoked: string | undefined;
-    while (every || found.length === 0) {
-      const version =
-        kind === 'locked' ? own(versions, range) && range : pickVersion(withVersions(index, versions), range);
-      if (version === undefined) break;
+    for (let version = next(); version !== undefined && (every || found.length === 0); version = next()) {
       delete versions[version];
       if (await this.#context.isRevoked(index.name, version)) revoked = version;
       else found.push(version);
