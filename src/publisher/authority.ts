@@ -26,14 +26,14 @@ export function sameKeys(a: Omit<Authority, 'name'>, b: Omit<Authority, 'name'>)
   return a.threshold === b.threshold && sameJson(a.keyids, b.keyids) && sameJson(a.keys, b.keys);
 }
 
-export function rootOf(authorities: Authorities, ecosystem: Ecosystem, version: number, expires: string): Root {
+export function rootOf(authorities: Authorities, version: number, expires: string): Root {
   const all = Object.values(authorities);
   return sorted({
     _type: 'root',
     spec_version: SPEC_VERSION,
     version,
     expires,
-    consistent_snapshot: ecosystem.consistentSnapshot,
+    consistent_snapshot: true,
     keys: Object.assign({}, ...all.map(({ keys }) => keys)) as Root['keys'],
     roles: Object.fromEntries(all.map(({ name, keyids, threshold }) => [name, { keyids, threshold }])) as Root['roles'],
   });

@@ -145,12 +145,12 @@ export class Draft {
 
   /** The root and targets files that the changes lead to. */
   async unsigned(): Promise<Unsigned[]> {
-    const { parts, ecosystem, settings } = this.state;
+    const { parts, settings } = this.state;
     const before = authoritiesOf(parts.root);
     const after = this.#authorities;
     const files: Unsigned[][] = [];
     if (this.#newRoot) {
-      const signed = rootOf(after, ecosystem, parts.root.version + 1, expiryFrom(this.#now, settings, 'root'));
+      const signed = rootOf(after, parts.root.version + 1, expiryFrom(this.#now, settings, 'root'));
       files.push([{ name: 'root', signed, authorities: [before.root, after.root] }]);
     }
     for (const role of flatten(this.top)) files.push(await role.files(this.#now));

@@ -19,7 +19,9 @@ export interface Ecosystem {
   readonly name: string;
   /** Below public/, with its trailing slash. */
   readonly metadataPath: string;
-  readonly consistentSnapshot: boolean;
+  readonly consistentSnapshot?: true;
+  /** Its indexes hold absolute URLs, so a repository must know where it is hosted. */
+  readonly needsUrl?: boolean;
   /** Set if its clients know only one kind of bins. */
   readonly bins?: 'prefix';
   readonly pathMatching?: PathMatching;

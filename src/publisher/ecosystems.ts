@@ -1,8 +1,9 @@
+import { composer } from './composer/ecosystem.js';
 import type { Ecosystem } from './ecosystem.js';
 import { npm } from './npm/ecosystem.js';
 import { usage } from './util.js';
 
-export const ECOSYSTEMS: readonly Ecosystem[] = [npm];
+export const ECOSYSTEMS: readonly Ecosystem[] = [npm, composer];
 
 export function ecosystemNamed(name: string): Ecosystem {
   const found = ECOSYSTEMS.find((ecosystem) => ecosystem.name === name);

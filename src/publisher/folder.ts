@@ -11,7 +11,7 @@ import { Draft } from './draft.js';
 import type { Ecosystem } from './ecosystem.js';
 import { ecosystemNamed } from './ecosystems.js';
 import { FolderStorage } from './folder-storage.js';
-import { type Remote, submit, usesRemote } from './remote.js';
+import { type Remote, remoteState, submit, usesRemote } from './remote.js';
 import {
   type CreateOptions,
   firstSettings,
@@ -26,6 +26,7 @@ import { parseSettings, SETTINGS_FILE } from './settings.js';
 import { Signers } from './signers.js';
 import { type Batch, Staging } from './staging.js';
 import type { State } from './state.js';
+import { usage } from './util.js';
 
 export interface FolderOptions {
   /** Asked once for each key, and only when that key has to sign. */
@@ -129,7 +130,11 @@ export class RepositoryFolder {
   }
 
   /** Signs and writes what is staged, all or nothing. */
-  publish(): Promise<Published> {
+  async publish(): Promise<Published> {
+    if (usesRemote(this.dir)) {
+      const hint = 'Add --server <url>. If the repository is in this folder again, delete its remote.json.';
+      throw usage('This folder publishes through a server.', hint);
+    }
     return this.repository.transact(async (attempt) => {
       const batches = await this.staging.batches();
       const draft = new Draft(attempt.state, attempt.signers, attempt.now, true);
@@ -163,15 +168,16 @@ export class RepositoryFolder {
   }
 
   /** Writes the roles that the staged changes lead to, unsigned. The changes stay staged. */
-  exportRequest(file: string): Promise<SigningRequest> {
-    return this.repository.reading(async (state) => {
+  async exportRequest(file: string, remote?: Remote): Promise<SigningRequest> {
+    const write = async (state: State): Promise<SigningRequest> => {
       const batches = await this.staging.batches();
       return exportRequest(
         file,
         await this.#draft(state, batches),
         batches.map(({ id }) => id),
       );
-    });
+    };
+    return remote ? write(await remoteState(this.dir, remote)) : this.repository.reading(write);
   }
 
   /** Publishes an exported request from its signed copies. */

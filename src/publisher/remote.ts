@@ -6,7 +6,7 @@ import type { Draft } from './draft.js';
 import { signAll } from './repository.js';
 import type { Published } from './seal.js';
 import { SETTINGS_FILE } from './settings.js';
-import { State } from './state.js';
+import { LATEST_FILE, State } from './state.js';
 import type { StorageReader } from './storage.js';
 import { baseOf, type Submission } from './submission.js';
 import { parseStored, storedJson } from './util.js';
@@ -20,7 +20,7 @@ export interface Remote extends Pick<StorageReader, 'read'> {
   send(submission: Submission): Promise<Published>;
 }
 
-/** Whether the folder's changes go to a server, in which case its own public/, if any, is out of date. */
+/** Whether the folder's changes go to a server, in which case its own public/, if any, may be out of date. */
 export function usesRemote(dir: string): boolean {
   return existsSync(join(dir, REMOTE_FILE));
 }
@@ -34,21 +34,25 @@ function knownRoot(dir: string): string | undefined {
   return undefined;
 }
 
+/** The remote's state, verified from the first root that the folder knows. */
+export async function remoteState(dir: string, remote: Remote): Promise<State> {
+  const read = async (path: string): Promise<Buffer | undefined> =>
+    path === LATEST_FILE ? undefined : remote.read(path);
+  const state = await State.load({ read, revision: () => Promise.resolve(0) }, 0);
+  if ((knownRoot(dir) ?? state.settings.root) === state.settings.root) return state;
+  throw new TufguardError('PIN_MISMATCH', `The server's first root is not the one that ${dir} knows.`, {
+    hint: 'Nothing was signed. Check the URL, and use one folder for each repository.',
+  });
+}
+
 /** Builds a draft on the remote's state, signs its roles here, and sends them. */
 export async function submit(
   dir: string,
   remote: Remote,
   draftOn: (state: State) => Promise<Draft>,
 ): Promise<Published | undefined> {
-  const reader = { read: (path: string) => remote.read(path), revision: () => Promise.resolve(0) };
   for (let attempt = 1; ; attempt++) {
-    const state = await State.load(reader, 0);
-    const { root } = state.settings;
-    if ((knownRoot(dir) ?? root) !== root) {
-      throw new TufguardError('PIN_MISMATCH', `The server's first root is not the one that ${dir} knows.`, {
-        hint: 'Nothing was signed. Check the URL, and use one folder for each repository.',
-      });
-    }
+    const state = await remoteState(dir, remote);
     const draft = await draftOn(state);
     const signed = await signAll(await draft.unsigned(), draft.signers);
     if (signed.size === 0) return undefined;
@@ -56,7 +60,7 @@ export async function submit(
     try {
       const base = baseOf(state, [...signed.keys()]);
       const published = await remote.send({ roles, base, contents: draft.newContents() });
-      writeAtomic(join(dir, REMOTE_FILE), storedJson({ root }));
+      writeAtomic(join(dir, REMOTE_FILE), storedJson({ root: state.settings.root }));
       return published;
     } catch (error) {
       if (codeOf(error) !== 'CONFLICT' || attempt === ATTEMPTS) throw error;

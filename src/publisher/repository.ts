@@ -64,7 +64,10 @@ export function repositoryExists(): TufguardError {
 }
 
 export function firstSettings(options: CreateOptions): Settings {
-  const { name, bins } = ecosystemNamed(options.ecosystem ?? 'npm');
+  const { name, bins, needsUrl } = ecosystemNamed(options.ecosystem ?? 'npm');
+  if (needsUrl && options.url === undefined) {
+    throw usage(`A ${name} repository must know where it will be hosted.`, 'Give the URL of its public/ with --url.');
+  }
   const unknown = Object.keys({ ...options.expiry, ...options.thresholds }).find(
     (role) => !TOP_LEVEL_ROLES.some((name) => name === role),
   );
@@ -128,7 +131,7 @@ export class SigningRepository {
         return [name, withKeys({ name, keyids: [], keys: {}, threshold: 1 }, change, ecosystem)];
       }),
     ) as unknown as Authorities;
-    const root = rootOf(authorities, ecosystem, 1, expiryFrom(now, defaults, 'root'));
+    const root = rootOf(authorities, 1, expiryFrom(now, defaults, 'root'));
     const bytes = Buffer.from(
       JSON.stringify(await signers.sign({ name: 'root', signed: root, authorities: [authorities.root] })),
     );

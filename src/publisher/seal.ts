@@ -10,7 +10,7 @@ import { prove } from './proof.js';
 import { review } from './review.js';
 import { expiryFrom, isDue, nextVersion } from './settings.js';
 import type { Signers } from './signers.js';
-import { metadataPath, State } from './state.js';
+import { LATEST_FILE, metadataPath, State } from './state.js';
 import type { Write } from './storage.js';
 import { type Contents, type Superseded, targetFiles } from './target-files.js';
 import { sortedEntries, storedJson } from './util.js';
@@ -70,9 +70,7 @@ export async function seal(before: State, proposal: Proposal, signers: Signers, 
     }
     checkFresh(name, envelope.signed, now);
     metadata.set(metadataPath(ecosystem, name, (versions[name] = envelope.signed.version)), bytes);
-    if (previous !== undefined && ecosystem.consistentSnapshot) {
-      superseded.push({ path: metadataPath(ecosystem, name, previous) });
-    }
+    if (previous !== undefined) superseded.push({ path: metadataPath(ecosystem, name, previous) });
     return bytes;
   };
 
@@ -83,8 +81,7 @@ export async function seal(before: State, proposal: Proposal, signers: Signers, 
     if (name === 'root') continue;
     const { version } = envelope.signed;
     // Every client downloads the snapshot after every publish, so hashes for a thousand bins would be felt.
-    const isTerse = ecosystem.consistentSnapshot && ownerOf(name) !== name;
-    meta.set(`${name}.json`, isTerse ? { version } : listing(version, bytes));
+    meta.set(`${name}.json`, ownerOf(name) === name ? listing(version, bytes) : { version });
     proposed.set(name, { envelope: envelope as Envelope<Targets> });
   }
   const after = await State.of({ ...parts, root, meta: sortedEntries(meta), proposed });
@@ -131,13 +128,21 @@ export async function seal(before: State, proposal: Proposal, signers: Signers, 
     return metadata.delete(path) ? [{ path, content }] : [];
   };
   const [snapshotStep, timestampStep, rootStep] = [take('snapshot'), take('timestamp'), take('root')];
+  files.late.set(LATEST_FILE, storedJson({ root: root.version, timestamp: timestamp.signed.version }));
   const garbage = [...superseded, ...files.superseded];
   if (garbage.length > 0) {
     files.late.set(`${SUPERSEDED}${now.getTime()}-${timestamp.signed.version}.json`, storedJson({ files: garbage }));
   }
   return {
     // The timestamp reveals the new state. Only a root follows it: the old keys signed too, the new could not yet.
-    steps: [writes([...files.early, ...metadata]), snapshotStep, timestampStep, rootStep, writes(files.late)],
+    steps: [
+      writes([...files.early, ...metadata]),
+      snapshotStep,
+      writes(files.inPlace),
+      timestampStep,
+      rootStep,
+      writes(files.late),
+    ],
     published: {
       versions,
       targets: differences.flatMap(({ path, added, dropped }) => (added.length > 0 || dropped ? path : [])),

@@ -10,7 +10,10 @@ import { binNames, fileFor, flatten, type Grant, keysOf, type Layout, layoutOf, 
 import { badDelegation } from './refusals.js';
 import { parseSettings, type Settings, SETTINGS_FILE } from './settings.js';
 import { PUBLIC, type StorageReader } from './storage.js';
-import { inParallel } from './util.js';
+import { inParallel, parseStored } from './util.js';
+
+/** The newest versions, kept outside public/, so that an older public/ is not built on. */
+export const LATEST_FILE = 'latest.json';
 
 /** `targets` or a named delegated role. Its bins are part of it. */
 export interface Role extends Layout {
@@ -48,8 +51,7 @@ interface Parts {
 }
 
 export function metadataPath(ecosystem: Ecosystem, role: string, version: number): string {
-  const versioned = role === 'root' || (ecosystem.consistentSnapshot && role !== 'timestamp');
-  return `${PUBLIC}${ecosystem.metadataPath}${versioned ? `${version}.` : ''}${role}.json`;
+  return `${PUBLIC}${ecosystem.metadataPath}${role === 'timestamp' ? '' : `${version}.`}${role}.json`;
 }
 
 export function damaged(problem: string, cause?: unknown): TufguardError {
@@ -103,6 +105,9 @@ export class State {
     }
     const settings = parseSettings(stored);
     const ecosystem = ecosystemNamed(settings.ecosystem);
+    // Read first: it is written last.
+    const record = await storage.read(LATEST_FILE);
+    const latest = record && parseStored<{ root: number; timestamp: number }>(record.toString(), LATEST_FILE);
     const pathOf = (role: string, version: number): string => metadataPath(ecosystem, role, version);
     let root =
       (previous?.parts.root as trust.Trusted<Root> | undefined) ??
@@ -120,6 +125,11 @@ export class State {
     const timestamp = await readChecked(storage, pathOf('timestamp', 0), (bytes) =>
       trust.trustTimestamp(root, seen, parseMetadata('timestamp', bytes, 'It')),
     );
+    if (latest && (root.version < latest.root || timestamp.version < latest.timestamp)) {
+      throw damaged(
+        `${PUBLIC} is older than what was last published: root ${latest.root}, timestamp ${latest.timestamp}.`,
+      );
+    }
     const listed = timestamp.meta['snapshot.json'];
     const snapshot = await readChecked(storage, pathOf('snapshot', listed.version), (bytes) => {
       trust.checkListedBytes('snapshot', bytes, listed);

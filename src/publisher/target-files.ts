@@ -27,6 +27,8 @@ export interface Superseded {
 export interface TargetFiles {
   /** What new metadata refers to. */
   readonly early: Map<string, Content>;
+  /** Files that are replaced under one name, and so disagree with the old metadata. They wait for the last moment. */
+  readonly inPlace: Map<string, Content>;
   /** Unsigned copies, deletions and private records. */
   readonly late: Map<string, Content | undefined>;
   readonly superseded: Superseded[];
@@ -46,7 +48,7 @@ export async function targetFiles(
   now: Date,
 ): Promise<TargetFiles> {
   const { ecosystem, settings, parts } = state;
-  const files: TargetFiles = { early: new Map(), late: new Map(), superseded: [] };
+  const files: TargetFiles = { early: new Map(), inPlace: new Map(), late: new Map(), superseded: [] };
 
   const store = async (
     what: string,
@@ -84,10 +86,13 @@ export async function targetFiles(
       files.late.set(PUBLIC + path, content ? ecosystem.plainIndex(await bytesOf(content), settings.url) : undefined);
     }
     const old = before && storedPath(ecosystem, path, before.file);
-    if (old === undefined || old === stored) return;
+    if (old === undefined) return;
+    if (old === stored) {
+      if (content && files.early.delete(old)) files.inPlace.set(old, content);
+      return;
+    }
     if (kind !== 'archive') {
-      if (ecosystem.consistentSnapshot) files.superseded.push({ path: old, target: path });
-      else files.late.set(old, undefined);
+      files.superseded.push({ path: old, target: path });
     } else if (dropped) {
       // Not when its role was removed: the owner may want to sign the same release under another.
       files.late.set(old, undefined);

@@ -281,6 +281,19 @@ test('what someone changed in public/ is reported, and never signed', async () =
   await commitAll(open(), revoke);
 });
 
+test('an older public/ is not built on, since that would undo a revocation', async () => {
+  const { dir, open, commit } = await create();
+  await commit(await release('bad'));
+  const file = join(dir, 'public/-/tuf/timestamp.json');
+  const old = readFileSync(file);
+  await commit({ type: 'revoke', name: 'bad', version: '1.0.0' });
+  const honest = readFileSync(file);
+  writeFileSync(file, old);
+  await assert.rejects(open().renew(), { code: 'REPOSITORY_DAMAGED', message: /older/ });
+  writeFileSync(file, honest);
+  await open().renew();
+});
+
 test('a publish that a client at the first root would refuse is not written', async () => {
   const { dir, repository, commit } = await create();
   await commit({ type: 'resign', role: 'root' });

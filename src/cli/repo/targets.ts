@@ -35,7 +35,7 @@ async function reset(flags: RepoFlags): Promise<void> {
 }
 
 export function registerTargets(repo: Command): void {
-  verb(repo, 'add <file...>', 'stage packages or plain files')
+  verb(repo, 'add <file...>', 'stage packages or plain files; for Composer, zips or a folder that Satis built')
     .option('--as <path>', 'add the file as a plain target with this path')
     .option('--role <name>', 'the role that signs; for a version that is there, one more signer')
     .option('--tag <tag>', 'the dist-tag to point at it')

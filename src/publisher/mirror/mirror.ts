@@ -112,6 +112,10 @@ export async function mirror(repository: SigningRepository, options: MirrorOptio
       const batch = waiting.splice(0);
       bytes = 0;
       const result = await repository.commit(batch.map(({ change }) => change));
+      const errors = result.outcomes.flatMap((outcome) => (outcome.ok ? [] : outcome.error));
+      // Downloading the rest would be for nothing.
+      if (errors[0] && errors.length === batch.length && errors.every(({ code }) => code === 'KEY_MISSING'))
+        throw errors[0];
       warnings.push(...result.warnings);
       for (const [i, { id, change, file }] of batch.entries()) {
         const outcome = result.outcomes[i];
