@@ -178,7 +178,7 @@ describe('a company network', () => {
 
       if (id === 'deno') return;
       // With or without tufguard, some managers ignore cafile when they publish through a proxy.
-      Object.assign(app.env, { NODE_EXTRA_CA_CERTS: join(dir, 'ca.pem') });
+      Object.assign(app.env, { NODE_EXTRA_CA_CERTS: join(dir, 'ca.pem'), npm_config_cafile: join(dir, 'ca.pem') });
       const prefix = id === 'yarn4' ? ['npm'] : [];
       succeeded(
         await app.run([

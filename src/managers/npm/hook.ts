@@ -57,7 +57,8 @@ function entriesOf(tree: TreeNode): Map<string, LockEntry> {
 function attach(npm: Npm, require: NodeJS.Require, gate: FetchGate): void {
   const pacote = require('pacote') as Pacote;
   const cacache = require('cacache') as Cacache;
-  const arborist = (require('@npmcli/arborist') as { prototype: Arborist }).prototype;
+  const Arborist = require('@npmcli/arborist') as { new (options: unknown): Arborist; prototype: Arborist };
+  const arborist = Arborist.prototype;
   const fetcher = pacote.RegistryFetcher.prototype;
   const { buildIdealTree, loadActual, rebuild } = arborist;
   const { extract } = pacote;
@@ -113,14 +114,16 @@ function attach(npm: Npm, require: NodeJS.Require, gate: FetchGate): void {
 
   // npx runs what it finds in its cache without building a tree. What does not pass is dropped, and installed again.
   arborist.loadActual = async function (options) {
-    const tree = await loadActual.call(this, options);
-    if (!this.path.startsWith(String(npm.flatOptions.npxCache)) || tree.inventory.size <= 1) return tree;
+    if (!this.path.startsWith(String(npm.flatOptions.npxCache))) return loadActual.call(this, options);
+    // Another instance, since each keeps the first tree that it loads.
+    const tree = await loadActual.call(new Arborist({ ...npm.flatOptions, path: this.path }), options);
     const lock = { file: 'the npx cache', dir: tree.path, entries: [...entriesOf(tree).values()] };
     const adding = [...tree.edgesOut.values()].map(({ name, spec }) => ({ name, spec, dir: tree.path }));
-    if (gate.guard.level === 'audit' || (await findLockProblems(gate, lock, { adding })).length === 0) return tree;
-    for (const name of ['node_modules', 'package-lock.json'])
-      rmSync(join(this.path, name), { recursive: true, force: true });
-    return loadActual.call(Object.assign(this, { actualTree: null }), options);
+    if (gate.guard.level !== 'audit' && (await findLockProblems(gate, lock, { adding })).length > 0) {
+      for (const name of ['node_modules', 'package-lock.json'])
+        rmSync(join(this.path, name), { recursive: true, force: true });
+    }
+    return loadActual.call(this, options);
   };
 
   const cache = String(npm.flatOptions.cache);
