@@ -84,9 +84,10 @@ async function checkTarget(before: State, after: State, difference: TargetDiffer
     if (isArchive && !was && (await before.parts.storage.read(refusals.tombstonePath(path)))) {
       throw refusals.versionRevoked(path);
     }
-  } else if (was && !difference.dropped) {
-    const { name } = was.role.grant;
-    if (rolesCovering(after.top, path, ecosystem.pathMatching).some(({ grant }) => grant.name === name)) {
+  } else if (was) {
+    for (const role of rolesCovering(after.top, path, ecosystem.pathMatching)) {
+      if (!(await after.held(role, path))) continue;
+      const { name } = role.grant;
       const hint = `Move what it covers to the new role with --adopt, or delegate --from ${name}.`;
       throw refusals.badDelegation(`A terminating role would hide ${path}, which role "${name}" signs.`, hint);
     }

@@ -9,7 +9,18 @@ import { baseOf } from '../../dist/publisher/submission.js';
 import { Keyring } from '../../dist/signing/keyring.js';
 import { canonicalJson } from '../../dist/tuf/canonical.js';
 import { tempDir } from '../support/process.js';
-import { archiveOf, contentsOf, create, delegation, pack, passphrase, release, releases, view } from './support.js';
+import {
+  archiveOf,
+  contentsOf,
+  create,
+  delegation,
+  pack,
+  passphrase,
+  release,
+  releases,
+  scope,
+  view,
+} from './support.js';
 
 const { dir, keys, top, open, commit } = await create({ binSize: 6 });
 const acme = keys.make();
@@ -122,6 +133,26 @@ test('a delegate can grow into bins and revoke, but not put a target in the wron
     [undefined, pack('@acme/p4')],
   );
   await assert.rejects(commit(await release('@acme/p3')), { code: 'VERSION_REVOKED' });
+});
+
+test("a co-signer cannot revoke another role's release by hiding it", async () => {
+  const [first, second] = [keys.make(), keys.make()];
+  const addPaths = scope('@shared');
+  await commit(delegation('first', first, { addPaths }), delegation('second', second, { addPaths }));
+  for (const role of ['second', 'first']) await commit(await release('@shared/x', '1.0.0', { role }));
+  const withdraw = (signed) => void (signed.targets = {});
+  const resign = { type: 'resign', role: 'first' };
+  const trap = delegation('trap', first, {
+    from: 'first',
+    addPaths: ['@shared/x/-/*'],
+    terminating: true,
+    adopt: false,
+  });
+  await assert.rejects(server.accept(await submission([trap], { edit: withdraw, key: first })), {
+    message: /would hide/,
+  });
+  await server.accept(await submission([resign], { edit: withdraw, key: first }));
+  assert.equal(await (await view(dir)).roleOf(archiveOf('@shared/x')), 'second');
 });
 
 test('a folder with only a key publishes through a remote, again after a conflict, and to no other repository', async () => {
