@@ -157,7 +157,7 @@ describe('Composer under protection', withComposer, () => {
     next.host.requests.length = 0;
     await clone.refuses(['install'], /refused acme\/lib@1\.0\.0 \(LOCK_SOURCE\)/);
     await clone.refuses(['install', '--no-scripts'], /LOCK_SOURCE/);
-    assert.deepEqual(next.host.requests, []);
+    assert.ok(!next.host.requests.some(({ path }) => path.endsWith('.zip')));
   });
 
   test('a revoked version is refused in the lockfile, also when installed, and left out of the index', async (t) => {

@@ -1,8 +1,9 @@
 import assert from 'node:assert/strict';
 import { createHash } from 'node:crypto';
-import { existsSync, readdirSync } from 'node:fs';
+import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { after, before, describe, test } from 'node:test';
+import { globSync } from 'tinyglobby';
 import { composer } from '../../dist/managers/composer/manager.js';
 import { contentHash } from '../../dist/managers/composer/content-hash.js';
 import { planHook, protect, unprotect, updateProtection } from '../../dist/managers/protect.js';
@@ -37,7 +38,7 @@ describe('protecting a Composer project', () => {
   after(() => registry.host.close());
 
   test('the hook lists every file of the plugin', () => {
-    const files = readdirSync(join(TOP, 'dist/hook/composer')).map((name) => `composer/${name}`);
+    const files = globSync('composer/**', { cwd: join(TOP, 'dist/hook') });
     assert.deepEqual([...composer.hookFiles('.')].sort(), [...files, 'guard.cjs'].sort());
   });
 
@@ -50,6 +51,8 @@ describe('protecting a Composer project', () => {
     const clone = project.clone();
     succeeded(await clone.composer(['update']));
     assert.equal(project.text('composer.lock'), clone.text('composer.lock'));
+    succeeded(await clone.composer(['status']));
+    succeeded(await clone.composer(['validate', '--no-check-publish']));
 
     succeeded(await clone.tufguard(['unprotect', registry.url]));
     assert.equal(clone.text('composer.lock'), original);
@@ -97,7 +100,7 @@ describe('protecting a Composer project', () => {
     );
     await protectIn(project);
     const { require, scripts, config } = project.json('composer.json');
-    assert.deepEqual(require, { 'tufguard/composer-plugin': '1.0.0' });
+    assert.deepEqual(require, { 'tufguard/composer-plugin': '^1.0' });
     assert.equal(scripts['pre-update-cmd'][1], 'x');
     assert.deepEqual(Object.entries(config['allow-plugins']), [
       ['tufguard/composer-plugin', true],

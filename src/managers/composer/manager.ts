@@ -15,7 +15,7 @@ import { networkOf } from './network.js';
 import { composerFiles, readSettings } from './settings.js';
 import { addRepository, hook, renewContentHash, unhook } from './setup.js';
 
-const PHP_CLASSES = ['Archives', 'Curl', 'Downloader', 'Hook', 'Internals', 'Pipe', 'Plugin', 'Session'];
+const PHP_CLASSES = ['Archives', 'Curl', 'Downloader', 'Hook', 'Internals', 'Pipe', 'Session', 'plugin/Plugin'];
 
 /** The version that was named, or else the newest in a semver range; a release before any other. */
 function pick(versions: readonly Listed[], wanted: string): Listed | undefined {
@@ -47,7 +47,7 @@ async function inspect(context: LockContext, name: string, wanted: string): Prom
 export const composer: Manager = {
   metadataPath: METADATA_PATH,
   installCommand: 'composer install',
-  hookFiles: () => ['guard.cjs', 'composer/composer.json', ...PHP_CLASSES.map((name) => `composer/${name}.php`)],
+  hookFiles: () => ['guard.cjs', 'composer/plugin/composer.json', ...PHP_CLASSES.map((name) => `composer/${name}.php`)],
   hook,
   unhook,
   settle: renewContentHash,

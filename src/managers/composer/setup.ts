@@ -18,12 +18,13 @@ import { composerFiles, repositoriesIn } from './settings.js';
 type Path = readonly (string | number)[];
 
 const PHP_TUF_PLUGIN = 'php-tuf/composer-integration';
-const PLUGIN_DIR = `${HOOK_DIR}/composer`;
-const PLUGIN_VERSION = '1.0.0';
-const PLUGIN_REPOSITORY = { type: 'path', url: PLUGIN_DIR, options: { reference: 'none' } };
+const PLUGIN_DIR = `${HOOK_DIR}/composer/plugin`;
+const PLUGIN_RANGE = '^1.0';
+/** Copied, because `composer status` takes a symlink for a local change. */
+const PLUGIN_REPOSITORY = { type: 'path', url: PLUGIN_DIR, options: { symlink: false, reference: 'none' } };
 const SCRIPT = 'Tufguard\\Composer\\Hook::run';
 const SCRIPT_EVENTS = ['pre-install-cmd', 'pre-update-cmd'];
-const SCRIPT_FILE = `${PLUGIN_DIR}/Hook.php`;
+const SCRIPT_FILE = `${HOOK_DIR}/composer/Hook.php`;
 
 const manifestOf = (text: string): Dict => dict(JSON.parse(text));
 const listAt = (text: string, path: Path): unknown[] => [getJson(text, path) ?? []].flat();
@@ -108,10 +109,12 @@ export function addRepository(edits: Edits, dir: string, registry: string): void
 
 /** The plugin's entry as `composer update` would write it. */
 function pluginLockEntry(): Dict {
-  const manifest = manifestOf(readFileSync(new URL('../../hook/composer/composer.json', import.meta.url), 'utf8'));
+  const manifest = manifestOf(
+    readFileSync(new URL('../../hook/composer/plugin/composer.json', import.meta.url), 'utf8'),
+  );
   const { name, version, require, type, extra, autoload, license, description } = manifest;
   const dist = { type: 'path', url: PLUGIN_DIR };
-  const options = { relative: true };
+  const options = { symlink: false, relative: true };
   return { name, version, dist, require, type, extra, autoload, license, description, 'transport-options': options };
 }
 
@@ -161,7 +164,7 @@ export function hook(edits: Edits, dir: string): void {
     let text = source;
     // First, so that no other repository can answer for the plugin's name.
     if (pluginRepositoryIn(text) === undefined) text = insert(text, ['repositories'], 0, 'tufguard', PLUGIN_REPOSITORY);
-    text = setMember(text, ['require', PLUGIN_NAME], PLUGIN_VERSION);
+    text = setMember(text, ['require', PLUGIN_NAME], PLUGIN_RANGE);
     text = setAllowed(text, PLUGIN_NAME, true);
     text = prepend(text, ['autoload', 'classmap'], SCRIPT_FILE);
     for (const event of SCRIPT_EVENTS) text = prepend(text, ['scripts', event], SCRIPT);

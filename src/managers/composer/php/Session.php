@@ -90,11 +90,8 @@ final class Session implements EventSubscriberInterface
     public function begin(Event $event): void
     {
         $this->resolving = $event->getName() === 'pre-update-cmd';
-        if ($this->resolving) {
-            $this->guardRepositories('resolve');
-        } elseif (!$this->opened) {
-            $this->open('install');
-        }
+        // Composer 2.10 reads indexes during an install too, for their lists of blocked packages.
+        $this->guardRepositories($this->resolving ? 'resolve' : 'install');
     }
 
     /** Keeps denied versions of unprotected repositories, whose indexes the guard never sees, from the solver. */

@@ -9,7 +9,7 @@ use Composer\IO\IOInterface;
 use Composer\Plugin\PluginInterface;
 
 /**
- * The way in that works with --no-scripts. Composer may copy this file to vendor/ and may evaluate it a second time,
+ * The way in that works with --no-scripts. Composer copies this file to vendor/ and may evaluate it a second time,
  * so it only loads the project's current hook.
  */
 class Plugin implements PluginInterface
