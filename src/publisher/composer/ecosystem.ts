@@ -64,7 +64,7 @@ async function rootIndex(context: IndexContext, url: string): Promise<Dict<Buffe
 export const composer: Ecosystem = {
   name: 'composer',
   metadataPath: METADATA_PATH,
-  consistentSnapshot: true,
+  needsUrl: true,
   bins: 'prefix',
   pathMatching: 'php-tuf',
   archiveTarget: (name, version) => archiveTarget(name, normalized(version)),

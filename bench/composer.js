@@ -1,0 +1,109 @@
+// Times Composer with and without tufguard, and prints a Markdown table.
+//   node bench/composer.js [--pairs 5] [--latency 0,30] [--only install]
+import { createHash } from 'node:crypto';
+import { rmSync } from 'node:fs';
+import { cpus } from 'node:os';
+import { parseArgs } from 'node:util';
+import { archiveOf, Project, Registry } from '../test/composer/support.js';
+import { succeeded } from '../test/support/process.js';
+
+const { values: options } = parseArgs({
+  options: {
+    pairs: { type: 'string', default: '5' },
+    latency: { type: 'string', default: '0,30' },
+    only: { type: 'string', default: '' },
+  },
+});
+const INSTALLED = 300;
+// With an index and nine archives each, these make 20,000 targets.
+const PACKAGES = 2000;
+const VERSIONS = Array.from({ length: 9 }, (_, i) => `1.${8 - i}.0`);
+const nameOf = (i) => `bench/p${i}`;
+
+/** A repository as the publisher lays one of this size out: 256 hash-prefix bins. Package i needs 4i+1 to 4i+4. */
+async function buildRegistry() {
+  const registry = await Registry.start();
+  const { tuf, host } = registry;
+  for (let bin = 0; bin < 256; bin++) {
+    const prefix = bin.toString(16).padStart(2, '0');
+    tuf.delegate(`bin-${prefix}`, { hashPrefixes: [prefix] });
+  }
+  const sign = (path, content) =>
+    tuf.addTarget(path, content, { role: `bin-${createHash('sha256').update(path).digest('hex').slice(0, 2)}` });
+  for (let i = 0; i < PACKAGES; i++) {
+    const name = nameOf(i);
+    const needs = [1, 2, 3, 4].map((n) => 4 * i + n).filter((other) => other < INSTALLED);
+    const require = Object.fromEntries(needs.map((other) => [nameOf(other), '^1.0']));
+    const versions = [];
+    for (const version of VERSIONS) {
+      const target = `${name}/${version}.0`;
+      const isUsed = i < INSTALLED && version === VERSIONS[0];
+      sign(target, isUsed ? await archiveOf(name, version) : target);
+      versions.push({ name, version, require, dist: { type: 'zip', url: host.url + target } });
+    }
+    sign(`p2/${name}.json`, JSON.stringify({ packages: { [name]: versions } }));
+  }
+  tuf.publish();
+  // So that plain Composer can cache indexes and revalidate them, as with a real host.
+  const modified = new Date().toUTCString();
+  host.route(/^(p2\/|packages\.json)/, (request, response, next) => {
+    if (request.headers['if-modified-since'] === modified) return void response.writeHead(304).end();
+    response.setHeader('last-modified', modified);
+    next();
+  });
+  return registry;
+}
+
+/** Every run starts without vendor/. A cold one also has a new user, so that no cache helps. */
+const SCENARIOS = [
+  { name: 'install, cold caches', args: ['install'] },
+  { name: 'install, warm caches', args: ['install'], warm: true },
+  { name: 'update, cold caches', args: ['update'] },
+  { name: 'update, warm caches', args: ['update'], warm: true },
+];
+
+async function time(project, { args, warm }) {
+  const clone = project.clone(warm ? project.home : undefined);
+  const start = performance.now();
+  const { stderr } = succeeded(await clone.composer([...args, '--no-progress']));
+  const seconds = (performance.now() - start) / 1000;
+  if (
+    !clone.installed(nameOf(INSTALLED - 1)) ||
+    project.isProtected !== stderr.includes(`${INSTALLED} packages verified`)
+  )
+    throw new Error(`The run did not do its work:\n${stderr}`);
+  for (const dir of warm ? [clone.dir] : [clone.dir, clone.home]) rmSync(dir, { recursive: true });
+  return seconds;
+}
+
+function summarize(numbers) {
+  const sorted = numbers.toSorted((a, b) => a - b);
+  const median = (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2;
+  return `${median.toFixed(2)} (${sorted[0].toFixed(2)} to ${sorted.at(-1).toFixed(2)})`;
+}
+
+const registry = await buildRegistry();
+const manifest = { require: { [nameOf(0)]: '^1.0' }, repositories: [registry.entry()] };
+const plain = Object.assign(Project.create(manifest), { isProtected: false });
+succeeded(await plain.composer(['update']));
+const guarded = Object.assign(await Project.installed(registry, manifest), { isProtected: true });
+
+const version = succeeded(await plain.composer(['--version'])).stdout.split(' ')[2];
+console.log(`Composer ${version}, Node ${process.versions.node}, ${cpus().length} × ${cpus()[0].model}.`);
+console.log(`Median (least to most) of ${options.pairs} alternating pairs.\n`);
+console.log('| Run | Latency | Plain, s | Protected, s | Ratio |\n| --- | --- | --- | --- | --- |');
+for (const latency of options.latency.split(',')) {
+  registry.host.latencyMs = Number(latency);
+  for (const scenario of SCENARIOS.filter(({ name }) => name.includes(options.only))) {
+    const times = new Map([plain, guarded].map((project) => [project, []]));
+    for (let pair = 0; pair < Number(options.pairs); pair++) {
+      for (const project of pair % 2 ? [guarded, plain] : [plain, guarded])
+        times.get(project).push(await time(project, scenario));
+      registry.host.requests.length = 0;
+    }
+    const [without, under] = times.values();
+    const columns = [without, under, under.map((seconds, i) => seconds / without[i])].map(summarize);
+    console.log(`| ${scenario.name} | ${latency} ms | ${columns.join(' | ')} |`);
+  }
+}
+await registry.host.close();
