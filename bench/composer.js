@@ -1,11 +1,13 @@
 // Times Composer with and without tufguard, and prints a Markdown table.
 //   node bench/composer.js [--pairs 5] [--latency 0,30] [--only install]
-import { createHash } from 'node:crypto';
-import { rmSync } from 'node:fs';
+import { readdirSync, readFileSync, rmSync } from 'node:fs';
 import { cpus } from 'node:os';
+import { join } from 'node:path';
 import { parseArgs } from 'node:util';
-import { archiveOf, Project, Registry } from '../test/composer/support.js';
-import { succeeded } from '../test/support/process.js';
+import { Publisher } from 'tufguard/publisher';
+import { serve } from 'tufguard/testing';
+import { archiveOf, Project } from '../test/composer/support.js';
+import { succeeded, tempDir, writeFiles } from '../test/support/process.js';
 
 const { values: options } = parseArgs({
   options: {
@@ -20,38 +22,43 @@ const PACKAGES = 2000;
 const VERSIONS = Array.from({ length: 9 }, (_, i) => `1.${8 - i}.0`);
 const nameOf = (i) => `bench/p${i}`;
 
-/** A repository as the publisher lays one of this size out: 256 hash-prefix bins. Package i needs 4i+1 to 4i+4. */
+/** A static repository that the publisher has signed, served from memory. Package i needs 4i+1 to 4i+4. */
 async function buildRegistry() {
-  const registry = await Registry.start();
-  const { tuf, host } = registry;
-  for (let bin = 0; bin < 256; bin++) {
-    const prefix = bin.toString(16).padStart(2, '0');
-    tuf.delegate(`bin-${prefix}`, { hashPrefixes: [prefix] });
-  }
-  const sign = (path, content) =>
-    tuf.addTarget(path, content, { role: `bin-${createHash('sha256').update(path).digest('hex').slice(0, 2)}` });
+  const host = await serve();
+  const files = { 'packages.json': JSON.stringify({ packages: [], 'metadata-url': '/p2/%package%.json' }) };
+  files['dist/unused.zip'] = await archiveOf('bench/unused', '1.0.0');
   for (let i = 0; i < PACKAGES; i++) {
     const name = nameOf(i);
     const needs = [1, 2, 3, 4].map((n) => 4 * i + n).filter((other) => other < INSTALLED);
     const require = Object.fromEntries(needs.map((other) => [nameOf(other), '^1.0']));
-    const versions = [];
-    for (const version of VERSIONS) {
-      const target = `${name}/${version}.0`;
-      const isUsed = i < INSTALLED && version === VERSIONS[0];
-      sign(target, isUsed ? await archiveOf(name, version) : target);
-      versions.push({ name, version, require, dist: { type: 'zip', url: host.url + target } });
-    }
-    sign(`p2/${name}.json`, JSON.stringify({ packages: { [name]: versions } }));
+    if (i < INSTALLED) files[`dist/${name}.zip`] = await archiveOf(name, VERSIONS[0]);
+    const versions = VERSIONS.map((version) => {
+      const url = `${host.url}dist/${i < INSTALLED && version === VERSIONS[0] ? name : 'unused'}.zip`;
+      return { name, version, require, dist: { type: 'zip', url } };
+    });
+    files[`p2/${name}.json`] = JSON.stringify({ packages: { [name]: versions } });
   }
-  tuf.publish();
-  // So that plain Composer can cache indexes and revalidate them, as with a real host.
-  const modified = new Date().toUTCString();
-  host.route(/^(p2\/|packages\.json)/, (request, response, next) => {
-    if (request.headers['if-modified-since'] === modified) return void response.writeHead(304).end();
-    response.setHeader('last-modified', modified);
-    next();
+  const dir = join(tempDir('repository'), 'repository');
+  const publisher = await Publisher.init(dir, {
+    passphrase: () => 'for the benchmark',
+    ecosystem: 'composer',
+    url: host.url,
   });
-  return registry;
+  await publisher.add(writeFiles(tempDir('static'), files));
+  await publisher.publish();
+  const metadata = join(dir, 'public/metadata');
+  for (const name of readdirSync(metadata).filter((file) => file.endsWith('.json')))
+    files[`metadata/${name}`] = readFileSync(join(metadata, name));
+
+  // With Last-Modified plain Composer caches indexes and revalidates them, as with a real host.
+  const modified = new Date().toUTCString();
+  host.route(/./, (request, response) => {
+    const body = files[request.url.slice(1)];
+    if (body === undefined) response.writeHead(404).end();
+    else if (request.headers['if-modified-since'] === modified) response.writeHead(304).end();
+    else response.writeHead(200, { 'last-modified': modified, 'content-length': Buffer.byteLength(body) }).end(body);
+  });
+  return { host, url: host.url, rootFile: () => join(metadata, '1.root.json') };
 }
 
 /** Every run starts without vendor/. A cold one also has a new user, so that no cache helps. */
@@ -83,7 +90,7 @@ function summarize(numbers) {
 }
 
 const registry = await buildRegistry();
-const manifest = { require: { [nameOf(0)]: '^1.0' }, repositories: [registry.entry()] };
+const manifest = { require: { [nameOf(0)]: '^1.0' }, repositories: [{ type: 'composer', url: registry.url }] };
 const plain = Object.assign(Project.create(manifest), { isProtected: false });
 succeeded(await plain.composer(['update']));
 const guarded = Object.assign(await Project.installed(registry, manifest), { isProtected: true });

@@ -151,6 +151,20 @@ describe('Composer under protection', withComposer, () => {
     await clone.refuses(['reinstall', '--prefer-source', 'acme/lib'], /SOURCE_INSTALL/);
   });
 
+  test('an update does not replace a git checkout in vendor/, with the work in it', async () => {
+    await registry.add('acme/work', '1.0.0', { source: await badSource('acme/work') });
+    const clone = project.clone().configure({ policy: [{ pattern: 'acme/work', action: 'allow' }] });
+    succeeded(await clone.composer(['require', '--prefer-source', 'acme/work:^1.0']));
+    await registry.add('acme/work', '1.1.0', { source: await badSource('acme/work') });
+    const { code, output } = await clone
+      .configure({})
+      .write({ 'vendor/acme/work/id.txt': 'mine' })
+      .composer(['update']);
+    assert.notEqual(code, 0);
+    assert.match(output, /refused acme\/work@1\.1\.0 \(SOURCE_INSTALL\)/);
+    assert.equal(clone.installed('acme/work'), 'mine');
+  });
+
   test('a lockfile with a changed URL is refused before anything is fetched from there', async () => {
     const dist = next.versions.get('acme/lib')[0].dist;
     const clone = project.clone().editLocked('acme/lib', (entry) => (entry.dist = dist));

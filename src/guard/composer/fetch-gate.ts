@@ -1,5 +1,5 @@
-import { createReadStream } from 'node:fs';
-import { inBackground } from '../../base/data.js';
+import { closeSync, openSync, readSync } from 'node:fs';
+import { inBackground, memo } from '../../base/data.js';
 import { codeOf, TufguardError, undefinedIfMissing } from '../../base/errors.js';
 import { LIMITS } from '../../base/limits.js';
 import { count } from '../../base/terminal.js';
@@ -16,10 +16,25 @@ import type { Router } from './routing.js';
 /** An index's bytes, or that there is none, or that Composer may fetch the URL itself. */
 export type IndexAnswer = Buffer | 'missing' | 'direct';
 
+/** Synchronous, because Composer waits for it with nothing else to do. Stops once the file is too long. */
+function checkFile(file: string, target: Target): ContentCheck {
+  const check = new ContentCheck(target);
+  const buffer = Buffer.allocUnsafe(Math.min(target.length + 1, 1024 * 1024));
+  const fd = openSync(file, 'r');
+  try {
+    for (let size; check.length <= target.length && (size = readSync(fd, buffer)) > 0;)
+      check.update(buffer.subarray(0, size));
+  } finally {
+    closeSync(fd);
+  }
+  return check;
+}
+
 /** Gives Composer its indexes, and judges the archives that Composer downloads. */
 export class FetchGate {
   readonly #guard: Guard;
   readonly #router: Router;
+  readonly #filtered = new Map<IndexFile, Promise<Buffer>>();
   readonly #prefetched = new Set<string>();
   /** Versions that were left out of indexes, each with the reason. */
   readonly withheld = new Set<string>();
@@ -35,7 +50,7 @@ export class FetchGate {
       const name = await catalog.nameAt(url);
       const file = await this.#signedOrAllowed(catalog, url, name);
       if (this.#guard.level === 'audit') return file?.bytes ?? 'direct';
-      if (file) return indexWithout(file, await this.#unwanted(catalog, file));
+      if (file) return this.#filter(catalog, file);
       return name === undefined && (await catalog.isService(url)) ? 'direct' : 'missing';
     };
     return this.#guard.enforce(redact(url), answer, () => 'direct');
@@ -65,14 +80,12 @@ export class FetchGate {
    * There is no file if the download was ended for passing the signed length.
    */
   archive(id: string, target: Target, url: string, file: string | undefined): Promise<void> {
-    const verify = async (): Promise<void> => {
+    const verify = (): Promise<void> => {
       let received = 'more bytes than that';
       if (file !== undefined) {
-        const check = new ContentCheck(target);
-        // One byte past the signed length is enough to tell.
-        for await (const chunk of createReadStream(file, { end: target.length })) check.update(chunk as Buffer);
+        const check = checkFile(file, target);
         const hashes = check.mismatch();
-        if (!hashes) return;
+        if (!hashes) return Promise.resolve();
         if (check.length <= target.length) received = `${strongestSri(hashes)}  ${count(check.length, 'byte')}`;
       }
       this.#guard.report.verified.delete(id);
@@ -113,6 +126,10 @@ export class FetchGate {
     return parseIndex(indexWithout(file, new Set(others)), redact(url));
   }
 
+  #filter(catalog: Catalog, file: IndexFile): Promise<Buffer> {
+    return memo(this.#filtered, file, async () => indexWithout(file, await this.#unwanted(catalog, file)));
+  }
+
   async #unwanted({ repository }: Catalog, file: IndexFile): Promise<Set<Listed>> {
     const unwanted = new Set<Listed>();
     const judge = async (listed: Listed): Promise<void> => {
@@ -130,8 +147,10 @@ export class FetchGate {
 
   async #prefetch(catalog: Catalog, name: string): Promise<void> {
     const url = await catalog.urlOf(name);
-    const versions = (url === undefined ? undefined : await catalog.file(url))?.packages.get(name) ?? [];
+    const file = url === undefined ? undefined : await catalog.file(url);
+    const versions = file?.packages.get(name) ?? [];
     for (const { manifest } of [versions[0], versions.at(-1)].filter((listed) => listed !== undefined))
       this.prefetch(linkNames(manifest.require));
+    if (file && this.#guard.level !== 'audit') await this.#filter(catalog, file);
   }
 }

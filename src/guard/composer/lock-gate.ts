@@ -7,7 +7,7 @@ import { type Guard, unsigned } from '../guard.js';
 import { checkSize } from '../repository.js';
 import type { Catalog, Listing } from './catalog.js';
 import { hasArchive, linkNames, typeOf } from './index-file.js';
-import { type Lock, type LockEntry, referenceOf, requiredNames } from './lock.js';
+import { isFromPackagist, type Lock, type LockEntry, referenceOf, requiredNames } from './lock.js';
 import { archiveTarget, isDevVersion, isName, normalizeVersion, PLUGIN_NAME, releaseVersion } from './names.js';
 import { locateRepository, type Route, type Router } from './routing.js';
 import { declaredSource } from './sources.js';
@@ -156,9 +156,10 @@ class LockCheck {
   }
 
   /** Where an unverified entry seems to come from, for messages. */
-  #sourceOf({ dist, source, manifest }: LockEntry): string {
+  #sourceOf(entry: LockEntry): string {
+    if (isFromPackagist(entry)) return 'https://repo.packagist.org/';
+    const { dist, source, manifest } = entry;
     const url = dist?.url ?? source?.url ?? optionalString(manifest['notification-url']) ?? 'no source';
-    if (manifest['notification-url'] === 'https://packagist.org/downloads/') return 'https://repo.packagist.org/';
     const parsed = URL.parse(url);
     return this.#routeOf(url)?.registry ?? (dist && parsed?.host ? `${parsed.protocol}//${parsed.host}/` : url);
   }

@@ -54,6 +54,11 @@ function readEntry(manifest: unknown, file: string): LockEntry {
   return { name, version, id, dist: location('dist'), source: location('source'), manifest };
 }
 
+/** What the entry says of itself: good for a message or a guess, and for nothing else. */
+export function isFromPackagist({ manifest }: LockEntry): boolean {
+  return manifest['notification-url'] === 'https://packagist.org/downloads/';
+}
+
 export function referenceOf(value: unknown): string | undefined {
   return typeof value === 'number' ? String(value) : optionalString(value);
 }

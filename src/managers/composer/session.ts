@@ -4,7 +4,7 @@ import { readData } from '../../base/text.js';
 import { FetchGate } from '../../guard/composer/fetch-gate.js';
 import { linkNames } from '../../guard/composer/index-file.js';
 import { judgeLock, type LockContext, ownerOf } from '../../guard/composer/lock-gate.js';
-import { type LockEntry, parseLock } from '../../guard/composer/lock.js';
+import { isFromPackagist, type LockEntry, parseLock } from '../../guard/composer/lock.js';
 import { archiveTarget } from '../../guard/composer/names.js';
 import { Router } from '../../guard/composer/routing.js';
 import { Guard } from '../../guard/guard.js';
@@ -99,13 +99,15 @@ export class Session {
       // There is none yet, or Composer will say what is wrong with it.
     }
     for (const catalog of router.catalogs()) inBackground(catalog.root());
-    if (intent === 'resolve') {
+    // Looking up archives needs no index, so their roles arrive while packages.json is still on its way.
+    for (const entry of entries.filter((candidate) => !isFromPackagist(candidate)))
+      for (const route of router.routes().filter((candidate) => candidate.serves(entry.name)))
+        inBackground(route.catalog?.repository.find(archiveTarget(entry.name, entry.version)));
+    if (intent === 'install') {
+      for (const { name, version } of entries) inBackground(ownerOf(router, name, version));
+    } else {
       const required = [manifest.require, manifest['require-dev']].flatMap(linkNames);
-      return gate.prefetch([...required, ...entries.map(({ name }) => name)]);
-    }
-    for (const { name, version } of entries) {
-      const owner = ownerOf(router, name, version);
-      inBackground(owner.then((found) => found?.catalog.repository.find(archiveTarget(name, version))));
+      gate.prefetch([...required, ...entries.map(({ name }) => name)]);
     }
   }
 
