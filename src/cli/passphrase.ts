@@ -26,16 +26,19 @@ async function promptNew(role: string): Promise<string> {
 // Keys are unlocked side by side, and a terminal takes one question at a time.
 let lastPrompt = Promise.resolve('');
 
-function fromUser(prefix: string): PassphraseSource {
+const inVariable = (name: string): string => name.toUpperCase().replace(/[^A-Z0-9]/g, '_');
+
+function fromUser(prefix: string, repository?: string, mayPrompt = (): boolean => true): PassphraseSource {
   return (role, use) => {
     // A PIN never falls back to a passphrase: a few wrong ones lock a token.
     const noun = use === 'pin' ? 'PIN' : 'passphrase';
     const suffix = prefix + noun.toUpperCase();
-    const names = [`TUFGUARD_${role.toUpperCase().replace(/[^A-Z0-9]/g, '_')}_${suffix}`, `TUFGUARD_${suffix}`];
+    const owners = [...(repository ? [`${repository}_${role}_`, `${repository}_`] : []), `${role}_`, ''];
+    const names = owners.map((owner) => `TUFGUARD_${inVariable(owner)}${suffix}`);
     const value = names.map((name) => process.env[name]).find(Boolean);
     if (value) return value;
-    if (!process.stdin.isTTY) {
-      const hint = `Set ${names.join(' or ')}, or run this in a terminal.`;
+    if (!process.stdin.isTTY || !mayPrompt()) {
+      const hint = `Set ${names.slice(-2).join(' or ')}, or run this in a terminal.`;
       throw new TufguardError('USAGE', `The ${role} key needs a ${use === 'new' ? 'new ' : ''}${noun}.`, { hint });
     }
     const ask = (): Promise<string> =>
@@ -50,3 +53,6 @@ export const passphrase = fromUser('');
 export const newPassphrase = fromUser('NEW_');
 /** The one that a file given to `key import` has: TUFGUARD_IMPORT_PASSPHRASE. */
 export const importPassphrase = fromUser('IMPORT_');
+/** As `passphrase`, after TUFGUARD_<NAME>_<ROLE>_PASSPHRASE and TUFGUARD_<NAME>_PASSPHRASE for one of a server's repositories. */
+export const serverPassphrase = (repository: string, mayPrompt: () => boolean): PassphraseSource =>
+  fromUser('', repository, mayPrompt);

@@ -29,7 +29,7 @@ export type Holder = KeyRecord['holder'];
 export function readKeyRecord(file: string): KeyRecord {
   const data = readData(file, JSON.parse, 'KEY_INVALID');
   if (Number(dict(data).version) > RECORD_VERSION) {
-    throw new TufguardError('FORMAT_TOO_NEW', `${file} was written by a newer tufguard.`, {
+    throw new TufguardError('FORMAT_UNSUPPORTED', `${file} was written by a newer tufguard.`, {
       hint: 'Upgrade tufguard.',
     });
   }

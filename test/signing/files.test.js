@@ -73,7 +73,7 @@ test('a damaged or newer record is named', async () => {
   for (const [text, code] of [
     ['{', 'KEY_INVALID'],
     ['{}', 'KEY_INVALID'],
-    ['{"version":2}', 'FORMAT_TOO_NEW'],
+    ['{"version":2}', 'FORMAT_UNSUPPORTED'],
   ]) {
     writeFileSync(`${base}.json`, text);
     assert.throws(() => ring(dir).list(), { code, message: /root-\w+\.json/ });

@@ -1,0 +1,36 @@
+import type { IncomingMessage } from 'node:http';
+import type { Identity } from './access.js';
+import type { Bodies } from './limits.js';
+import type { Reply } from './respond.js';
+import type { Site } from './site.js';
+import type { Caller } from './writer.js';
+
+/** A request to one repository, from someone who may read it. */
+export interface Call {
+  readonly request: IncomingMessage;
+  readonly site: Site;
+  /** The repository's URL as the client knows it, with its trailing slash. */
+  readonly url: string;
+  /** The named groups of the route's pattern. */
+  readonly params: Readonly<Record<string, string | undefined>>;
+  identify(): Promise<Identity>;
+}
+
+/** A request from someone who may write some packages. Which ones is checked by the writer. */
+export interface WriteCall extends Call {
+  readonly caller: Caller;
+  readonly body: unknown;
+  readonly bodies: Bodies;
+}
+
+export type Route = {
+  /** For logs and metrics. */
+  readonly name: string;
+  readonly method: 'GET' | 'PUT' | 'POST' | 'DELETE';
+  /** Matched against the decoded path below the repository. */
+  readonly path: RegExp;
+} & ({ read(call: Call): Promise<Reply> } | { write(call: WriteCall): Promise<Reply> });
+
+export function cacheControl({ site }: Call, immutable: boolean): string {
+  return `${site.config.read === 'token' ? 'private' : 'public'}, ${immutable ? 'max-age=31536000, immutable' : 'no-cache'}`;
+}

@@ -1,0 +1,67 @@
+/** The client's side of "repo publish --server". */
+import { dict, optionalString } from '../base/data.js';
+import { messageOf, TufguardError, undefinedIfMissing } from '../base/errors.js';
+import { LIMITS } from '../base/limits.js';
+import { encodePath, normalizeRegistry } from '../base/urls.js';
+import { boundedBody, collect } from '../net/body.js';
+import { Http } from '../net/http.js';
+import { networkFromNpmrc, readNpmrc } from '../net/npmrc.js';
+import { hostSettings, prefixOf } from '../net/settings.js';
+import { bytesOf } from '../publisher/content.js';
+import type { Remote } from '../publisher/remote.js';
+import type { Published } from '../publisher/seal.js';
+import { PUBLIC } from '../publisher/storage.js';
+import type { Submission } from '../publisher/submission.js';
+
+export const API = '-/tufguard/v1/';
+const ANSWER_MS = 300_000;
+
+async function post(http: Http, url: URL, body: string): Promise<{ status: number; answer: unknown }> {
+  try {
+    const response = await http.dispatcher(url).request({
+      origin: url.origin,
+      path: url.pathname,
+      method: 'POST',
+      headers: { 'content-type': 'application/json', ...hostSettings(http.settings, url).headers },
+      headersTimeout: ANSWER_MS,
+      body,
+    });
+    const limits = { url: url.href, maxBytes: LIMITS.metadataBytes, stallMs: LIMITS.stallMs };
+    const text = (await collect(boundedBody(response.body, limits))).toString();
+    return { status: response.statusCode, answer: text.startsWith('{') ? JSON.parse(text) : undefined };
+  } catch (cause) {
+    const hint = 'The changes are still staged. Publish again: what did arrive is not published twice.';
+    throw new TufguardError('UNREACHABLE', `${url.href} gave no answer: ${messageOf(cause)}`, { hint, cause });
+  }
+}
+
+async function send(http: Http, url: URL, { roles, base, contents }: Submission): Promise<Published> {
+  const encoded: Record<string, string> = {};
+  for (const [sha256, content] of contents) encoded[sha256] = (await bytesOf(content)).toString('base64');
+  const { status, answer } = await post(http, url, JSON.stringify({ roles, base, contents: encoded }));
+  const { versions, code, message, hint, subject, details } = dict(answer);
+  if (status === 200 && versions) return answer as Published;
+  const told = optionalString(message) ?? `${url.href} answered with HTTP ${status}.`;
+  throw new TufguardError(optionalString(code) ?? 'HTTP_STATUS', told, {
+    subject: optionalString(subject),
+    details: Array.isArray(details) ? details.map(String) : [],
+    hint: optionalString(hint) ?? 'Check that the URL is that of a tufguard server.',
+  });
+}
+
+/** The token is TUFGUARD_TOKEN, or the one that .npmrc has for the URL. Proxies and certificates come from there too. */
+export function openRemote(server: string): Remote & { close(): Promise<void> } {
+  const url = normalizeRegistry(server);
+  const settings = networkFromNpmrc(readNpmrc(process.cwd()), process.cwd());
+  const token = process.env.TUFGUARD_TOKEN?.trim();
+  const login = token ? [{ prefix: prefixOf(url), headers: { authorization: `Bearer ${token}` } }] : [];
+  const http = new Http({ ...settings, offline: false, hosts: [...(settings.hosts ?? []), ...login] });
+  return {
+    read(path) {
+      const file = path.startsWith(PUBLIC) ? path.slice(PUBLIC.length) : API + path;
+      return http.bytes(url + encodePath(file), { maxBytes: LIMITS.indexBytes }).catch(undefinedIfMissing);
+    },
+    send: (submission) => send(http, new URL(`${url}${API}roles`), submission),
+    close: () => http.close(),
+  };
+}

@@ -1,0 +1,38 @@
+import { existsSync } from 'node:fs';
+import { join } from 'node:path';
+import { TufguardError } from '../base/errors.js';
+import type { Ecosystem } from '../publisher/ecosystem.js';
+import { FolderStorage } from '../publisher/folder-storage.js';
+import { SigningRepository } from '../publisher/repository.js';
+import type { Storage } from '../publisher/storage.js';
+import { Database } from './postgres/database.js';
+import { PostgresStorage } from './postgres/storage.js';
+
+/** In a folder whose repository lives in a database. What else the folder has is then a copy that goes stale. */
+export const MOVED_FILE = 'database.json';
+
+/** A storage that is known to hold a repository. */
+export interface OpenStorage extends Storage {
+  readonly ecosystem: Ecosystem;
+  close(): Promise<void>;
+}
+
+function folderStorage(dir: string): Storage {
+  if (!existsSync(join(dir, MOVED_FILE))) return new FolderStorage(dir);
+  throw new TufguardError('CONFIG_MOVED', `The repository of ${dir} lives in a database.`, {
+    hint: `Give --database. To go back to the folder, run "tufguard database export --remove"; if the database is lost, delete ${MOVED_FILE}.`,
+  });
+}
+
+export async function openStorage(dir: string, url: string | undefined, name: string): Promise<OpenStorage> {
+  const database = url === undefined ? undefined : await Database.open(url);
+  const close = async (): Promise<void> => database?.close();
+  try {
+    const storage = database ? await PostgresStorage.existing(database, name) : folderStorage(dir);
+    const { ecosystem } = await new SigningRepository(storage, { signer: () => undefined }).state();
+    return Object.assign(storage, { ecosystem, close });
+  } catch (error) {
+    await close();
+    throw error;
+  }
+}
