@@ -2,8 +2,10 @@ import { createInterface } from 'node:readline/promises';
 import { type Command, Option } from 'commander';
 import { TufguardError } from '../../base/errors.js';
 import { count, print, printJson } from '../../base/terminal.js';
+import { RepositoryFolder } from '../../publisher/folder.js';
 import type { RequestReview } from '../../publisher/index.js';
 import { usage } from '../../publisher/util.js';
+import { passphrase } from '../passphrase.js';
 import { open, printPublished, type RepoFlags, stage, verb } from './verb.js';
 
 function printReview({ changes, comparedWith, fingerprint }: RequestReview): void {
@@ -18,10 +20,18 @@ function printCounts(signatures: RequestReview['signatures']): void {
 
 async function publish(flags: RepoFlags & { export?: string; signed?: string[]; server?: string }): Promise<void> {
   const publisher = await open(flags);
-  if (flags.export === undefined) {
-    return printPublished(flags, await (flags.signed ? publisher.publishSigned(flags.signed) : publisher.publish()));
+  const folder = new RepositoryFolder(flags.repo, { passphrase });
+  const remote =
+    flags.server === undefined ? undefined : (await import('../../server/remote.js')).openRemote(flags.server);
+  try {
+    if (flags.signed) return printPublished(flags, await folder.publishSigned(flags.signed, remote));
+    if (flags.export === undefined)
+      return printPublished(flags, await (remote ? folder.publishTo(remote) : folder.publish()));
+    await folder.exportRequest(flags.export, remote);
+  } finally {
+    await remote?.close();
   }
-  const review = await publisher.exportRequest(flags.export);
+  const review = await publisher.reviewRequest(flags.export);
   if (flags.json) return printJson({ ok: true, ...review });
   printReview(review);
   printCounts(review.signatures);
@@ -61,6 +71,7 @@ export function registerPublishing(repo: Command): void {
       new Option('--export <file>', 'write the unsigned roles to a file instead, for "repo sign"').conflicts('signed'),
     )
     .option('--signed <file...>', 'merge the signatures in copies of an exported file, and publish it')
+    .option('--server <url>', 'have a tufguard server publish it, with the token in TUFGUARD_TOKEN or .npmrc')
     .action(publish);
   verb(repo, 'sign <file>', 'review an exported file, and sign it with the keys that are here')
     .option('--fingerprint <hex>', 'sign without asking, if the file has this fingerprint')
