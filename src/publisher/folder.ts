@@ -28,6 +28,9 @@ import { type Batch, Staging } from './staging.js';
 import type { State } from './state.js';
 import { usage } from './util.js';
 
+/** Marks a folder whose repository was moved to a database. */
+export const DATABASE_FILE = 'database.json';
+
 export interface FolderOptions {
   /** Asked once for each key, and only when that key has to sign. */
   readonly passphrase: PassphraseSource;
@@ -59,9 +62,10 @@ async function replay(draft: Draft, batches: readonly Batch[]): Promise<boolean>
 export class RepositoryFolder {
   readonly dir: string;
   readonly keyring: Keyring;
-  readonly repository: SigningRepository;
+
   readonly staging: Staging;
   readonly now: () => Date;
+  readonly #repository: SigningRepository;
   #preview: { state: State; ids: string[]; draft: Draft } | undefined;
   #turn: Promise<unknown> = Promise.resolve();
 
@@ -70,13 +74,20 @@ export class RepositoryFolder {
     this.dir = storage.dir;
     this.now = options.now ?? (() => new Date());
     this.keyring = new Keyring(join(this.dir, 'keys'), options.passphrase);
-    this.repository = new SigningRepository(storage, this.keyring, this.now);
+    this.#repository = new SigningRepository(storage, this.keyring, this.now);
     this.staging = new Staging(this.dir);
+  }
+
+  /** Refuses a copy that was left behind: signing on it would fork the repository. */
+  get repository(): SigningRepository {
+    if (!existsSync(join(this.dir, DATABASE_FILE))) return this.#repository;
+    const hint = 'Use "tufguard repo publish --server <url>", or bring it back with "tufguard database export".';
+    throw usage('This repository was moved to a database, and the copy in this folder is out of date.', hint);
   }
 
   /** False for a folder that has only keys, or that publishes through a server. */
   async holdsRepository(): Promise<boolean> {
-    await this.repository.storage.revision();
+    await this.#repository.storage.revision();
     const onlyKeys = !existsSync(join(this.dir, SETTINGS_FILE)) && existsSync(this.keyring.dir);
     return !onlyKeys && !usesRemote(this.dir);
   }
@@ -91,7 +102,7 @@ export class RepositoryFolder {
   async init(options: CreateOptions & { readonly keyType?: KeyType }): Promise<void> {
     // Bad options are refused before any key is made.
     firstSettings(options);
-    await this.repository.storage.revision();
+    await this.#repository.storage.revision();
     if (existsSync(join(this.dir, SETTINGS_FILE))) throw repositoryExists();
     const known = this.keyring.list();
     const keysOf = async (role: RoleType): Promise<[RoleType, Key[]]> => {
@@ -131,11 +142,12 @@ export class RepositoryFolder {
 
   /** Signs and writes what is staged, all or nothing. */
   async publish(): Promise<Published> {
+    const { repository } = this;
     if (usesRemote(this.dir)) {
       const hint = 'Add --server <url>. If the repository is in this folder again, delete its remote.json.';
       throw usage('This folder publishes through a server.', hint);
     }
-    return this.repository.transact(async (attempt) => {
+    return repository.transact(async (attempt) => {
       const batches = await this.staging.batches();
       const draft = new Draft(attempt.state, attempt.signers, attempt.now, true);
       const unstage = this.staging.removal(batches);

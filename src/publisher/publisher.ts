@@ -222,7 +222,7 @@ export class Publisher {
   }
 
   /** Changes settings at once. They apply to what is signed from then on. */
-  configure(options: SettingsOptions): Promise<Settings> {
+  async configure(options: SettingsOptions): Promise<Settings> {
     return this.#folder.repository.configure(options);
   }
 
@@ -234,12 +234,12 @@ export class Publisher {
   }
 
   /** The published targets. */
-  list(): Promise<TargetInfo[]> {
+  async list(): Promise<TargetInfo[]> {
     return this.#folder.repository.reading(listTargets);
   }
 
   /** Verifies public/ as a client would, every role and every file. */
-  check(): Promise<CheckReport> {
+  async check(): Promise<CheckReport> {
     return this.#folder.repository.reading((state) => checkRepository(this.#folder.dir, state, this.#folder.now()));
   }
 

@@ -4,8 +4,10 @@ import type { TargetFile } from '../tuf/metadata.js';
 
 // Refusals that a change meets early, and that a role signed elsewhere meets when it is reviewed.
 
+export const REVOKED = 'revoked/';
+
 /** The record of a revoked archive. It is kept for good, outside public/. */
-export const tombstonePath = (target: string): string => `revoked/${digestOf('sha256', target)}.json`;
+export const tombstonePath = (target: string): string => `${REVOKED}${digestOf('sha256', target)}.json`;
 
 export function sameBytes(a: TargetFile, b: TargetFile): boolean {
   const agree = Object.entries(a.hashes).every(([algorithm, hex]) => (b.hashes[algorithm] ?? hex) === hex);

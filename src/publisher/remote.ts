@@ -11,7 +11,7 @@ import type { StorageReader } from './storage.js';
 import { baseOf, type Submission } from './submission.js';
 import { parseStored, storedJson } from './util.js';
 
-const REMOTE_FILE = 'remote.json';
+export const REMOTE_FILE = 'remote.json';
 const ATTEMPTS = 10;
 
 /** A repository that another process holds. `read` is asked for repository.json, public/… and revoked/…. */

@@ -242,6 +242,15 @@ test('a folder that is no repository, is one already or has a newer format is re
   await assert.rejects(Publisher.open(newer, { passphrase }), { code: 'FORMAT_UNSUPPORTED' });
 });
 
+test('a folder whose repository was moved to a database signs nothing', async () => {
+  const { dir } = await create();
+  const moved = await Publisher.open(dir, { passphrase });
+  writeFileSync(join(dir, 'database.json'), '{"format":1}');
+  for (const verb of ['publish', 'renew', 'configure', 'mirror', 'check']) {
+    await assert.rejects(async () => moved[verb](verb === 'renew' ? [] : {}), { message: /moved to a database/ }, verb);
+  }
+});
+
 test('a new URL reaches the plain indexes', async () => {
   await publisher.configure({ url: 'https://moved.example.com/npm' });
   assert.match(

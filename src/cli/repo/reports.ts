@@ -26,6 +26,7 @@ async function status(flags: RepoFlags): Promise<void> {
   const result = await (await open(flags)).status();
   if (flags.json) return printJson({ ok: true, ...result });
   const { roles, staged } = result;
+  if (roles.length === 0) print('The repository is not in this folder: publish with --server.');
   const head = staged.length > 0 ? `${count(staged.length, 'staged change')}:` : 'Nothing is staged.';
   for (const line of [...roleLines(roles), head, ...staged.map((change) => `  ${change}`)]) print(line);
 }

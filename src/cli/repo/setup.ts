@@ -1,20 +1,13 @@
 import { readFileSync } from 'node:fs';
-import { type Command, InvalidArgumentError, Option } from 'commander';
+import { type Command, Option } from 'commander';
 import { print, printJson } from '../../base/terminal.js';
 import { pinOf, readRoot } from '../../project/pins.js';
 import { ECOSYSTEMS } from '../../publisher/ecosystems.js';
 import { type InitOptions, Publisher, type SettingsOptions } from '../../publisher/index.js';
+import { seconds, UNITS } from '../duration.js';
 import { positiveInteger } from '../options.js';
 import { passphrase } from '../passphrase.js';
 import { keyTypeOption, open, pairs, type RepoFlags, verb } from './verb.js';
-
-const UNITS = { d: 86_400, h: 3600, m: 60, s: 1 };
-
-function seconds(text: string): number {
-  const [, amount, unit] = /^(\d{1,9})([dhms])$/.exec(text) ?? [];
-  if (unit === undefined) throw new InvalidArgumentError('A duration is written like 90d, 12h, 30m or 45s.');
-  return Number(amount) * UNITS[unit as keyof typeof UNITS];
-}
 
 function duration(total: number): string {
   const [unit = 's', size = 1] = Object.entries(UNITS).find(([, size]) => total % size === 0) ?? [];

@@ -17,6 +17,7 @@ import { readRelease } from './tarball.js';
 export const npm: Ecosystem = {
   name: 'npm',
   metadataPath: METADATA_PATH,
+  consistentSnapshot: true,
 
   archiveTarget,
   indexTarget,
