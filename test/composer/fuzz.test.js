@@ -165,6 +165,14 @@ describe('the pipe', () => {
     }
   });
 
+  test('lets Composer ask the services that packages.json names, and no other unsigned URL', async () => {
+    const services = { packages: [], 'metadata-url': '/p2/%package%.json', search: '/search.json?q=%query%' };
+    registry.tuf.addTarget('packages.json', JSON.stringify(services)).publish();
+    const urls = ['search.json?q=x', 'p2/acme/other.json', 'other.json'].map((path) => registry.url + path);
+    const [, { result }] = await converse([open, { op: 'indexes', repository: registry.url, urls }]);
+    assert.deepEqual(result, ['direct', 'missing', 'missing']);
+  });
+
   test('refuses a request before the settings, a newer protocol, and an archive that no lock gate saw', async () => {
     const archive = { op: 'archive', target: 'acme/lib/1.0.0.0', file: join(project.dir, 'good.zip'), url: '' };
     const replies = await converse([{ op: 'lock', packages: [] }, { ...open, protocol: 2 }, open, archive]);

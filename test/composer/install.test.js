@@ -86,7 +86,12 @@ describe('Composer under protection', withComposer, () => {
 
   test('an endless archive is cut off at its signed length', async (t) => {
     t.after(registry.host.fault(LIB, 'endless'));
-    const { stdout } = await project.clone().refuses(['install'], /ARCHIVE_MISMATCH[^]*more bytes than that/);
+    // Also when an unverified download is under way first.
+    await next.add('zeta/first', '1.0.0');
+    const args = ['require', 'zeta/first:*'];
+    const { stdout } = await project
+      .clone()
+      .refuses(args, /Downloading zeta[^]*Downloading acme\/lib[^]*more bytes than that/);
     assert.equal(stdout, '');
   });
 

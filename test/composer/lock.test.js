@@ -137,7 +137,7 @@ describe('check reads composer.lock', () => {
     package: [{ package: { name: 'acme/lib', version: '1.0.0', dist: elsewhere } }, { dist: elsewhere }, github.url],
   };
   for (const [type, [repository, location, strayUrl]] of Object.entries(declared)) {
-    test(`a ${type} repository in composer.json may supply a signed name, from that place only`, async () => {
+    test(`a repository of type ${type} in composer.json may supply a signed name, from that place only`, async () => {
       const clone = project
         .clone()
         .edit('composer.json', ({ repositories }) => repositories.unshift({ type, ...repository }));

@@ -3,7 +3,7 @@ import { TufguardError } from '../../base/errors.js';
 import { redact } from '../../base/urls.js';
 import type { Repository } from '../repository.js';
 import { type IndexFile, type Listed, parseIndex } from './index-file.js';
-import { indexTarget, isDevVersion, nameMatches } from './names.js';
+import { indexTarget, isDevVersion, isName, nameMatches } from './names.js';
 
 /** A signed index with the target that it was verified against. */
 export interface SignedIndex extends IndexFile {
@@ -92,7 +92,8 @@ export class Catalog {
     const path = indexTarget(this.repository.url, url) ?? '';
     if (before === undefined || after === undefined || !path.startsWith(before) || !path.endsWith(after))
       return undefined;
-    return path.slice(before.length, path.length - after.length).replace(/~dev$/, '');
+    const name = path.slice(before.length, path.length - after.length).replace(/~dev$/, '');
+    return name.includes('/') && isName(name) ? name : undefined;
   }
 
   /** Whether packages.json names the URL as one that answers queries. Those cannot be signed, and install nothing. */

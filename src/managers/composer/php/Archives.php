@@ -5,6 +5,7 @@ declare(strict_types=1);
 namespace Tufguard\Composer;
 
 use Composer\Cache;
+use Composer\Composer;
 use Composer\Config;
 use Composer\DependencyResolver\Operation\InstallOperation;
 use Composer\DependencyResolver\Operation\OperationInterface;
@@ -16,11 +17,13 @@ use Composer\Package\Package;
 use Composer\Package\PackageInterface;
 use Composer\Plugin\PostFileDownloadEvent;
 use Composer\Plugin\PreFileDownloadEvent;
+use Composer\Util\HttpDownloader;
 
 /** Shows the guard each package before it is fetched, and each signed archive before it is unpacked. */
 final class Archives
 {
     private Config $config;
+    private HttpDownloader $http;
     private IOInterface $io;
     private Pipe $pipe;
 
@@ -39,9 +42,10 @@ final class Archives
     /** @var array<string, array{mixed[], ?string}> A package's own transport options and checksum. */
     private array $originals = [];
 
-    public function __construct(Config $config, IOInterface $io, Pipe $pipe)
+    public function __construct(Composer $composer, IOInterface $io, Pipe $pipe)
     {
-        $this->config = $config;
+        $this->config = $composer->getConfig();
+        $this->http = $composer->getLoop()->getHttpDownloader();
         $this->io = $io;
         $this->pipe = $pipe;
         $this->checked = new \SplObjectStorage();
@@ -60,6 +64,8 @@ final class Archives
         foreach ($packages as $package) {
             $this->admitted[self::target($package)] = true;
         }
+        // Now, while no transfer is in flight.
+        Curl::install($this->http, $this->io, $this->config, [$this, 'afterCutOff']);
     }
 
     /**
@@ -100,7 +106,6 @@ final class Archives
         // Without curl, Composer gives up on reaching this size, not on passing it.
         $bound = ['max_file_size' => $limits['length'] + 1, 'tufguard' => ['target' => self::target($package)]];
         $package->setTransportOptions($bound + $options);
-        Curl::install($event->getHttpDownloader(), $this->io, $this->config, [$this, 'afterCutOff']);
         // The signed hashes are stronger, and the guard's refusal says more than Composer's.
         $package->setDistSha1Checksum(null);
         $event->setCustomCacheKey($limits['cacheKey']);

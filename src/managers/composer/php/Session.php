@@ -18,6 +18,7 @@ use Composer\Plugin\PostFileDownloadEvent;
 use Composer\Plugin\PreCommandRunEvent;
 use Composer\Plugin\PreFileDownloadEvent;
 use Composer\Plugin\PrePoolCreateEvent;
+use Composer\Repository\ArtifactRepository;
 use Composer\Repository\ComposerRepository;
 use Composer\Repository\FilterRepository;
 use Composer\Repository\LockArrayRepository;
@@ -51,7 +52,7 @@ final class Session implements EventSubscriberInterface
         $this->composer = $composer;
         $this->io = $io;
         $this->pipe = $pipe;
-        $this->archives = new Archives($composer->getConfig(), $io, $pipe);
+        $this->archives = new Archives($composer, $io, $pipe);
         $this->known = new \SplObjectStorage();
         $composer->getEventDispatcher()->addSubscriber($this);
         register_shutdown_function([$this, 'onExit']);
@@ -106,7 +107,8 @@ final class Session implements EventSubscriberInterface
             $real = $package instanceof AliasPackage ? $package->getAliasOf() : $package;
             $isFixed = $real->getRepository() instanceof LockArrayRepository
                 || $event->getRequest()->isFixedPackage($real);
-            if (!$isFixed && $real->getDistType() !== 'path' && strpos($real->getName(), '/') !== false) {
+            $isOwn = $real->getDistType() === 'path' || $real->getRepository() instanceof ArtifactRepository;
+            if (!$isFixed && !$isOwn && strpos($real->getName(), '/') !== false) {
                 $candidates[$key] = [$real->getName(), $real->getVersion()];
             }
         }
