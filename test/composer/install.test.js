@@ -87,11 +87,11 @@ describe('Composer under protection', withComposer, () => {
   test('an endless archive is cut off at its signed length', async (t) => {
     t.after(registry.host.fault(LIB, 'endless'));
     // Also when an unverified download is under way first.
-    await next.add('zeta/first', '1.0.0');
-    const args = ['require', 'zeta/first:*'];
+    await next.add('aaa/first', '1.0.0');
+    const args = ['require', 'aaa/first:*'];
     const { stdout } = await project
       .clone()
-      .refuses(args, /Downloading zeta[^]*Downloading acme\/lib[^]*more bytes than that/);
+      .refuses(args, /Downloading aaa[^]*Downloading acme\/lib[^]*\ntufguard: refused[^]*more bytes than that/);
     assert.equal(stdout, '');
   });
 

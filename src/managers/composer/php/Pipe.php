@@ -26,6 +26,7 @@ final class Pipe
     private array $streams = [];
 
     private bool $replyPending = false;
+    private bool $duringDownloads = false;
 
     public function __construct(IOInterface $io, string $guard, string $binDir)
     {
@@ -52,6 +53,7 @@ final class Pipe
             throw $this->lost();
         }
         $this->replyPending = true;
+        $this->duringDownloads = in_array($request['op'], ['archive', 'oversized'], true);
     }
 
     /**
@@ -81,6 +83,10 @@ final class Pipe
         $reply = json_decode((string) fgets($this->streams[1]), true);
         if (!isset($reply['notes'], $reply['errors'])) {
             throw $this->lost();
+        }
+        if ($this->duringDownloads && ($reply['notes'] || $reply['errors'])) {
+            // Composer's progress bar has left its line open.
+            $this->io->writeErrorRaw('');
         }
         // Raw, so that no text from a repository is taken for one of Composer's tags.
         foreach ($reply['notes'] as $line) {
