@@ -13,7 +13,7 @@ export type Handler = (request: IncomingMessage, response: ServerResponse) => Pr
 
 export function sendJson(response: ServerResponse, status: number, value: unknown): void {
   const body = Buffer.from(JSON.stringify(value));
-  const headers = { 'content-type': 'application/json', 'content-length': body.length, 'cache-control': 'no-store' };
+  const headers = { 'content-type': 'application/json', 'content-length': body.length };
   response.writeHead(status, headers).end(body);
 }
 
@@ -31,7 +31,7 @@ export async function sendIndex(
 export async function sendArchive(gate: FetchGate, id: PackageId, response: ServerResponse): Promise<void> {
   const archive = await gate.archive(id);
   response.writeHead(200, { 'content-type': 'application/octet-stream', 'content-length': archive.length });
-  await pipeline(archive.stream(), response);
+  await archive.sendTo(response);
 }
 
 const HOP_BY_HOP = /^(connection|keep-alive|proxy-.*|te|trailer|transfer-encoding|upgrade|host|expect)$/;

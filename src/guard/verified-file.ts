@@ -2,7 +2,8 @@ import { createReadStream, rmSync } from 'node:fs';
 import { type FileHandle, mkdtemp, open, readFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
-import { Readable } from 'node:stream';
+import { Readable, type Writable } from 'node:stream';
+import { pipeline } from 'node:stream/promises';
 import { TufguardError } from '../base/errors.js';
 import { count } from '../base/terminal.js';
 import type { Target } from '../tuf/client.js';
@@ -42,6 +43,12 @@ export class Spool {
   stream(): Readable {
     const stream = this.#file === undefined ? Readable.from(this.#chunks) : createReadStream(this.#file);
     return stream.once('close', () => this.discard());
+  }
+
+  /** Writes the content once and ends the destination. A small one skips the cost of a pipeline. */
+  async sendTo(destination: Writable): Promise<void> {
+    if (this.#file === undefined) destination.end(await this.bytes());
+    else await pipeline(this.stream(), destination);
   }
 
   /** Reads the content once, and discards it. */
