@@ -19,11 +19,11 @@ export class Cache {
     this.#most = bytes;
   }
 
-  /** The key's value at this version or a later one. */
+  /** The key's value at this version. */
   get<T extends { length: number } | undefined>(key: string, version: number, load: () => Promise<T>): Promise<T> {
     const known = this.#entries.get(key);
     this.#drop(key);
-    const entry = known && known.version >= version ? known : { version, value: load(), size: key.length + OVERHEAD };
+    const entry = known?.version === version ? known : { version, value: load(), size: key.length + OVERHEAD };
     this.#entries.set(key, entry);
     this.#size += entry.size;
     const value = entry.value as Promise<T>;

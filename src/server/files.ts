@@ -4,7 +4,7 @@ import { JSON_TYPE, notFound, type Reply, Resource } from './respond.js';
 
 /** Named by version or by hash, so the bytes at such a path never change and are never revoked. */
 function isVersioned({ site: { ecosystem } }: Call, path: string): boolean {
-  if (!ecosystem.consistentSnapshot || !path.startsWith(ecosystem.metadataPath)) return false;
+  if (!path.startsWith(ecosystem.metadataPath)) return false;
   return /^(\d+\.[^/]+\.json|targets\/(.+\/)?[0-9a-f]{64}\.[^/]+)$/.test(path.slice(ecosystem.metadataPath.length));
 }
 

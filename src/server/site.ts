@@ -45,7 +45,7 @@ export class Site {
   readonly #keys: OnlineKeys;
   #signerCheck: { at: number; result: Promise<void> } | undefined;
   #timer: NodeJS.Timeout | undefined;
-  #upkeep: Promise<void> | undefined;
+  #upkeep = Promise.resolve();
   #tidied = 0;
   #closed = false;
 
@@ -134,7 +134,8 @@ export class Site {
       logFailure('renewal-failed', error, { repository });
     }
     if (this.#closed) return;
-    this.#timer = setTimeout(() => (this.#upkeep = Promise.resolve(this.#upkeep).then(() => this.#keepUp())), wait);
+    const next = (): void => void (this.#upkeep = this.#upkeep.then(() => this.#keepUp()));
+    this.#timer = setTimeout(next, wait);
   }
 
   async #prune(): Promise<void> {

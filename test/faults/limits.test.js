@@ -103,7 +103,7 @@ const bomb = (text, mebibytes) => gzipped(Array(mebibytes).fill(gzipSync(Buffer.
 for (const [what, file, attack, code] of [
   ['an endless snapshot', /snapshot/, 'endless', 'TOO_LARGE'],
   ['a snapshot that inflates to 10 GiB', /snapshot/, bomb(' ', 10_240), 'TOO_LARGE'],
-  ['60 MiB of opening brackets', /snapshot/, bomb('[', 60), 'METADATA_INVALID'],
+  ['two million opening brackets', /snapshot/, bomb('[', 2), 'METADATA_INVALID'],
   [
     '60 MiB of empty objects',
     /snapshot/,

@@ -31,7 +31,7 @@ export async function repository(options = {}) {
   if (!keys) cpSync(join(dir, 'keys'), (keys = tempDir('keys')), { recursive: true });
   const token = async (packages = ['*'], extra = {}) =>
     (await createToken(new FolderStorage(dir), { packages, seconds: 3600, subject: 'tester', ...extra })).token;
-  return { dir, publisher, token, root: readFileSync(join(dir, 'public/-/tuf/1.root.json')) };
+  return { dir, publisher, token, root: readFileSync((await publisher.status()).root) };
 }
 
 export function cli(args, env = {}) {

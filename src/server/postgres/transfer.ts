@@ -8,7 +8,7 @@ import { FolderStorage } from '../../publisher/folder-storage.js';
 import { SigningRepository } from '../../publisher/repository.js';
 import { SUPERSEDED } from '../../publisher/seal.js';
 import { parseSettings, SETTINGS_FILE } from '../../publisher/settings.js';
-import type { State } from '../../publisher/state.js';
+import { LATEST_FILE, type State } from '../../publisher/state.js';
 import { PUBLIC, type Storage, type Write } from '../../publisher/storage.js';
 import { storedJson, usage } from '../../publisher/util.js';
 import { HISTORY } from '../history.js';
@@ -19,7 +19,6 @@ import { PostgresStorage } from './storage.js';
 
 /** Named one by one, so that a configuration file or a .git folder beside them stays where it is. */
 const FOLDERS = [PUBLIC, SUPERSEDED, 'revoked/', TOKENS, HISTORY];
-const LATEST_FILE = 'latest.json';
 /** Makes "repo publish" ask for --server, where it would otherwise sign on top of the folder's stale copy. */
 const REMOTE_FILE = 'remote.json';
 

@@ -1,0 +1,222 @@
+// Shows that the tests notice a missing security check: removes each check below in a temporary copy, runs the tests
+// named for it, and fails unless they fail. Usage: npm run build && node test/mutations.js [part of a file or name]
+import { cpSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { transformSync } from 'esbuild';
+import { run, tempDir, TOP } from './support/process.js';
+
+/** `[test file, pattern of test names]` */
+const of = (file) => (name) => [`test/${file}.test.js`, name];
+const [signatures, update, delegations, spoilings] = ['signatures', 'update', 'delegations', 'spoilings'].map((name) =>
+  of(`tuf/${name}`),
+);
+const [http, credentials, repository] = ['http', 'credentials', 'repository'].map((name) => of(`net/${name}`));
+const [roots, config, decisions] = ['roots', 'config', 'decisions'].map((name) => of(`project/${name}`));
+const [cache, limits] = ['cache', 'limits'].map((name) => of(`faults/${name}`));
+
+// By source file: what is checked, the code that does it, what replaces that code, and the tests that must notice.
+// Whitespace in the code does not matter.
+// prettier-ignore
+const CHECKS = {
+  'tuf/trust': [
+    ['threshold', 'signers < authority.threshold', 'signers < 1', spoilings('below-threshold')],
+    ['signature', 'key?.verify(message, sig)', 'key', spoilings('wrong-signatures')],
+    ['authorised key', 'authority.keyids.includes(keyid)', 'true', signatures('another role')],
+    ['distinct keys', 'signers.set(key.identity,', 'signers.set(keyid,', signatures('counts once')],
+    ['old root threshold', "checkSignatures(envelope, authorityOf(current, 'root'));", '', update('old threshold')],
+    ['new root threshold', 'return trustFirstRoot(envelope);', 'return envelope.signed;', update('old threshold')],
+    ['root version', "checkVersion('root', envelope.signed, current.version + 1);", '', spoilings('versionOffset":1')],
+    ['timestamp signatures', "checkSignatures(envelope, authorityOf(root, 'timestamp'))", 'envelope.signed', spoilings('foreign-key')],
+    ['timestamp rollback', "checkNoRollback('timestamp', previous.version, next.version);", '', update('earlier timestamp')],
+    ['equal timestamp', 'if (next.version === previous.version) return previous;', '', update('same version is ignored')],
+    ['snapshot rollback', "checkNoRollback('snapshot',", "void ('snapshot',", update('earlier snapshot')],
+    ['snapshot signatures', "checkSignatures(envelope, authorityOf(root, 'snapshot'))", 'envelope.signed', spoilings('foreign-key')],
+    ['snapshot version', "checkVersion('snapshot',", "void ('snapshot',", spoilings('versionOffset":1')],
+    ['role rollback', "if (file !== 'root.json')", 'if (false)', update('lower or drop')],
+    ['dropped role', 'offered !== undefined && offered >= seen', 'offered === undefined || offered >= seen', update('lower or drop')],
+    ['reset only after rotation', 'return roles.some(', 'return true || roles.some(', update('fast-forward')],
+    ['reset after rotation', "['timestamp', 'snapshot'] as const", "['timestamp'] as const", update('fast-forward')],
+    ['listed hashes', 'if (matches(bytes, listed)) return;', 'return;', spoilings('no-signatures" in place')],
+    ['unlisted role', 'if (listed) return listed;', 'return listed ?? { version: 1 };', delegations('does not list')],
+    ['expiry', 'now.getTime() < Date.parse', 'now.getTime() <= Date.parse', update('expired since')],
+  ],
+  'tuf/client': [
+    ['first root', "trust.trustFirstRoot(parseMetadata('root', rootBytes, 'The trusted root'))", "parseMetadata('root', rootBytes, '').signed", update('first root')],
+    ['root expiry', "this.#checkFresh('root', root);", '', spoilings('expired')],
+    ['timestamp expiry', "this.#checkFresh('timestamp', timestamp);", '', spoilings('expired')],
+    ['offline expiry', "this.#checkFresh('timestamp', previous);", '', update('offline')],
+    ['snapshot expiry', "this.#checkFresh('snapshot', snapshot);", '', spoilings('expired')],
+    ['stored snapshot expiry', "this.#checkFresh('snapshot', previous.signed);", '', update('expired since')],
+    ['role expiry', 'this.#checkFresh(name, signed);', '', spoilings('expired')],
+    ['role signatures', 'trust.checkSignatures(roleFile.envelope, authority)', 'roleFile.envelope.signed', spoilings('foreign-key')],
+    ['role version', 'trust.checkVersion(name, envelope.signed, listed.version);', '', spoilings('versionOffset":1')],
+    ['stored snapshot signatures', "trust.checkSignatures(parse(bytes), trust.authorityOf(root, 'snapshot'))", 'parse(bytes).signed', update('cannot add trust')],
+    ['stored snapshot hashes', 'current: matches(bytes, listed)', 'current: true', update('listed by hash')],
+    ['stored role hashes', 'trust.checkListedBytes(name, bytes, listed);', '', update('listed by hash')],
+    ['store only what is trusted', 'return { envelope: parse(bytes), keep:', 'store?.write(name, 1, bytes); return { envelope: parse(bytes), keep:', update('nothing refused')],
+    ['forget before the root is stored', "store?.forget('timestamp');", "store?.write('root', version, bytes); store?.forget('timestamp');", cache('fast-forward')],
+    ['root walk ends only when missing', '.catch(undefinedIfMissing)', '.catch(() => undefined)', repository('root walk')],
+    ['each delegator', 'memo(this.#delegated, parent,', 'memo(this.#delegated, null,', delegations('each delegator')],
+    ['terminating', 'if (terminating >= 0)', 'if (false)', delegations('terminating')],
+    ['nested terminating', 'pending.length = 0;', '', delegations('terminating')],
+    ['order', 'children.reverse()', 'children', delegations('come first')],
+    ['cycles', 'visited.add(name);', '', delegations('cycle')],
+    ['own targets', 'own(role.signed.targets, path)', 'role.signed.targets[path]', delegations('not targets')],
+    ['one time', 'trust.checkFresh(role, signed, this.#now)', 'trust.checkFresh(role, signed, new Date())', update('read once')],
+    ['roles per lookup', '++visits > LIMITS.rolesPerLookup', 'false', limits('one lookup')],
+    ['root rotations', '++downloads > LIMITS.rootRotations', '++downloads < 0', limits('rotations')],
+    ['role size', 'length > LIMITS.metadataBytes', 'false', limits('signed length')],
+    ['role name in a URL', 'encodeURIComponent(role)', 'role', repository('encoded once')],
+  ],
+  'tuf/delegations': [
+    ['paths', 'pathMatches(pattern, path, matching))', 'true)', delegations('every delegation above')],
+    ['segments', 'globs.length === segments.length &&', '', delegations('path patterns')],
+    ['hash prefixes', 'hash.startsWith(prefix)', 'true', delegations('hash prefix')],
+  ],
+  'tuf/parse': [
+    ['type', 'signed._type === type', 'true', spoilings('wrong-type')],
+    ['threshold of 1', 'isInteger(role.threshold, 1)', 'true', signatures('below 1')],
+    ['repeated signature', '!keyids.has(keyid)', 'true', signatures('repeated signature')],
+    ['empty hashes', 'digests.length > 0 &&', '', update('shape')],
+    ['reserved role names', '!taken.has(name)', 'true', update('shape')],
+    ['date', 'isDate(signed.expires)', 'true', update('shape')],
+    ['signature count', 'signatures.length <= LIMITS.signatures', 'true', limits('signatures and nesting')],
+    ['nesting before parsing', '++depth > LIMITS.nesting + 1', 'false', limits('brackets')],
+    ['value count', '++values > LIMITS.jsonValues', 'false', limits('empty objects')],
+  ],
+  'tuf/keys': [
+    ['small order', 'point.isSmallOrder()', 'false', signatures('weak or misplaced')],
+    ['cofactor', 'point.clearCofactor()', 'point', signatures('one identity')],
+    ['curve', 'jwk.crv !== crv', 'false', signatures('weak or misplaced')],
+    ['RSA size', 'modulusLength < 2048', 'false', signatures('weak or misplaced')],
+    ['key type', '!scheme?.keytypes.includes(key.keytype)', '!scheme', signatures('weak or misplaced')],
+  ],
+  'tuf/canonical': [
+    ['nesting', 'depth > LIMITS.nesting', 'false', limits('signatures and nesting')],
+    ['lone surrogates', '!value.isWellFormed()', 'false', signatures('canonical')],
+    ['code point order', 'byCodePoint(a, b));', '(a < b ? -1 : 1));', signatures('canonical')],
+  ],
+  'tuf/hashes': [
+    ['length', 'length === this.length &&', '', repository('every signed hash')],
+    ['every hash', 'received.every(', 'received.some(', repository('every signed hash')],
+    ['known algorithm', 'ALGORITHMS.includes(algorithm)', 'true', repository('every signed hash')],
+  ],
+  'net/http': [
+    ['credentials stay on their origin', 'if (url.origin !== first.origin) credentials = undefined;', '', credentials('follow a redirect')],
+    ["a registry's credentials", 'registry?.origin === first.origin', 'registry', credentials('outside its registry')],
+    ['certificate check', 'settings.strictSsl ?? true', 'false', credentials('private CA')],
+    ['CA by path', '`${url.origin} ${prefix}`', 'url.origin', credentials('share a CA')],
+    ['missing means 403 or 404', 'status === 403 || status === 404', 'status >= 400', repository('root walk')],
+    ['redirect count', 'hop <= LIMITS.redirects', 'hop <= 99', http('redirects')],
+    ['redirect scheme', "next?.protocol !== 'https:' && next?.protocol !== 'http:'", '!next', http('redirects')],
+    ['no secret in a message', 'statusError(redact(url.href),', 'statusError(url.href,', credentials('no error shows')],
+    ['offline', 'if (this.settings.offline)', 'if (false)', http('offline')],
+  ],
+  'net/body': [
+    ['size', 'total > maxBytes', 'false', http('decoded bytes')],
+    ['trickle', 'total - totalAtLastTick < LIMITS.stallBytes', 'total === totalAtLastTick', http('trickles')],
+  ],
+  'net/settings': [
+    ['prefix ends at a slash', ".replace(/\\/*$/, '/'))", ')', credentials('below their prefix')],
+    ['NO_PROXY ends at a dot', 'endsWith(`.${host}`)', 'endsWith(host)', credentials('NO_PROXY takes')],
+  ],
+  'project/pins': [
+    ['self-signed root', 'trustFirstRoot(envelope);', '', roots('was edited')],
+    ['pinned hashes', '{ length: pin.length, hashes }', '{ length: pin.length }', roots('RFC 8785')],
+    ['pinned length', '{ length: pin.length, hashes }', '{ hashes }', roots('RFC 8785')],
+    ['pinned version', '(pin.version ?? root.envelope.signed.version) === root.envelope.signed.version &&', '', roots('RFC 8785')],
+    ['every pinned key', '.length === wanted.size', '.length > 0', roots('key ids')],
+    ['key id is a hash', 'isHashOf(keyid, own(keys, keyid))', 'true', roots('key ids')],
+  ],
+  'project/schema': [['a pin pins something', 'Boolean(hashes?.sha256 ?? hashes?.sha512 ?? keyids)', 'true', config('a pin')]],
+  'project/places': [['top of the repository', "existsSync(join(dir, '.git'))", 'false', roots('nearest root')]],
+  'project/cache': [
+    ['linked files', '| constants.O_NOFOLLOW', '', cache('a link')],
+    ['linked folders', 'unlinkSync(folder);', ';', cache('a link')],
+    ['role names', "digestOf('sha256', role).slice(0, 32)", 'role', delegations('no role name')],
+    ['newer versions stay', 'if (older < version)', 'if (older !== version)', cache('never go backwards')],
+  ],
+  'project/cache-dir': [['private folder', '|| stat.mode & 0o077', '', cache('nobody else')]],
+  'guard/repository': [
+    ['pin', 'if (pin) checkPin(root, pin);', '', roots('root file and pin')],
+    ['cached target', 'cached && matches(cached, target)', 'cached', cache('cut short')],
+    ['cache key', '`${this.url} ${pinOf(root).hashes.sha256}`', 'this.url', roots('one starting root')],
+    ['target size', 'checkSize(target, kind);', '', limits('signed length')],
+  ],
+  'guard/verified-file': [
+    ['content', 'if (!received) return spool;', 'return spool;', repository('corrupt')],
+    ['signed length bounds a download', 'check.length + chunk.length > target.length', 'check.length > 1e7', repository('signed length')],
+  ],
+  'guard/guard': [
+    ['listed without a root', '!root && findRootFile(project, url) === undefined', 'false', roots('root file and pin')],
+    ['unsigned version', 'if (!target) throw unsigned(id, source);', '', decisions('signed version')],
+    ['deny', "if (action === 'deny')", 'if (false)', decisions('policy denies')],
+    ['repository rule', 'normalizeRegistry(repository) === source', 'true', decisions('policy denies')],
+    ['unprotected: deny', "pattern !== undefined || setting === 'deny'", 'pattern !== undefined', decisions('policy denies')],
+    ['verify rule without a root', "pattern !== undefined || setting === 'deny'", "setting === 'deny'", decisions('policy denies')],
+    ['expiry when strict', "this.level === 'permissive' ?", 'true ?', decisions('below strict')],
+    ['refusal blocks', "if (this.level === 'audit') return unverified();", 'return unverified();', decisions('same metadata')],
+  ],
+  'guard/policy': [['strictest rule', "['deny', 'verify', 'allow']", "['allow', 'verify', 'deny']", decisions('policy denies')]],
+  'guard/requirements': [
+    ['signers', 'missing.length > 0', 'false', decisions('signedBy')],
+    ['same bytes', 'sameBytes(target, other) &&', '', decisions('signedBy')],
+    ['impostor', '&& !isImpostor(other)', '', decisions('signedBy')],
+    ['conditions', 'if (reason)', 'if (false)', decisions('conditions')],
+    ['attestation', "if (!signed) throw refusal('ATTESTATION_MISSING',", "if (!signed) continue; void ('',", decisions('conditions')],
+  ],
+  'guard/npm/lock-gate': [
+    ['integrity', 'if (!this.#lock.withoutIntegrity)', 'if (false)', decisions('signed digests')],
+    ['every digest', 'locked.every(', 'locked.some(', decisions('signed digests')],
+    ['some digest', 'locked.length > 0 &&', '', decisions('signed digests')],
+    ['declared source', 'isSameSource(locked, spec, dir)', 'true', decisions('another source')],
+    ['alias', 'guarded.filter((other) => other !== name)', '[]', decisions('another source')],
+    ['dependencies', 'if (specs.some(allows)) return;', 'return;', decisions('deep check')],
+  ],
+  'guard/npm/fetch-gate': [
+    ['revoked version', 'if (!target) return delete versions[version];', 'if (!target) return false;', decisions('an index')],
+    ['denied version', "policy.ruling(name, version).action !== 'deny'", 'true', decisions('an index')],
+  ],
+  'guard/npm/routing': [['mirror', '[normalizeRegistry(claimed), registry]', '[registry]', decisions('same metadata')]],
+};
+
+const copy = tempDir('mutant');
+for (const part of ['package.json', 'dist', 'test']) {
+  cpSync(join(TOP, part), join(copy, part), { recursive: true, filter: (path) => path !== join(TOP, 'test/tools') });
+}
+symlinkSync(join(TOP, 'node_modules'), join(copy, 'node_modules'), 'junction');
+
+/** A test that hangs or crashes has failed. A pattern that matches no test has neither passed nor failed. */
+async function outcome([file, name]) {
+  const args = ['--test-reporter=tap', `--test-name-pattern=${name}`, file];
+  const { code, stdout } = await run(process.execPath, args, { cwd: copy, timeout: 90_000 });
+  return { passed: code === 0 && /^# pass [1-9]/m.test(stdout), failed: code !== 0 };
+}
+
+const sound = new Map();
+async function problemWith(file, [, code, replacement, tests]) {
+  const pattern = new RegExp(code.replace(/[$()*+.?[\\\]^{|}]/g, '\\$&').replaceAll(' ', '\\s*'));
+  const parts = readFileSync(join(TOP, `src/${file}.ts`), 'utf8').split(pattern);
+  if (parts.length !== 2) return `its code occurs ${parts.length - 1} times`;
+  if (!sound.has(String(tests))) sound.set(String(tests), (await outcome(tests)).passed);
+  if (!sound.get(String(tests))) return 'its tests do not pass with the check in place';
+  const built = join(copy, `dist/${file}.js`);
+  const original = readFileSync(built);
+  writeFileSync(built, transformSync(parts.join(replacement), { loader: 'ts', target: 'node20.19' }).code);
+  const { failed } = await outcome(tests);
+  writeFileSync(built, original);
+  return failed ? undefined : 'its tests pass without it';
+}
+
+const [filter = ''] = process.argv.slice(2);
+const counts = { noticed: 0, all: 0 };
+for (const [file, checks] of Object.entries(CHECKS)) {
+  for (const check of checks.filter(([name]) => `${file}: ${name}`.includes(filter))) {
+    const problem = await problemWith(file, check);
+    console.log(problem ? `FAILED ${file}: ${check[0]}: ${problem}` : `ok     ${file}: ${check[0]}`);
+    counts.all++;
+    if (!problem) counts.noticed++;
+  }
+}
+console.log(`The tests noticed ${counts.noticed} of ${counts.all} removed checks.`);
+process.exitCode = counts.all > 0 && counts.noticed === counts.all ? 0 : 1;
