@@ -129,6 +129,7 @@ const CHECKS = {
     ['key id is a hash', 'isHashOf(keyid, own(keys, keyid))', 'true', roots('key ids')],
   ],
   'project/schema': [['a pin pins something', 'Boolean(hashes?.sha256 ?? hashes?.sha512 ?? keyids)', 'true', config('a pin')]],
+  'project/project': [['broken folder of roots', 'if (broken === undefined)', 'if (true)', roots('cannot be opened')]],
   'project/places': [['top of the repository', "existsSync(join(dir, '.git'))", 'false', roots('nearest root')]],
   'project/cache': [
     ['linked files', '| constants.O_NOFOLLOW', '', cache('a link')],
@@ -161,6 +162,7 @@ const CHECKS = {
   'guard/requirements': [
     ['signers', 'missing.length > 0', 'false', decisions('signedBy')],
     ['same bytes', 'sameBytes(target, other) &&', '', decisions('signedBy')],
+    ['each digest', 'Object.entries(target.hashes).every(agrees)', 'Object.entries(target.hashes).some(agrees)', decisions('signedBy')],
     ['impostor', '&& !isImpostor(other)', '', decisions('signedBy')],
     ['conditions', 'if (reason)', 'if (false)', decisions('conditions')],
     ['attestation', "if (!signed) throw refusal('ATTESTATION_MISSING',", "if (!signed) continue; void ('',", decisions('conditions')],

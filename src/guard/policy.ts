@@ -48,8 +48,9 @@ export class Policy {
   ruling(name: string, version?: string): Ruling {
     const named = this.#named(name);
     if (named.length === 0) return { action: 'verify', rules: [] };
-    // Composer's versions may have four parts; a branch name matches no range.
-    const comparable = valid(version) ?? (/^v?\d/.test(version ?? '') ? coerce(version) : null);
+    // Composer's versions may have four parts or leading zeros; a branch name matches no range.
+    const comparable =
+      valid(version) ?? (/^v?\d/.test(version ?? '') ? coerce(version, { ...RANGES, loose: true }) : null);
     const matching = named.filter(
       ({ range }) => range === undefined || (comparable && satisfies(comparable, range, RANGES)),
     );

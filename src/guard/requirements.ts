@@ -74,9 +74,11 @@ export function attestationsOf(target: Target): Map<string, SignedFile> {
   return new Map(listed);
 }
 
-function sameBytes(a: Target, b: Target): boolean {
-  const shared = Object.keys(a.hashes).filter((algorithm) => own(b.hashes, algorithm) !== undefined);
-  return a.length === b.length && shared.length > 0 && shared.every((name) => a.hashes[name] === b.hashes[name]);
+/** A lockfile may match any one digest of `target`, so the other role must have signed each of them. */
+function sameBytes(target: Target, other: Target): boolean {
+  const agrees = ([name, hex]: [string, string]): boolean =>
+    own(other.hashes, name)?.toLowerCase() === hex.toLowerCase();
+  return target.length === other.length && Object.entries(target.hashes).every(agrees);
 }
 
 /** Every role that signed the same bytes as `target`, with the chain that leads to it. */

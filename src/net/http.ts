@@ -14,7 +14,7 @@ export interface RequestOptions {
   readonly headers?: Dict<string>;
   /** A URL on the same origin whose credentials apply, for archives that lie outside their registry's path. */
   readonly registry?: string;
-  /** Leave a Content-Encoding as it is. */
+  /** Ask for no Content-Encoding, and leave one that comes anyway as it is. */
   readonly raw?: boolean;
   /** A web page is a valid answer. By default it is taken for a login or error page. */
   readonly html?: boolean;
@@ -68,7 +68,8 @@ function statusError(url: string, response: Dispatcher.ResponseData): Error {
 }
 
 function networkError(url: string, cause: unknown): unknown {
-  if (cause instanceof TufguardError || cause instanceof Transient) return cause;
+  if (cause instanceof TufguardError) return cause.code === 'STALLED' ? new Transient(cause) : cause;
+  if (cause instanceof Transient) return cause;
   // undici has no code for this.
   if (/^Proxy .*\(407\)/.test(messageOf(cause))) return unauthorized(`The proxy for ${url}`, 407);
   const code = codeOf(cause) ?? '';
@@ -191,6 +192,7 @@ export class Http {
     let credentials =
       (login === undefined ? hostSettings(this.settings, first).headers : { authorization: login }) ??
       (registry?.origin === first.origin ? hostSettings(this.settings, registry).headers : undefined);
+    const headers = { 'user-agent': 'tufguard', 'accept-encoding': options.raw ? 'identity' : 'gzip' };
     let url = first;
     for (let hop = 0; hop <= LIMITS.redirects; hop++) {
       this.#closed.signal.throwIfAborted();
@@ -199,7 +201,7 @@ export class Http {
         origin: url.origin,
         path: url.pathname + url.search,
         method: 'GET',
-        headers: { 'user-agent': 'tufguard', 'accept-encoding': 'gzip', ...options.headers, ...credentials },
+        headers: { ...headers, ...options.headers, ...credentials },
       });
       if (response.statusCode === 200) return response;
       void response.body.dump().catch(() => undefined);

@@ -51,7 +51,8 @@ export function npmrcFromArguments(args: readonly string[]): Npmrc {
     const [, key, value = args[i + 1]] =
       /^--(?:config\.)?((?:@[^:=]+:)?registry|(?:https-)?proxy|cafile|userconfig)(?:=(.*))?$/.exec(arg) ?? [];
     if (key) settings[key] = value;
-    if (arg === '--offline') settings.offline = true;
+    const [, negated, offline] = /^--(no-)?(offline)(?:=(?:true|false))?$/.exec(arg) ?? [];
+    if (offline) settings.offline = !negated && arg !== '--offline=false' && args[i + 1] !== 'false';
   }
   return settings;
 }

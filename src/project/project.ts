@@ -1,5 +1,5 @@
-import { existsSync, readdirSync, statSync } from 'node:fs';
-import { join, resolve } from 'node:path';
+import { existsSync, lstatSync, readdirSync, statSync } from 'node:fs';
+import { dirname, join, resolve } from 'node:path';
 import { TufguardError } from '../base/errors.js';
 import { digestOf } from '../tuf/hashes.js';
 import { type ConfigSource, configSourcesIn, mergeConfig } from './config.js';
@@ -17,13 +17,30 @@ export interface Project {
 
 const isFolder = (path: string): boolean => existsSync(path) && statSync(path).isDirectory();
 
+function isBrokenLink(path: string): boolean {
+  try {
+    return !existsSync(path) && lstatSync(path).isSymbolicLink();
+  } catch {
+    // Absent, or inside a folder of another user's, such as the ~/.pki that browsers keep.
+    return false;
+  }
+}
+
+/** A directory's folders of roots. One that cannot be opened is an error, or its registries would pass as unprotected. */
+function foldersIn(dir: string): string[] {
+  const own = join(dir, ROOTS_DIR);
+  const folders = [own, ...(existsSync(join(dir, 'composer.json')) ? [join(dir, 'tuf')] : [])];
+  // Git checks a link out as a plain file where links are off.
+  const broken = existsSync(own) && !isFolder(own) ? own : [dirname(own), ...folders].find(isBrokenLink);
+  if (broken === undefined) return folders.filter(isFolder);
+  throw new TufguardError('CONFIG_NO_ROOT', `${broken} is neither a folder nor a link to one.`, {
+    hint: 'It holds the trusted roots. Restore it, or what it links to, from version control.',
+  });
+}
+
 /** The protected project that a directory lies in, if any. */
 export function findProject(cwd: string): Project | undefined {
   const directories = directoriesUpward(cwd);
-  const foldersIn = (dir: string): string[] =>
-    [ROOTS_DIR, ...(existsSync(join(dir, 'composer.json')) ? ['tuf'] : [])]
-      .map((folder) => join(dir, folder))
-      .filter(isFolder);
   const rootDirs = directories.flatMap(foldersIn);
   for (const dir of directories) {
     const sources = configSourcesIn(dir);

@@ -4,7 +4,7 @@ import { inspect } from 'node:util';
 import { TestRepository } from 'tufguard/testing';
 import { normalizeRegistry } from '../../dist/base/urls.js';
 import { Http } from '../../dist/net/http.js';
-import { networkFromNpmrc } from '../../dist/net/npmrc.js';
+import { networkFromNpmrc, npmrcFromArguments } from '../../dist/net/npmrc.js';
 import {
   basicAuthorization,
   hostSettings,
@@ -189,4 +189,18 @@ test("metadata requests use the proxy, CA, certificate and token of the manager'
   assert.equal(await fetchOnce(protectedProject(repo), host.url, 'a', { network }), 'one');
   assert.deepEqual(sent(host), Array(5).fill(headers.authorization));
   assert.ok(proxy.seen.length > 0 && !JSON.stringify(proxy.seen).includes('s3cret'));
+});
+
+test('an install is offline only if its last word on that says so', () => {
+  for (const [args, offline] of [
+    ['install --offline', true],
+    ['--offline=true install', true],
+    ['--no-offline --offline', true],
+    ['--offline false', false],
+    ['--offline --offline=false', false],
+    ['--offline --no-offline', false],
+    ['--prefer-offline -- --offline', undefined],
+  ]) {
+    assert.equal(npmrcFromArguments(args.split(' ')).offline, offline, args);
+  }
 });

@@ -159,3 +159,18 @@ test('a web page is named with its URL and status, and JSON labelled as one pass
   host.route('a', answer('{}', html));
   assert.equal(await get(url), '{}');
 });
+
+test('a transfer that stalls is retried', { timeout: 30_000 }, async (t) => {
+  const [host, url] = await hostWith(t);
+  host.fault('a', 'stall', 1);
+  assert.equal(await get(url, { stallMs: 1000, retries: 2 }), 'content');
+});
+
+test('a raw download gives the file itself from a host that compresses on request', async (t) => {
+  const [, url] = await hostWith(t, ({ headers }, response) =>
+    headers['accept-encoding'] === 'gzip'
+      ? response.writeHead(200, { 'content-encoding': 'gzip' }).end(gzipSync('content'))
+      : response.end('content'),
+  );
+  for (const raw of [true, false]) assert.equal(await get(url, {}, { raw }), 'content');
+});

@@ -3,6 +3,7 @@ import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { FetchGate } from '../../dist/guard/npm/fetch-gate.js';
 import { enforceLock } from '../../dist/guard/npm/lock-gate.js';
+import { Policy } from '../../dist/guard/policy.js';
 import { digestOf } from '../../dist/tuf/hashes.js';
 import { tempDir, writeFiles } from '../support/process.js';
 import { archivePath, Registry } from '../support/registry.js';
@@ -135,6 +136,34 @@ test('signedBy needs that very role to sign the same bytes', async (t) => {
   assert.equal(await outcome(), 'passed');
   repo.addTarget(PATH, Buffer.from(bytes).fill(0), { role: 'qa' });
   assert.equal(await outcome(), 'SIGNER_MISSING');
+});
+
+test('signedBy needs the second role to sign each digest that a lockfile could match', async (t) => {
+  const { lock, repo } = await setUp(t);
+  const bytes = repo.published.targets.get(PATH);
+  const qa = rule({ signedBy: ['qa'] });
+  repo.delegate('qa', { paths: ['*/*/*/*'] }).addTarget(PATH, bytes, { role: 'qa', algorithms: ['sha256'] });
+  const beforeSigning = ({ targets }) => (targets[PATH].hashes.sha512 = digestOf('sha512', 'other'));
+  repo.spoil('targets', { beforeSigning });
+  assert.equal(await lock({ integrity: integrityOf('other') }, qa), 'SIGNER_MISSING');
+  repo.addTarget(PATH, bytes, { role: 'qa' }).spoil('qa', {
+    beforeSigning: ({ targets }) => (targets[PATH].hashes.sha512 = digestOf('sha512', bytes).toUpperCase()),
+  });
+  assert.equal(await lock({}, qa), 'passed');
+});
+
+test('a range holds for versions with four parts or leading zeros, and for no branch', () => {
+  const policy = new Policy([{ pattern: 'a/b@<2024.2.1', action: 'deny' }]);
+  for (const [version, action] of [
+    ['2024.01.05', 'deny'],
+    ['2024.02.01-beta1', 'deny'],
+    ['2024.1.15.1', 'deny'],
+    ['2024.02.01', 'verify'],
+    ['2024.2.10.1', 'verify'],
+    ['dev-1', 'verify'],
+  ]) {
+    assert.equal(policy.ruling('a/b', version).action, action, version);
+  }
 });
 
 test('conditions are held against custom metadata and verified attestations', async (t) => {

@@ -55,6 +55,21 @@ test('neither an upper-case file name nor a broken link leaves a registry unprot
   assert.equal(rootFrom(top, '.'), '.pki/tuf/npm.example.com.json');
 });
 
+test('a folder of roots that cannot be opened is an error, and a link to one is followed', () => {
+  for (const [link, target, file] of [
+    ['.pki', 'shared', 'shared/tuf'],
+    ['.pki/tuf', '../shared', 'shared'],
+    ['tuf', 'shared', 'shared'],
+  ]) {
+    const top = tree({ 'composer.json': {}, ...(link === '.pki/tuf' && { '.pki/other': '' }) });
+    symlinkSync(target, join(top, link));
+    assert.throws(() => rootFrom(top, '.'), { code: 'CONFIG_NO_ROOT', message: /neither a folder/ });
+    writeFiles(top, { [`${file}/npm.example.com.json`]: '{}' });
+    assert.match(rootFrom(top, '.'), /tuf.npm\.example\.com\.json$/);
+  }
+  assert.throws(() => rootFrom(tree({ '.pki/tuf': '../shared' }), '.'), { code: 'CONFIG_NO_ROOT' });
+});
+
 test('root file and pin, in each combination', async (t) => {
   const repo = new TestRepository().addTarget('a', 'one').rotate('root').publish();
   const other = new TestRepository();

@@ -7,10 +7,10 @@ import { isolatedEnv, succeeded, tempDir, tufguard, writeFiles } from '../suppor
 import { hosted } from '../testing/support.js';
 
 test('tufguard client keeps trusted metadata and verified targets under safe names', async (t) => {
-  const repo = new TestRepository().delegate('../con', { paths: ['*', '*/*'] });
+  const repo = new TestRepository().delegate('Root', { paths: ['*'] }).delegate('../con', { paths: ['*', '*/*'] });
   for (const path of ['a/b c', 'nul', 'bad']) repo.addTarget(path, path, { role: '../con' });
   const host = await hosted(t, repo.rotate('root').publish());
-  const cwd = writeFiles(tempDir(), { 'first.json': repo.root() });
+  const cwd = writeFiles(tempDir(), { 'first.json': Buffer.from(`\ufeff${repo.root()}`, 'utf16le') });
   const client = (...args) => tufguard(['client', '--metadata-dir', 'meta', ...args], { cwd, env: isolatedEnv(cwd) });
   const urls = ['--metadata-url', host.metadataUrl, '--target-base-url', `${host.metadataUrl}targets`];
   const download = (...names) =>
@@ -24,7 +24,10 @@ test('tufguard client keeps trusted metadata and verified targets under safe nam
   assert.deepEqual(readdirSync(join(cwd, 'out')).sort(), ['%6Eul', 'a%2Fb%20c']);
   assert.equal(readFileSync(join(cwd, 'out/a%2Fb%20c'), 'utf8'), 'a/b c');
   assert.deepEqual(readFileSync(join(cwd, 'meta/root.json')), repo.root(2));
-  assert.ok(readdirSync(join(cwd, 'meta')).includes('%2E.%2Fcon.json'));
+  assert.deepEqual(
+    readdirSync(join(cwd, 'meta')).sort(),
+    ['%2E.%2Fcon', '%52oot', 'root', 'snapshot', 'targets', 'timestamp'].map((name) => `${name}.json`),
+  );
 
   host.requests.length = 0;
   succeeded(await download('nul'));

@@ -4,6 +4,7 @@ import { pipeline } from 'node:stream/promises';
 import type { Command } from 'commander';
 import { TufguardError } from '../../base/errors.js';
 import { readIfPresent, writeAtomic } from '../../base/files.js';
+import { decodeText } from '../../base/text.js';
 import { encodePath, normalizeRegistry } from '../../base/urls.js';
 import { downloadVerified } from '../../guard/repository.js';
 import { Http } from '../../net/http.js';
@@ -28,10 +29,10 @@ function required<T>(value: T | undefined, flag: string): T {
 /** One file name for any role or target name, legal on every system. */
 function fileName(name: string): string {
   const escape = (text: string): string => `%${text.charCodeAt(0).toString(16).toUpperCase()}${text.slice(1)}`;
-  const encoded = encodeURIComponent(name.toWellFormed()).replace(
-    /\*|^\.|\.$|^(con|prn|aux|nul|com\d|lpt\d)(?=\.|$)/gi,
-    escape,
-  );
+  const encoded = encodeURIComponent(name.toWellFormed())
+    .replace(/\*|^\.|\.$|^(con|prn|aux|nul|com\d|lpt\d)(?=\.|$)/gi, escape)
+    // Where case is ignored, a delegated role "Root" would replace the trusted root.
+    .replace(/^(root|timestamp|snapshot|targets)$/i, (role) => (role === role.toLowerCase() ? role : escape(role)));
   return encoded.length > 200 || encoded === '' ? digestOf('sha256', name) : encoded;
 }
 
@@ -76,8 +77,12 @@ function download(flags: Flags): Promise<void> {
       const verified = await downloadVerified(http, url, target, 'target');
       const partial = join(dir, `.${process.pid}.tmp`);
       mkdirSync(dir, { recursive: true });
-      await pipeline(verified.stream(), createWriteStream(partial));
-      renameSync(partial, file);
+      try {
+        await pipeline(verified.stream(), createWriteStream(partial));
+        renameSync(partial, file);
+      } finally {
+        rmSync(partial, { force: true });
+      }
     }
   });
 }
@@ -95,7 +100,9 @@ export function register(program: Command): void {
   client
     .command('init <trusted-root>')
     .description('start from this root')
-    .action((root: string) => writeAtomic(join(flags().metadataDir, 'root.json'), readFileSync(root)));
+    .action((root: string) =>
+      writeAtomic(join(flags().metadataDir, 'root.json'), decodeText(readFileSync(root), root)),
+    );
   client
     .command('refresh')
     .description('update the top-level roles')
