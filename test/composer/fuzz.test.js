@@ -135,7 +135,7 @@ describe('the pipe', () => {
     });
     // Strings that replace a URL are no URLs, so every request stays on this test's host.
     const honest = [
-      { op: 'lock', packages: [entry] },
+      { op: 'lock', packages: [entry], kept: [{ ...entry, 'installation-source': 'dist' }] },
       { op: 'indexes', repository: registry.url, urls: [`${registry.url}p2/acme/lib.json`] },
       { op: 'protected', urls: [registry.url] },
       { op: 'denied', packages: [['acme/lib', '1.0.0.0']] },
@@ -175,7 +175,7 @@ describe('the pipe', () => {
 
   test('refuses a request before the settings, a newer protocol, and an archive that no lock gate saw', async () => {
     const archive = { op: 'archive', target: 'acme/lib/1.0.0.0', file: join(project.dir, 'good.zip'), url: '' };
-    const replies = await converse([{ op: 'lock', packages: [] }, { ...open, protocol: 2 }, open, archive]);
+    const replies = await converse([{ op: 'lock', packages: [], kept: [] }, { ...open, protocol: 2 }, open, archive]);
     assert.deepEqual(
       replies.map(({ code }) => code),
       ['HOOK_PROTOCOL', 'HOOK_PROTOCOL', undefined, 'HOOK_PROTOCOL'],

@@ -61,6 +61,21 @@ describe('Composer under protection', withComposer, () => {
     assert.equal(clone.installed('acme/lib'), BAD);
   });
 
+  test('what an edited lockfile left in vendor/ is refused after the lockfile is restored', async () => {
+    const clone = project
+      .clone()
+      .editLocked('acme/lib', (entry) => (entry.dist = next.versions.get('acme/lib')[0].dist));
+    clone.editLocked('acme/app', (entry) => (entry.autoload = { files: ['id.txt'] }));
+    succeeded(await clone.composer(['install', '--no-plugins', '--no-scripts']));
+    const { code, output } = await clone
+      .write({ 'composer.lock': project.text('composer.lock') })
+      .composer(['install']);
+    assert.notEqual(code, 0);
+    assert.match(output, /acme\/lib@1\.0\.0 \(STALE_INSTALL\)\n.*another "dist"/);
+    assert.match(output, /acme\/app@1\.0\.0 \(STALE_INSTALL\)\n.*another "autoload"/);
+    assert.doesNotMatch(output, /acme\/meta/);
+  });
+
   test('require verifies the new package, in one Node process', async () => {
     const clone = project.clone();
     succeeded(await clone.composer(['install']));
@@ -156,15 +171,14 @@ describe('Composer under protection', withComposer, () => {
     await clone.refuses(['reinstall', '--prefer-source', 'acme/lib'], /SOURCE_INSTALL/);
   });
 
-  test('an update does not replace a git checkout in vendor/, with the work in it', async () => {
+  test('a git checkout in vendor/ is not taken for verified, and an update does not replace the work in it', async () => {
     await registry.add('acme/work', '1.0.0', { source: await badSource('acme/work') });
     const clone = project.clone().configure({ policy: [{ pattern: 'acme/work', action: 'allow' }] });
     succeeded(await clone.composer(['require', '--prefer-source', 'acme/work:^1.0']));
+    clone.configure({}).write({ 'vendor/acme/work/id.txt': 'mine' });
+    await clone.refuses(['install'], /refused acme\/work@1\.0\.0 \(STALE_INSTALL\)/);
     await registry.add('acme/work', '1.1.0', { source: await badSource('acme/work') });
-    const { code, output } = await clone
-      .configure({})
-      .write({ 'vendor/acme/work/id.txt': 'mine' })
-      .composer(['update']);
+    const { code, output } = await clone.composer(['update']);
     assert.notEqual(code, 0);
     assert.match(output, /refused acme\/work@1\.1\.0 \(SOURCE_INSTALL\)/);
     assert.equal(clone.installed('acme/work'), 'mine');

@@ -22,13 +22,15 @@ describe('check reads composer.lock', () => {
       source,
       autoload: { 'psr-4': { 'Acme\\': 'src/' } },
       bin: '/run',
-      extra: {},
+      extra: { drupal: { datestamp: '2' }, empty: {}, list: { 0: 'a' } },
     });
     await registry.add('acme/app', 'v1.0.0', { require: { 'Acme/Lib': '^1.0' } });
     await registry.add('acme/spare', '1.0.0');
+    await registry.add('acme/kit', '1.0.0', { type: 'metapackage', dist: undefined });
     const packages = ['acme/app', 'acme/lib'].map((name) => structuredClone(registry.versions.get(name)[0]));
     packages[0].require = { 'acme/lib': '^1.0' };
-    packages[1].bin = ['run'];
+    // As Composer wrote it, before the repository changed a key that runs nothing.
+    Object.assign(packages[1], { bin: ['run'], extra: { drupal: { datestamp: '1' }, empty: [], list: ['a'] } });
     project = Project.create({ require: { 'acme/app': '*' } }).write({
       'composer.lock': { packages, 'packages-dev': [] },
     });
@@ -60,7 +62,11 @@ describe('check reads composer.lock', () => {
     ],
     'a file to autoload': ['LOCK_MISMATCH', (entry) => (entry.autoload.files = ['../../other/x.php'])],
     'the type of a metapackage': ['LOCK_MISMATCH', (entry) => (entry.type = 'metapackage')],
-    'a plugin class': ['LOCK_MISMATCH', (entry) => (entry.extra = { class: 'X' })],
+    'a plugin class': ['LOCK_MISMATCH', (entry) => (entry.extra.class = 'X')],
+    'a patch for a plugin to apply': ['LOCK_MISMATCH', (entry) => (entry.extra.patches = { 'acme/app': [elsewhere] })],
+    'another git URL beside its archive': ['LOCK_SOURCE', (entry) => (entry.source.url = elsewhere.url)],
+    'another commit': ['LOCK_SOURCE', (entry) => (entry.source.reference = 'b'.repeat(40))],
+    'another reference for its archive': ['LOCK_SOURCE', (entry) => (entry.dist.reference = 'older')],
     'another program': ['LOCK_MISMATCH', (entry) => entry.bin.push('php')],
   };
   for (const [name, [code, change]] of Object.entries(edits)) {
@@ -94,6 +100,43 @@ describe('check reads composer.lock', () => {
     assert.deepEqual(await found(clone), ['LOCK_SOURCE tufguard/composer-plugin@1.0.0']);
   });
 
+  test('the plugin cannot be switched off, delayed or left out', async () => {
+    const name = 'tufguard/composer-plugin';
+    for (const change of [
+      (entry) => (entry.type = 'library'),
+      (entry) => delete entry.extra['plugin-modifies-downloads'],
+      (entry) => (entry.require['composer-plugin-api'] = '^9'),
+    ])
+      assert.deepEqual(await found(project.clone().editLocked(name, change)), [`LOCK_MISMATCH ${name}@1.0.0`]);
+    for (const change of [(lock) => lock.packages.pop(), (lock) => lock['packages-dev'].push(lock.packages.pop())])
+      assert.deepEqual(await found(project.clone().edit('composer.lock', change)), [`LOCK_DEPENDENCY ${name}`]);
+  });
+
+  test("an entry for the project's own files must agree with them", async () => {
+    const own = { name: 'me/lib', autoload: { files: ['a.php'] } };
+    const locked = (fields) =>
+      add({ ...own, version: '1.0.0', dist: { type: 'path', url: 'libs/lib' }, ...fields })
+        .write({ 'libs/lib/composer.json': own })
+        .edit('composer.json', ({ repositories }) => repositories.push({ type: 'path', url: 'libs/*' }))
+        .configure({ unprotected: 'deny' });
+    assert.deepEqual(await found(locked()), []);
+    const autoload = { files: ['../../../composer.lock'] };
+    assert.deepEqual(await found(locked({ autoload })), ['LOCK_MISMATCH me/lib@1.0.0']);
+    assert.deepEqual(await found(locked({ name: 'acme/spare' })), ['LOCK_SOURCE acme/spare@1.0.0']);
+    assert.deepEqual(await found(locked({ dist: { type: 'path', url: 'libs/none' } })), ['UNPROTECTED me/lib@1.0.0']);
+    const artifact = locked({ autoload, dist: { type: 'zip', url: 'zips/lib.zip' } });
+    artifact.edit('composer.json', ({ repositories }) => repositories.push({ type: 'artifact', url: 'zips' }));
+    assert.deepEqual(await found(artifact), ['UNPROTECTED me/lib@1.0.0']);
+  });
+
+  test('a Kelvin sign is not taken for a k, in a name or a type', async () => {
+    const kit = registry.versions.get('acme/kit')[0];
+    assert.deepEqual(await found(add({ ...kit, name: 'acme/Kit', type: 'MetapacKage' })), []);
+    assert.deepEqual(await found(add({ ...kit, name: 'acme/\u212Ait' })), ['LOCKFILE_INVALID']);
+    assert.deepEqual(await found(add({ ...kit, type: 'metapac\u212Aage' })), ['LOCK_MISMATCH acme/kit@1.0.0']);
+    assert.deepEqual(await found(add({ ...kit, dist: elsewhere })), ['LOCK_SOURCE acme/kit@1.0.0']);
+  });
+
   test('an unverified package cannot stand in for a signed one, unless the project requires it', async () => {
     const clone = project
       .clone()
@@ -108,7 +151,9 @@ describe('check reads composer.lock', () => {
     assert.deepEqual(await found(add({ name: 'x/y', version: '1', 'target-dir': '../../acme/lib' })), [
       'LOCKFILE_INVALID',
     ]);
-    assert.deepEqual(await found(add({ name: 'Acme/lib', version: '1' })), ['LOCKFILE_INVALID']);
+    for (const name of ['Acme/lib', 'acme', 'acme/lib.', 'acme./lib', 'x/../acme/lib'])
+      assert.deepEqual(await found(add({ name, version: '1', dist: elsewhere })), ['LOCKFILE_INVALID'], name);
+    assert.deepEqual(await found(add({ name: 'x/y.js', version: '1', dist: elsewhere, 'target-dir': 'X/Y' })), []);
   });
 
   test('a pinned repository keeps its names when composer.json points elsewhere, but gives up those it excludes', async () => {
@@ -140,14 +185,38 @@ describe('check reads composer.lock', () => {
     test(`a repository of type ${type} in composer.json may supply a signed name, from that place only`, async () => {
       const clone = project
         .clone()
-        .edit('composer.json', ({ repositories }) => repositories.unshift({ type, ...repository }));
-      clone.editLocked('acme/lib', (entry) => Object.assign(entry, { source: undefined }, location));
+        .edit('composer.json', ({ repositories }) => repositories.unshift({ type, ...repository }))
+        .write({ 'libs/lib/composer.json': { name: 'acme/lib' } });
+      clone.editLocked('acme/lib', (entry) =>
+        Object.assign(
+          entry,
+          { source: undefined, autoload: undefined, bin: undefined, extra: undefined },
+          structuredClone(location),
+        ),
+      );
       assert.deepEqual(await found(clone), []);
       assert.deepEqual(await found(clone.editLocked('acme/lib', (entry) => (entry.dist.url = strayUrl))), [
         'LOCK_SOURCE acme/lib@1.0.0',
       ]);
     });
   }
+
+  test('a URL that only seems to be that of a declared fork is refused', async () => {
+    const locked = (fields) =>
+      project
+        .clone()
+        .edit('composer.json', ({ repositories }) => repositories.unshift({ type: 'vcs', url: fork.url }))
+        .editLocked('acme/lib', (entry) => Object.assign(entry, { source: fork, dist: github }, fields));
+    assert.deepEqual(await found(locked({ dist: { ...github, reference: 'abc' } })), []);
+    for (const fields of [
+      { dist: { ...github, reference: '../../../you/lib/zipball/abc' } },
+      { dist: { ...github, url: 'https://api.github.com\\@elsewhere.example.com/../repos/me/lib/zipball/abc' } },
+      { dist: { ...github, url: 'https://api.github.com/repos/me/lib/%prettyVersion%' } },
+      { source: { ...fork, url: 'https://github.com\\@elsewhere.example.com/../me/lib.git' } },
+      { source: { ...fork, url: 'github.com/me/lib' } },
+    ])
+      assert.deepEqual(await found(locked(fields)), ['LOCK_SOURCE acme/lib@1.0.0'], JSON.stringify(fields));
+  });
 
   test('only --deep finds an injected edge, package or alias', async () => {
     const spare = registry.versions.get('acme/spare')[0];

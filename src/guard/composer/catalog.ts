@@ -93,7 +93,7 @@ export class Catalog {
     if (before === undefined || after === undefined || !path.startsWith(before) || !path.endsWith(after))
       return undefined;
     const name = path.slice(before.length, path.length - after.length).replace(/~dev$/, '');
-    return name.includes('/') && isName(name) ? name : undefined;
+    return isName(name) ? name : undefined;
   }
 
   /** Whether packages.json names the URL as one that answers queries. Those cannot be signed, and install nothing. */

@@ -68,7 +68,7 @@ export class FetchGate {
   prefetch(names: Iterable<string>): void {
     for (const name of names) {
       if (this.#prefetched.has(name) || this.#prefetched.size >= LIMITS.prefetchedIndexes) continue;
-      if (!name.includes('/') || !isName(name)) continue;
+      if (!isName(name)) continue;
       this.#prefetched.add(name);
       for (const route of this.#router.routes())
         if (route.catalog && route.serves(name)) inBackground(this.#prefetch(route.catalog, name));

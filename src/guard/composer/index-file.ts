@@ -1,7 +1,7 @@
 /** The files of a Composer repository: packages.json, its includes, and the files per package. All have `packages`. */
 import { type Dict, dict, isDict, optionalString } from '../../base/data.js';
 import { TufguardError } from '../../base/errors.js';
-import { versionOf } from './names.js';
+import { lowerCase, versionOf } from './names.js';
 
 /** One version of a package in an index. */
 export interface Listed {
@@ -40,13 +40,13 @@ export function parseIndex(bytes: Buffer, label: string): IndexFile {
   if (!isDict(data)) throw invalid('is not a Composer index');
   const packages = new Map<string, Listed[]>();
   for (const [key, listing] of Object.entries(dict(data.packages))) {
-    const name = key.toLowerCase();
+    const name = lowerCase(key);
     const written = Array.isArray(listing) ? (listing as unknown[]) : Object.values(dict(listing));
     if (!written.every(isDict)) throw invalid(`has a version of ${name} that is not an object`);
     const versions = (data.minified === 'composer/2.0' ? expand(written) : written).map((manifest) => {
       const version = versionOf(manifest);
       if (version === undefined) throw invalid(`has an invalid version of ${name}`);
-      if (optionalString(manifest.name)?.toLowerCase() !== name) throw invalid(`lists another package under ${name}`);
+      if (lowerCase(optionalString(manifest.name) ?? '') !== name) throw invalid(`lists another package under ${name}`);
       return { name, version, manifest };
     });
     packages.set(name, versions);
@@ -66,7 +66,7 @@ export function indexWithout({ bytes, data, packages }: IndexFile, dropped: Read
 
 /** A package's type, as Composer reads it. */
 export function typeOf(manifest: Dict): string {
-  return optionalString(manifest.type)?.toLowerCase() ?? 'library';
+  return lowerCase(optionalString(manifest.type) ?? 'library');
 }
 
 /** Metapackages have no files, and some branches can only be cloned. */
@@ -76,5 +76,5 @@ export function hasArchive(manifest: Dict): boolean {
 
 /** The lower-case names in a `require`, `replace` or like field. */
 export function linkNames(links: unknown): string[] {
-  return Object.keys(dict(links)).map((name) => name.toLowerCase());
+  return Object.keys(dict(links)).map(lowerCase);
 }

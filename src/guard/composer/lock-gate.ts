@@ -1,4 +1,3 @@
-import { isDeepStrictEqual } from 'node:util';
 import { type Dict, dict, isDict, optionalString, stringEntries } from '../../base/data.js';
 import { asTufguardError, TufguardError } from '../../base/errors.js';
 import { redact } from '../../base/urls.js';
@@ -6,9 +5,19 @@ import type { Target } from '../../tuf/client.js';
 import { type Guard, unsigned } from '../guard.js';
 import { checkSize } from '../repository.js';
 import type { Catalog, Listing } from './catalog.js';
+import { difference, EFFECTS, type Fields, LINKS } from './fields.js';
 import { hasArchive, linkNames, typeOf } from './index-file.js';
+import { judgeInstalled } from './installed.js';
 import { isFromPackagist, type Lock, type LockEntry, referenceOf, requiredNames } from './lock.js';
-import { archiveTarget, isDevVersion, isName, normalizeVersion, PLUGIN_NAME, releaseVersion } from './names.js';
+import {
+  archiveTarget,
+  isDevVersion,
+  isName,
+  lowerCase,
+  normalizeVersion,
+  PLUGIN_NAME,
+  releaseVersion,
+} from './names.js';
 import { locateRepository, type Route, type Router } from './routing.js';
 import { declaredSource } from './sources.js';
 
@@ -16,15 +25,21 @@ import { declaredSource } from './sources.js';
 export interface LockContext {
   readonly guard: Guard;
   readonly router: Router;
-  /** composer.json, and the repositories that it lists. */
+  /** composer.json's folder, its content, and the repositories that it lists. */
+  readonly dir: string;
   readonly manifest: Dict;
   readonly declared: readonly Dict[];
 }
 
-export interface Verdict {
-  readonly entry: LockEntry;
+interface Admission {
+  /** It agrees with its signed index. */
+  readonly isSigned?: boolean;
   /** The signed archive that the entry's bytes must match. */
   readonly archive?: Target;
+}
+
+export interface Verdict extends Admission {
+  readonly entry: LockEntry;
   readonly error?: TufguardError;
 }
 
@@ -34,34 +49,11 @@ export interface Owner {
   readonly listed: Listing['versions'][number] | undefined;
 }
 
+const describe = (url: string, type: string, reference: string | undefined): string =>
+  `${redact(url)} (${type}${reference ? `, ${reference.slice(0, 100)}` : ''})`;
+
 const restore = (name: string): string =>
   `Find out who changed the lockfile. If the repository changed instead, run "composer update ${name}".`;
-
-/** PHP writes an empty object as an empty list, and Composer leaves empty fields out. */
-function plain(value: unknown): unknown {
-  if (typeof value !== 'object' || value === null) return value ?? undefined;
-  if (Object.keys(value).length === 0) return undefined;
-  if (Array.isArray(value)) return value.map(plain);
-  return Object.fromEntries(Object.entries(value).map(([key, item]) => [key, plain(item)]));
-}
-
-/** Composer takes these from the lockfile, not from the archive, and they decide where files go and which are run. */
-const EFFECTS: Record<string, (manifest: Dict) => unknown> = {
-  type: typeOf,
-  autoload: ({ autoload }) => autoload,
-  bin: ({ bin }) => [bin ?? []].flat().map((path) => optionalString(path)?.replace(/^\/+/, '')),
-  'include-path': (manifest) => manifest['include-path'],
-  'target-dir': (manifest) => manifest['target-dir'] || undefined,
-  'extra.class': ({ extra }) => dict(extra).class,
-};
-
-const LINKS = Object.fromEntries(
-  ['require', 'replace', 'provide', 'conflict'].map((field) => [
-    field,
-    (manifest: Dict): Dict =>
-      Object.fromEntries(stringEntries(manifest[field]).map(([name, range]) => [name.toLowerCase(), range])),
-  ]),
-);
 
 /**
  * A lockfile does not say which repository an entry came from, so a name belongs to the first protected repository
@@ -97,29 +89,34 @@ class LockCheck {
 
   async verdict(entry: LockEntry): Promise<Verdict> {
     try {
-      const archive = await this.#admit(entry);
+      const admission = await this.#admit(entry);
       if (this.#deep) this.#checkWanted(entry);
-      return { entry, archive };
+      return { entry, ...admission };
     } catch (error) {
-      this.#context.guard.report.verified.delete(entry.id);
       return { entry, error: asTufguardError(error).about(entry.id) };
     }
   }
 
-  async #admit(entry: LockEntry): Promise<Target | undefined> {
-    const { guard, router, declared } = this.#context;
+  async #admit(entry: LockEntry): Promise<Admission> {
+    const { guard, router, declared, dir } = this.#context;
     const { name } = entry;
     const version = releaseVersion(entry.version);
-    const origin = declaredSource(declared, entry);
-    // The project's own files are as trusted as its configuration.
-    if (origin === 'local') return undefined;
+    const origin = declaredSource(declared, entry, dir);
+    if (origin?.local) {
+      // The project's own files are as trusted as its configuration. What the lockfile says of them is not.
+      // With another requirement, Composer would skip the plugin or install something ahead of it.
+      const fields = name === PLUGIN_NAME ? { ...EFFECTS, ...LINKS } : EFFECTS;
+      this.#compare(entry, origin.local, fields, 'LOCK_MISMATCH', 'local');
+      return {};
+    }
     if (name === PLUGIN_NAME) throw this.#wrongSource(entry, 'That is the plugin that this project commits.');
 
     const isJudged = origin === undefined && guard.policy.ruling(name, version).action === 'verify';
     const owner = isJudged ? ((await ownerOf(router, name, entry.version)) ?? this.#claimed(entry)) : undefined;
     if (!owner) {
       if (isJudged) await this.#checkStandIn(entry);
-      return guard.admit({ name, version, source: this.#sourceOf(entry) });
+      await guard.admit({ name, version, source: this.#sourceOf(entry) });
+      return {};
     }
 
     const { catalog, listed } = owner;
@@ -127,17 +124,19 @@ class LockCheck {
     if (!listed) throw unsigned(entry.id, repository.url);
     const { manifest } = listed;
     const isMetapackage = typeOf(manifest) === 'metapackage';
-    if (!isMetapackage) await this.#checkLocation(entry, manifest, catalog);
+    await this.#checkLocations(entry, manifest, catalog);
     this.#compare(entry, manifest, EFFECTS, 'LOCK_MISMATCH');
     if (this.#deep) this.#compare(entry, manifest, LINKS, 'LOCK_DEPENDENCY');
-    if (!isMetapackage && !hasArchive(manifest)) return guard.admit({ name, version, source: entry.source?.url ?? '' });
+    if (!isMetapackage && !hasArchive(manifest)) {
+      await guard.admit({ name, version, source: entry.source?.url ?? '' });
+      return {};
+    }
 
     // All there is of a metapackage is its entry in the index.
     const path = isMetapackage ? listed.index : archiveTarget(name, entry.version);
     const target = await guard.admit({ name, version, source: repository.url, signed: { repository, path } });
     if (target) checkSize(target, 'archive');
-    guard.report.verified.add(entry.id);
-    return isMetapackage ? undefined : target;
+    return { isSigned: true, archive: isMetapackage ? undefined : target };
   }
 
   /** An entry that says it is from a protected repository is held to that, also if the whole name was withdrawn. */
@@ -164,44 +163,49 @@ class LockCheck {
     return this.#routeOf(url)?.registry ?? (dist && parsed?.host ? `${parsed.protocol}//${parsed.host}/` : url);
   }
 
-  async #checkLocation(entry: LockEntry, signed: Dict, catalog: Catalog): Promise<void> {
-    const kind = isDict(signed.dist) || entry.dist ? 'dist' : 'source';
-    const [locked, expected] = [entry[kind], dict(signed[kind])];
-    const mirrors = [(await catalog.root()).data.mirrors, expected.mirrors]
-      .flat()
-      .flatMap((mirror) => Object.values(dict(mirror)).map((url) => catalog.absolute(url)));
-    const stranger = locked?.mirrors.find((url) => !mirrors.includes(url));
-    // A branch moves on, and a lockfile keeps the commit that it had.
-    const isPinned = kind === 'source' && !isDevVersion(entry.version);
-    const agrees =
-      locked !== undefined &&
-      locked.type === expected.type &&
-      locked.url === expected.url &&
-      (!isPinned || locked.reference === referenceOf(expected.reference));
-    if (agrees && stranger === undefined) return;
-    const where = `${optionalString(expected.type) ?? 'no'} ${redact(optionalString(expected.url) ?? 'archive')}`;
-    throw this.#wrongSource(entry, `That name belongs to ${catalog.repository.url}, which signs: ${where}`, stranger);
+  /** The source too, although it is not installed from: Composer hands its URL and reference to git before we can refuse. */
+  async #checkLocations(entry: LockEntry, signed: Dict, catalog: Catalog): Promise<void> {
+    const { data } = await catalog.root();
+    const needed = isDict(signed.dist) ? 'dist' : 'source';
+    for (const kind of ['dist', 'source'] as const) {
+      const [locked, expected] = [entry[kind], dict(signed[kind])];
+      if (!locked && (kind !== needed || typeOf(signed) === 'metapackage')) continue;
+      const mirrors = [data.mirrors, expected.mirrors]
+        .flat()
+        .flatMap((mirror) => Object.values(dict(mirror)).map((url) => catalog.absolute(url)));
+      const stranger = locked?.mirrors.find((url) => !mirrors.includes(url));
+      const reference = referenceOf(expected.reference);
+      // A branch without an archive moves on, and a lockfile keeps the commit that it had.
+      const isPinned = hasArchive(signed) || !isDevVersion(entry.version);
+      const agrees =
+        locked !== undefined &&
+        locked.type === expected.type &&
+        (locked.url === expected.url || (!isPinned && kind === 'dist')) &&
+        (!isPinned || locked.reference === reference);
+      if (agrees && stranger === undefined) continue;
+      const url = optionalString(expected.url);
+      const where = url === undefined ? `no ${kind}` : describe(url, String(expected.type), reference);
+      const detail = `That name belongs to ${catalog.repository.url}, which signs: ${where}`;
+      throw this.#wrongSource(entry, detail, locked && { ...locked, url: stranger ?? locked.url });
+    }
   }
 
-  #wrongSource({ name, dist, source }: LockEntry, detail: string, mirror?: string): TufguardError {
-    const location = dist ?? source;
-    const from = location ? `${redact(mirror ?? location.url)} (${location.type})` : 'nowhere';
+  #wrongSource({ name, dist, source }: LockEntry, detail: string, location = dist ?? source): TufguardError {
+    const from = location ? describe(location.url, location.type, location.reference) : 'nowhere';
     return new TufguardError('LOCK_SOURCE', `${this.#lock.file} takes ${name} from ${from}.`, {
       details: [detail],
       hint: restore(name),
     });
   }
 
-  #compare(entry: LockEntry, signed: Dict, fields: Record<string, (manifest: Dict) => unknown>, code: string): void {
-    for (const [field, read] of Object.entries(fields)) {
-      const [expected, locked] = [signed, entry.manifest].map((manifest) => plain(read(manifest)));
-      if (isDeepStrictEqual(expected, locked)) continue;
-      const show = (value: unknown): string => (JSON.stringify(value) ?? 'nothing').slice(0, 500);
-      throw new TufguardError(code, `${this.#lock.file} gives ${entry.id} another "${field}" than its signed index.`, {
-        details: [`signed ${show(expected)}`, `locked ${show(locked)}`],
-        hint: restore(entry.name),
-      });
-    }
+  #compare(entry: LockEntry, truth: Dict, fields: Fields, code: string, kind: 'signed' | 'local' = 'signed'): void {
+    const change = difference(fields, truth, entry.manifest);
+    if (!change) return;
+    const other = kind === 'signed' ? 'its signed index' : 'the composer.json in its folder';
+    throw new TufguardError(code, `${this.#lock.file} gives ${entry.id} another "${change.field}" than ${other}.`, {
+      details: [`${kind.padEnd(6)} ${change.expected}`, `locked ${change.found}`],
+      hint: restore(entry.name),
+    });
   }
 
   /** An unverified package that nothing asks for must not take the place of a protected one. */
@@ -225,7 +229,7 @@ class LockCheck {
       new TufguardError('LOCK_DEPENDENCY', `${this.#lock.file} ${problem}.`, { hint: restore(name) });
     if (!this.#required.has(name)) throw refuse(`has ${id}, which nothing requires`);
     const ranges = [...stringEntries(manifest.require), ...stringEntries(manifest['require-dev'])]
-      .filter(([other]) => other.toLowerCase() === name)
+      .filter(([other]) => lowerCase(other) === name)
       .flatMap(([, range]) => [...range.matchAll(/ as +([^,\s|]+)/g)].map((match) => match[1]));
     for (const alias of this.#lock.aliases.filter((other) => other.package === name)) {
       const declared = ranges.some((range) => normalizeVersion(range ?? '') === alias.alias_normalized);
@@ -234,8 +238,30 @@ class LockCheck {
   }
 }
 
-/** The lock gate. Judges every entry, and reports nothing. */
-export function judgeLock(context: LockContext, lock: Lock, options: { deep?: boolean } = {}): Promise<Verdict[]> {
-  const check = new LockCheck(context, lock, options.deep ?? false);
-  return Promise.all(lock.entries.map((entry) => check.verdict(entry)));
+/**
+ * The lock gate. Judges every entry, and counts the verified ones but prints nothing.
+ * `kept` are the entries of installed.json that Composer will not replace.
+ */
+export async function judgeLock(
+  context: LockContext,
+  lock: Lock,
+  { deep = false, kept = [] }: { deep?: boolean; kept?: readonly Dict[] } = {},
+): Promise<Verdict[]> {
+  const check = new LockCheck(context, lock, deep);
+  const verdicts = judgeInstalled(await Promise.all(lock.entries.map((entry) => check.verdict(entry))), kept);
+  const { verified } = context.guard.report;
+  for (const { entry, isSigned, error } of verdicts) {
+    if (isSigned) verified.add(entry.id);
+    else if (error) verified.delete(entry.id);
+  }
+  return verdicts;
+}
+
+/** Without the plugin's entry nothing of ours runs in `install --no-scripts`, so only `check` can tell. */
+export function missingPlugin({ manifest }: LockContext, { file, entries }: Lock): TufguardError | undefined {
+  const isLocked = entries.some(({ name, isDev }) => name === PLUGIN_NAME && !isDev);
+  if (isLocked || !linkNames(manifest.require).includes(PLUGIN_NAME)) return undefined;
+  return new TufguardError('LOCK_DEPENDENCY', `${file} does not have ${PLUGIN_NAME} in its "packages".`, {
+    hint: restore(PLUGIN_NAME),
+  }).about(PLUGIN_NAME);
 }

@@ -1,7 +1,7 @@
 import { type Dict, dict, isDict, optionalString } from '../../base/data.js';
 import { unreadableLock } from '../npm/lock.js';
 import { linkNames } from './index-file.js';
-import { isName, releaseVersion, versionOf } from './names.js';
+import { isName, lowerCase, releaseVersion, versionOf } from './names.js';
 
 /** A `dist` or a `source`. */
 export interface Location {
@@ -22,6 +22,8 @@ export interface LockEntry {
   readonly dist: Location | undefined;
   readonly source: Location | undefined;
   readonly manifest: Dict;
+  /** Left out by `--no-dev`. */
+  readonly isDev: boolean;
 }
 
 export interface Lock {
@@ -31,9 +33,9 @@ export interface Lock {
   readonly aliases: readonly Dict[];
 }
 
-function readEntry(manifest: unknown, file: string): LockEntry {
-  const name = optionalString(dict(manifest).name)?.toLowerCase();
-  if (!isDict(manifest) || name === undefined || !isName(name))
+function readEntry(manifest: unknown, file: string, isDev: boolean): LockEntry {
+  const name = lowerCase(optionalString(dict(manifest).name) ?? '');
+  if (!isDict(manifest) || !isName(name))
     throw unreadableLock(file, `an entry has no valid name${name ? ` ("${name.slice(0, 100)}")` : ''}`);
   const version = versionOf(manifest);
   if (!version || version.length > 256) throw unreadableLock(file, `${name} has no valid version`);
@@ -51,7 +53,7 @@ function readEntry(manifest: unknown, file: string): LockEntry {
     return { type, url, reference: referenceOf(reference), mirrors: urls };
   };
   const id = `${name}@${releaseVersion(version)}`;
-  return { name, version, id, dist: location('dist'), source: location('source'), manifest };
+  return { name, version, id, dist: location('dist'), source: location('source'), manifest, isDev };
 }
 
 /** What the entry says of itself: good for a message or a guess, and for nothing else. */
@@ -68,7 +70,9 @@ export function parseLock(data: unknown, file: string): Lock {
   const { packages, 'packages-dev': development, aliases } = dict(data);
   const lists = [packages, development ?? [], aliases ?? []];
   if (!lists.every(Array.isArray)) throw unreadableLock(file, 'its packages or aliases are not lists');
-  const entries = (lists.slice(0, 2).flat() as unknown[]).map((manifest) => readEntry(manifest, file));
+  const entries = lists
+    .slice(0, 2)
+    .flatMap((list: unknown[], i) => list.map((manifest) => readEntry(manifest, file, i === 1)));
   const names = new Set<string>();
   for (const { name } of entries) {
     if (names.has(name)) throw unreadableLock(file, `it has ${name} twice`);

@@ -5,9 +5,17 @@ export const METADATA_PATH = 'metadata/';
 /** The package that `protect` adds to a project, from the hook's folder. */
 export const PLUGIN_NAME = 'tufguard/composer-plugin';
 
-/** Whether a lower-case name is safe as a folder below vendor/. */
+/** As PHP has it. JavaScript would also turn the Kelvin sign into a `k`, and so take one name or type for another. */
+export function lowerCase(text: string): string {
+  return text.replace(/[A-Z]+/g, (letters) => letters.toLowerCase());
+}
+
+/**
+ * Whether a lower-case name has a folder of its own below vendor/. One without a vendor would get the folder of all that
+ * vendor's packages, and Windows drops a dot from the end of a folder's name.
+ */
 export function isName(name: string): boolean {
-  return name.length <= 512 && /^[a-z0-9_][a-z0-9_.-]*(\/[a-z0-9_][a-z0-9_.-]*)?$/.test(name);
+  return name.length <= 512 && /^\w[\w.-]*(?<!\.)\/\w[\w.-]*(?<!\.)$/.test(name) && name === lowerCase(name);
 }
 
 const STABILITIES: Record<string, string> = { a: 'alpha', b: 'beta', p: 'patch', pl: 'patch', rc: 'RC' };

@@ -1,8 +1,15 @@
 /** Whether composer.json asks for the place that a lockfile entry comes from, other than a Composer repository. */
-import { posix } from 'node:path';
+import { isAbsolute, posix } from 'node:path';
 import { type Dict, dict, optionalString } from '../../base/data.js';
+import { readData } from '../../base/text.js';
 import { pathMatches } from '../../tuf/delegations.js';
-import type { LockEntry } from './lock.js';
+import type { Location, LockEntry } from './lock.js';
+import { lowerCase } from './names.js';
+
+/** A path repository's package comes with its composer.json. For the others only the place is known. */
+export interface DeclaredSource {
+  readonly local?: Dict;
+}
 
 const VCS_TYPES = ['vcs', 'git', 'github', 'gitlab', 'bitbucket', 'git-bitbucket', 'forgejo', 'hg', 'svn', 'fossil'];
 /** Where GitHub, GitLab, Bitbucket and Forgejo serve a project's archives. */
@@ -17,10 +24,12 @@ function alternatives(pattern: string): string[] {
   return options.split(',').flatMap((option) => alternatives(`${before}${option}${after}`));
 }
 
-/** `host/owner/name`, whichever protocol a URL uses. */
+/** `host/owner/name`, whichever protocol a URL uses. A folder cannot be taken for that. */
 function projectOf(url: string): string {
   const parsed = URL.parse(url.replace(/^(?:[\w.-]+@)?([\w.-]+):(?!\/\/)/, 'ssh://$1/'));
-  return (parsed ? parsed.hostname + parsed.pathname : plainPath(url)).replace(/(\.git)?\/*$/, '').toLowerCase();
+  return (parsed?.hostname ? parsed.hostname + parsed.pathname : `:${plainPath(url.replace(/^file:\/\//, ''))}`)
+    .replace(/(\.git)?\/*$/, '')
+    .toLowerCase();
 }
 
 function isForgeArchive(url: string, project: string): boolean {
@@ -31,19 +40,32 @@ function isForgeArchive(url: string, project: string): boolean {
   return !path.includes('..') && FORGE_PATHS.some((prefix) => path.startsWith(`${prefix}${rest.join('/')}/`));
 }
 
+/**
+ * Whether Composer, curl and git would all go where the URL seems to point. Composer fills in placeholders, and appends
+ * the reference to a forge's URL. They do not take a backslash for a slash, or drop a tab, as `URL` does.
+ */
+function isPlain(location: Location | undefined): boolean {
+  if (!location) return true;
+  const { url, reference = '', mirrors } = location;
+  const isFooling = /%(package|version|prettyVersion|reference|type)%|^[^/]*:\/\/.*[\\\s]|\p{Cc}/u.test(url);
+  return mirrors.length === 0 && !isFooling && !/\.\.|%2e|\\|^-/i.test(reference);
+}
+
 function declares(repository: Dict, { name, dist, source }: LockEntry): boolean {
-  const url = optionalString(repository.url) ?? '';
   if (repository.type === 'package') {
     return [repository.package]
       .flat()
       .map(dict)
       .some(
         (inline) =>
-          optionalString(inline.name)?.toLowerCase() === name &&
+          lowerCase(String(inline.name)) === name &&
           dict(inline.dist).url === dist?.url &&
-          dict(inline.source).url === source?.url,
+          dict(inline.source).url === source?.url &&
+          ![dist, source].some((location) => location?.mirrors.length),
       );
   }
+  if (!isPlain(dist) || !isPlain(source)) return false;
+  const url = optionalString(repository.url) ?? '';
   if (repository.type === 'path' || repository.type === 'artifact') {
     if (!dist || source || dist.url.includes('://')) return false;
     const path = plainPath(dist.url);
@@ -54,9 +76,16 @@ function declares(repository: Dict, { name, dist, source }: LockEntry): boolean 
   return projectOf(source.url) === projectOf(url) && (!dist || isForgeArchive(dist.url, projectOf(url)));
 }
 
-/** `local` for the project's own files, `remote` for a git or URL source, and undefined if none is declared. */
-export function declaredSource(repositories: readonly Dict[], entry: LockEntry): 'local' | 'remote' | undefined {
-  if (entry.dist?.mirrors.length || entry.source?.mirrors.length) return undefined;
+/** Undefined if none of these repositories, of the project in `dir`, could have given the entry. */
+export function declaredSource(
+  repositories: readonly Dict[],
+  entry: LockEntry,
+  dir: string,
+): DeclaredSource | undefined {
   const repository = repositories.find((candidate) => declares(candidate, entry));
-  return repository && (repository.type === 'path' || repository.type === 'artifact' ? 'local' : 'remote');
+  if (repository?.type !== 'path') return repository && {};
+  // Not normalised, so that `..` after a symbolic link leads where it does for Composer.
+  const file = `${entry.dist?.url}/composer.json`;
+  const local = dict(readData(isAbsolute(file) ? file : `${dir}/${file}`));
+  return lowerCase(String(local.name)) === entry.name ? { local } : undefined;
 }

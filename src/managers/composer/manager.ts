@@ -5,7 +5,7 @@ import satisfies from 'semver/functions/satisfies.js';
 import { TufguardError } from '../../base/errors.js';
 import { readData } from '../../base/text.js';
 import type { Listed } from '../../guard/composer/index-file.js';
-import { judgeLock, type LockContext, ownerOf } from '../../guard/composer/lock-gate.js';
+import { judgeLock, type LockContext, missingPlugin, ownerOf } from '../../guard/composer/lock-gate.js';
 import { parseLock } from '../../guard/composer/lock.js';
 import { archiveTarget, METADATA_PATH, normalizeVersion, releaseVersion } from '../../guard/composer/names.js';
 import { Router } from '../../guard/composer/routing.js';
@@ -92,9 +92,11 @@ export const composer: Manager = {
           throw new TufguardError('LOCKFILE_MISSING', `${project.dir} has no lockfile.`, { hint });
         }
         const lock = parseLock(data, basename(files.lockFile));
-        return (await judgeLock(context(), lock, { deep })).flatMap(({ error, entry }) =>
+        const problems = (await judgeLock(context(), lock, { deep })).flatMap(({ error, entry }) =>
           error ? [{ error, file: lock.file, key: `"name": ${JSON.stringify(entry.manifest.name)}` }] : [],
         );
+        const error = missingPlugin(context(), lock);
+        return error ? [...problems, { error, file: lock.file, key: '"packages"' }] : problems;
       },
       inspect: (name, version = '*') => inspect(context(), name.toLowerCase(), version),
     };

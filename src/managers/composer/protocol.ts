@@ -26,8 +26,8 @@ const request = v.variant('op', [
   v.object({ op: v.literal('indexes'), repository: v.string(), urls: v.array(v.string()) }),
   /** Which of these names and versions does the policy deny? */
   v.object({ op: v.literal('denied'), packages: v.array(v.tuple([v.string(), v.string()])) }),
-  /** The lock gate. */
-  v.object({ op: v.literal('lock'), packages: v.array(v.unknown()) }),
+  /** The lock gate. `kept` are the packages in vendor/ that Composer will leave as they are. */
+  v.object({ op: v.literal('lock'), packages: v.array(v.unknown()), kept: v.array(object) }),
   v.object({ op: v.literal('archive'), target: v.string(), file: v.string(), url: v.string() }),
   /** Composer has ended a download that passed its signed length. */
   v.object({ op: v.literal('oversized'), target: v.string(), url: v.string() }),

@@ -55,7 +55,7 @@ export class Session {
       case 'denied':
         return { result: request.packages.map(([name, version]) => gate.withholds(name, version)) };
       case 'lock':
-        return { result: await this.#lock(this.#opened, request.packages) };
+        return { result: await this.#lock(this.#opened, request) };
       case 'archive':
       case 'oversized':
       case 'bypassed': {
@@ -112,14 +112,14 @@ export class Session {
   }
 
   /** Refuses the lockfile, or says for each signed archive how Composer is to download it. */
-  async #lock(opened: Opened, packages: readonly unknown[]): Promise<object> {
+  async #lock(opened: Opened, { packages, kept }: Extract<Request, { op: 'lock' }>): Promise<object> {
     const { guard, gate, lockFile } = opened;
     const isAudit = guard.level === 'audit';
     // Resolution is over, so what it was not shown no longer explains a failure.
     gate.withheld.clear();
     const verdicts = await guard.enforce(
       basename(lockFile),
-      async () => judgeLock(opened, parseLock({ packages }, basename(lockFile))),
+      async () => judgeLock(opened, parseLock({ packages }, basename(lockFile)), { kept }),
       () => [],
     );
     const errors = verdicts.flatMap(({ error }) => error ?? []);

@@ -82,7 +82,7 @@ export async function readRelease(content: Content, label: string): Promise<Rele
     throw broken('its composer.json is not JSON');
   }
   const name = isDict(written) ? optionalString(written.name) : undefined;
-  if (!isDict(written) || !name?.includes('/') || !isName(name))
+  if (!isDict(written) || name === undefined || !isName(name))
     throw broken('its composer.json has no lower-case vendor/name');
   const version = optionalString(written.version) ?? versionInFileName(content, name);
   if (version === undefined || normalizeVersion(version) === undefined) {

@@ -11,7 +11,6 @@ use Composer\DependencyResolver\Operation\InstallOperation;
 use Composer\DependencyResolver\Operation\OperationInterface;
 use Composer\DependencyResolver\Operation\UpdateOperation;
 use Composer\IO\IOInterface;
-use Composer\Package\AliasPackage;
 use Composer\Package\Dumper\ArrayDumper;
 use Composer\Package\Package;
 use Composer\Package\PackageInterface;
@@ -54,13 +53,22 @@ final class Archives
     /**
      * The lock gate.
      *
-     * @param PackageInterface[] $packages
+     * @param PackageInterface[] $packages Without aliases, as are the next.
+     * @param PackageInterface[] $installed What is in vendor/.
+     * @param OperationInterface[] $operations What Composer will change there.
      */
-    public function admit(array $packages): void
+    public function admit(array $packages, array $installed = [], array $operations = []): void
     {
-        $packages = array_filter($packages, static fn (PackageInterface $each): bool => !$each instanceof AliasPackage);
-        $entries = array_values(array_map([new ArrayDumper(), 'dump'], $packages));
-        $this->signed = $this->pipe->call(['op' => 'lock', 'packages' => $entries]) + $this->signed;
+        $kept = [];
+        foreach ($installed as $package) {
+            $kept[$package->getName()] = $package;
+        }
+        foreach (array_filter(array_map([self::class, 'incoming'], $operations)) as $package) {
+            unset($kept[$package->getName()]);
+        }
+        $dump = static fn (array $list): array => array_values(array_map([new ArrayDumper(), 'dump'], $list));
+        $request = ['op' => 'lock', 'packages' => $dump($packages), 'kept' => $dump($kept)];
+        $this->signed = $this->pipe->call($request) + $this->signed;
         foreach ($packages as $package) {
             $this->admitted[self::target($package)] = true;
         }

@@ -152,7 +152,7 @@ final class Session implements EventSubscriberInterface
     {
         // `update --no-install` writes a lockfile and runs no operations.
         if (!$this->lockChecked) {
-            $this->checkLock($event->isDevMode(), []);
+            $this->checkLock($event->isDevMode(), null);
         }
         $this->pipe->call(['op' => 'finish', 'succeeded' => true]);
     }
@@ -168,14 +168,20 @@ final class Session implements EventSubscriberInterface
         }
     }
 
-    /** @param OperationInterface[] $operations */
-    private function checkLock(bool $withDev, array $operations): void
+    /** @param OperationInterface[]|null $operations Null if vendor/ is not to follow the lockfile. */
+    private function checkLock(bool $withDev, ?array $operations): void
     {
         $this->resolving = false;
-        $this->opened()->admit($this->composer->getLocker()->getLockedRepository($withDev)->getPackages());
+        $real = static fn (RepositoryInterface $repository): array => array_filter(
+            $repository->getPackages(),
+            static fn (object $each): bool => !$each instanceof AliasPackage
+        );
+        $locked = $real($this->composer->getLocker()->getLockedRepository($withDev));
+        $installed = $operations === null ? [] : $real($this->composer->getRepositoryManager()->getLocalRepository());
+        $this->opened()->admit($locked, $installed, $operations ?? []);
         $this->lockChecked = true;
         $preferSource = Internals::get($this->composer->getDownloadManager(), DownloadManager::class, 'preferSource');
-        if ($this->archives->hideSources($operations) > 0 && $preferSource) {
+        if ($this->archives->hideSources($operations ?? []) > 0 && $preferSource) {
             $this->io->writeErrorRaw('tufguard: signed packages come from their archives, as git cannot be verified.');
         }
     }
