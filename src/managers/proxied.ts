@@ -11,8 +11,8 @@ import { notify } from '../base/terminal.js';
 import { startProxy } from '../gateway/proxy.js';
 import type { FetchGate } from '../guard/npm/fetch-gate.js';
 import { enforceLock } from '../guard/npm/lock-gate.js';
-import type { Lock } from '../guard/npm/lock.js';
-import { splitSpec } from '../guard/npm/names.js';
+import type { Lock, LockEntry } from '../guard/npm/lock.js';
+import { archiveTarget, isName, isVersion, plainUrl, registrySpec, splitSpec } from '../guard/npm/names.js';
 import { directoriesUpward } from '../project/places.js';
 import { requireProject } from '../project/project.js';
 import { ACTIVE, commandLine, needVersion, run } from './programs.js';
@@ -55,18 +55,25 @@ async function checkVersion({ name, majors, program: [command, ...args] }: Proxi
   needVersion(name, /\d+\.\d+\.\d+/.exec(stdout)?.[0], majors);
 }
 
-async function enforceAll(gate: FetchGate, locks: readonly Lock[], updating = false): Promise<boolean> {
-  const results = await Promise.all(locks.map((lock) => enforceLock(gate, lock, { updating })));
+async function enforceAll(
+  gate: FetchGate,
+  locks: readonly Lock[],
+  options?: Parameters<typeof enforceLock>[2],
+): Promise<boolean> {
+  const results = await Promise.all(locks.map((lock) => enforceLock(gate, lock, options)));
   return results.some(({ deferred }) => deferred);
 }
 
-/** The entries that would be fetched from somewhere that the gateway does not watch. */
-function unwatched(gate: FetchGate, lock: Lock): Lock {
-  const entries = lock.entries.filter(({ name, version, url }) => {
-    const id = url === undefined ? { name, version } : gate.identify(url);
-    return id?.name !== name || id.version !== version;
-  });
-  return { ...lock, entries };
+/** Whether the gateway sees all that an entry can make the manager fetch under a protected name. */
+function isWatched({ router }: FetchGate, { name, version, url, aliases = [], specs = [] }: LockEntry): boolean {
+  const { home, registry, repository } = router.route(name);
+  if (!repository && aliases.some((alias) => router.route(alias).repository)) return false;
+  if (specs.some((dependency) => registrySpec(dependency.name, dependency.spec)?.name !== dependency.name))
+    return false;
+  if (url === undefined) return true;
+  const usual =
+    isName(name) && isVersion(version) ? [home, registry].map((base) => base + archiveTarget(name, version)) : [];
+  return usual.map(plainUrl).includes(plainUrl(url));
 }
 
 async function launch(manager: ProxiedRun, gate: FetchGate, cacheDir: string): Promise<number> {
@@ -108,19 +115,16 @@ async function install(manager: ProxiedRun, gate: FetchGate): Promise<number> {
 
   const before = manager.readLocks(gate.dir);
   if (manager.kind === 'run') {
-    await Promise.all([
-      checkVersion(manager),
-      enforceAll(
-        gate,
-        before.map((lock) => unwatched(gate, lock)),
-      ),
-    ]);
+    await Promise.all([checkVersion(manager), enforceAll(gate, before, { only: (entry) => !isWatched(gate, entry) })]);
     return launch(manager, gate, cache.dir);
   }
   gate.warmUp(before.length === 0);
   for (const [name, range] of manager.adding.map((spec) => splitSpec(spec.replace(/^npm:/, ''))))
     gate.want(name, range ?? 'latest', range !== undefined);
-  const [, deferred] = await Promise.all([checkVersion(manager), enforceAll(gate, before, manager.kind === 'install')]);
+  const [, deferred] = await Promise.all([
+    checkVersion(manager),
+    enforceAll(gate, before, { updating: manager.kind === 'install' }),
+  ]);
   const isCurrent = cache.reconcile(before);
   if (existsSync(modules) && (!isCurrent || readIfPresent(join(modules, MARKER))?.toString() !== key)) {
     notify(`${manager.name} would keep files in node_modules that were not verified, so it is installed afresh.`);

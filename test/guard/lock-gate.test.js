@@ -74,6 +74,22 @@ test('each edit of a lockfile is refused for its own reason', async (t) => {
       (p) => (p['node_modules/fork'].resolved = p['node_modules/fork'].resolved.replace(/a{40}/, 'b'.repeat(40))),
     ],
     ['LOCK_SOURCE', (p) => (p['node_modules/fork'].resolved = p['node_modules/fork'].resolved.replace('acme', 'evil'))],
+    [
+      'LOCK_SOURCE',
+      (p) => (p['node_modules/fork'].resolved = `https://evil.example?@github.com/acme/fork.git#${'a'.repeat(40)}`),
+    ],
+    [
+      'LOCK_SOURCE',
+      (p) => (p['node_modules/fork'].resolved = p['node_modules/fork'].resolved.replace('git+ssh://git@', 'git://')),
+    ],
+    [
+      'LOCK_MISMATCH',
+      (p) => (
+        (p['node_modules/top'].bundleDependencies = ['leaf']),
+        (p['node_modules/top/node_modules/leaf'] = { version: '1.0.0', inBundle: true })
+      ),
+    ],
+    ['LOCKFILE_INVALID', (p) => (p['node_modules/@open/../leaf'] = { name: '@open/evil', version: '1.0.0' })],
     ['UNSIGNED', (p) => (p[leaf] = { version: '9.0.0', integrity: integrityOf('evil') })],
     ['LOCKFILE_INVALID', (p) => (p[leaf] = { integrity: 5 })],
   ];
@@ -104,6 +120,32 @@ test('check lists every problem, with its line, as text, JSON and SARIF', async 
     app.read(at.artifactLocation.uri).split('\n')[at.region.startLine - 1].trim(),
   );
   assert.deepEqual(places, ['"node_modules/top": {', '"node_modules/leaf": {']);
+});
+
+test('an unprotected scope may not differ from a protected one by case alone', async (t) => {
+  const [registry, open] = await Promise.all([Registry.start(t), Registry.start(t)]);
+  const app = await App.create('npm11', { default: open.url }).protect(registry, '--scope', '@acme');
+  for (const [name, code] of [
+    ['@other/leaf', 0],
+    ['@ACME/leaf', 1],
+  ]) {
+    app.write({
+      'package-lock.json': { lockfileVersion: 3, packages: { [`node_modules/${name}`]: { version: '1.0.0' } } },
+    });
+    assert.equal((await app.tufguard(['check'])).code, code, name);
+  }
+});
+
+test('pnpm may lock a runtime only if the manifest asks for it', async (t) => {
+  const registry = await Registry.start(t);
+  const app = await App.create('pnpm10', { default: registry.url }).protect(registry);
+  const node = { resolution: { type: 'variations', variants: [] }, version: '24.4.0' };
+  app.write({
+    'pnpm-lock.yaml': JSON.stringify({ lockfileVersion: '9.0', packages: { 'node@runtime:24.4.0': node } }),
+  });
+  assert.match((await app.tufguard(['check'])).stderr, /LOCK_SOURCE/);
+  app.editJson('package.json', (json) => (json.devEngines = { runtime: { name: 'node', version: '^24.4.0' } }));
+  assert.equal((await app.tufguard(['check'])).code, 0);
 });
 
 test('git and URL sources follow "unprotected"', async (t) => {

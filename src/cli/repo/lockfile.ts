@@ -1,9 +1,10 @@
 import { existsSync } from 'node:fs';
 import { basename, dirname, resolve } from 'node:path';
-import { readData, readText } from '../../base/text.js';
+import { readText } from '../../base/text.js';
 import type { Lock, LockEntry } from '../../guard/npm/lock.js';
 import { readBunLocks } from '../../managers/bun/lockfile.js';
 import { readDenoLocks } from '../../managers/deno/lockfile.js';
+import { readJsonLock } from '../../managers/lock-json.js';
 import { parseNpmLock } from '../../managers/npm/lockfile.js';
 import { readPnpmLocks } from '../../managers/pnpm/lockfile.js';
 import { readClassicLocks } from '../../managers/yarn-classic/lockfile.js';
@@ -13,7 +14,7 @@ import { usage } from '../../publisher/util.js';
 function locksIn(file: string): Lock[] {
   const [dir, name] = [dirname(file), basename(file)];
   if (!existsSync(file)) throw usage(`${file} does not exist.`, 'Check --lockfile.');
-  if (name.endsWith('.json')) return [parseNpmLock(readData(file, JSON.parse, 'LOCKFILE_INVALID'), name, dir)];
+  if (name.endsWith('.json')) return [parseNpmLock(readJsonLock(file), name, dir)];
   if (name === 'pnpm-lock.yaml') return readPnpmLocks(dir);
   if (name === 'yarn.lock') return (/^__metadata:/m.test(readText(file) ?? '') ? readYarnLocks : readClassicLocks)(dir);
   if (name === 'bun.lock' || name === 'bun.lockb') return readBunLocks(dir);
@@ -25,6 +26,8 @@ function locksIn(file: string): Lock[] {
 /** The packages in any manager's lockfile, which is told by its name. */
 export function lockedPackages(file: string): LockEntry[] {
   return locksIn(resolve(file)).flatMap(({ entries, withoutIntegrity }) =>
-    entries.map((entry) => (withoutIntegrity ? { ...entry, integrity: undefined } : entry)),
+    entries
+      .filter(({ bundledIn, url }) => !bundledIn || url !== undefined)
+      .map((entry) => (withoutIntegrity ? { ...entry, integrity: undefined } : entry)),
   );
 }

@@ -7,7 +7,7 @@ import type { Target } from '../../tuf/client.js';
 import { strongestSri, toSri } from '../../tuf/hashes.js';
 import { isWithdrawal } from '../guard.js';
 import type { FetchGate } from './fetch-gate.js';
-import type { Lock, LockEdge, LockEntry } from './lock.js';
+import { type Lock, type LockEdge, type LockEntry, unreadableLock } from './lock.js';
 import type { Declaration } from './manifests.js';
 import { archiveTarget, isName, isVersion, plainUrl, registrySpec } from './names.js';
 import { dependenciesOf, type Manifest } from './packument.js';
@@ -23,8 +23,12 @@ export interface LockOptions {
   readonly deep?: boolean;
   /** Dependencies that the command adds, which no manifest declares yet. */
   readonly adding?: readonly Pick<Declaration, 'name' | 'spec' | 'dir'>[];
+  /** Judge only these entries. The others still count as their dependants. */
+  readonly only?: (entry: LockEntry) => boolean;
 }
 
+/** One folder of node_modules, or of a scope in it. */
+const FOLDER = /^(@[^\\/]+\/)?(?!\.\.?$)[^\\/]+$/;
 const RESTORE = 'Find out who changed the lockfile. Restore it, or delete the entry and install again.';
 
 /** Holds every entry of one lockfile against signed metadata. */
@@ -45,9 +49,9 @@ class LockCheck {
         () => [],
         (error) => [{ entry, error: asTufguardError(error).about(subject) }],
       );
-    const entries = this.#lock.entries.map((entry) =>
-      attempt(entry, `${entry.name}@${entry.version}`, this.#check(entry)),
-    );
+    const entries = this.#lock.entries
+      .filter(this.#options.only ?? (() => true))
+      .map((entry) => attempt(entry, `${entry.name}@${entry.version}`, this.#check(entry)));
     const roots = (this.#options.deep ? (this.#lock.roots ?? []) : []).map(([name, edge]) => {
       const specs = this.#gate.declarations().filter((declaration) => declaration.name === name);
       return attempt(
@@ -62,7 +66,16 @@ class LockCheck {
   async #check(entry: LockEntry): Promise<void> {
     const { guard, router } = this.#gate;
     const { name, version, url } = entry;
-    const guarded = (entry.aliases ?? [name]).filter((alias) => router.route(alias).repository);
+    const path = [...(entry.aliases ?? []), ...(url === undefined ? [name] : [])].find(
+      (folder) => !FOLDER.test(folder),
+    );
+    if (path !== undefined) throw unreadableLock(this.#lock.file, `"${path}" is a path, not a name`);
+    // Where folders ignore case, `@ACME/a` lands on `@acme/a`.
+    const guarded = (entry.aliases ?? [name]).filter(
+      (alias) => router.route(alias).repository ?? router.route(alias.toLowerCase()).repository,
+    );
+    if (await this.#isBundled(entry)) return;
+    await this.#checkSpecs(entry);
 
     if (url !== undefined && !(await this.#isRegistryArchive(entry, url))) {
       const locked = { url, dir: this.#lock.dir };
@@ -80,7 +93,7 @@ class LockCheck {
     const target = await this.#gate.admit(entry);
     if (!target) {
       // An alias must not put an unverified package where a protected one belongs.
-      for (const alias of guarded.filter((other) => other !== name)) {
+      for (const alias of guarded.filter((other) => other !== name || !router.route(name).repository)) {
         await this.#needDeclared(alias, `${name}@${version}`, ({ spec }) => registrySpec(alias, spec)?.name === name);
       }
       return;
@@ -108,6 +121,30 @@ class LockCheck {
 
   async #manifestOf({ name, version }: LockEntry): Promise<Manifest | undefined> {
     return isName(name) ? own((await this.#gate.signedIndex(name))?.versions, version) : undefined;
+  }
+
+  /** A claim to be bundled counts only if it names no source of its own, and the parent's signed index bears it out. */
+  async #isBundled({ bundledIn: parent, url }: LockEntry): Promise<boolean> {
+    if (!parent || url !== undefined) return false;
+    const signed = await this.#manifestOf(parent);
+    // A parent that is not signed is judged itself, and could hold anything.
+    if (!signed) return true;
+    const bundled = signed.bundleDependencies ?? signed.bundledDependencies;
+    return bundled === true || (Array.isArray(bundled) && bundled.length > 0);
+  }
+
+  /** A claimed dependency that has no entry yet is fetched from wherever the claim says. */
+  async #checkSpecs({ specs = [] }: LockEntry): Promise<void> {
+    const { guard, router } = this.#gate;
+    for (const { name, spec } of specs) {
+      const wanted = registrySpec(name, spec);
+      if (!router.route(name).repository || (wanted && router.route(wanted.name).repository)) continue;
+      const isOverridden = this.#gate
+        .declarations()
+        .some((other) => other.name === name && other.kind === 'substitute' && other.spec !== spec);
+      if (isOverridden || guard.policy.ruling(name).action === 'allow') continue;
+      await this.#needDeclared(name, redact(spec), (by) => by.spec === spec);
+    }
   }
 
   /** Whether the URL is where the entry's registry keeps that name and version. */

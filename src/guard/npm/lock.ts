@@ -1,4 +1,5 @@
 import { TufguardError } from '../../base/errors.js';
+import type { Dependency } from './packument.js';
 
 /** One locked package, as a manager's lockfile reader understood it. Nothing in it is believed. */
 export interface LockEntry {
@@ -12,6 +13,10 @@ export interface LockEntry {
   readonly integrity?: string;
   /** What each of its dependencies is locked to, by the name that it uses for them. */
   readonly edges?: ReadonlyMap<string, LockEdge>;
+  /** The dependencies that the lockfile claims for it, where the manager may resolve from that claim. */
+  readonly specs?: readonly Pick<Dependency, 'name' | 'spec'>[];
+  /** The package whose archive holds this one, so the lockfile says. */
+  readonly bundledIn?: Pick<LockEntry, 'name' | 'version' | 'url'>;
   /** Text to find the entry by in the file. */
   readonly key?: string;
 }

@@ -40,6 +40,16 @@ function substitutesIn(settings: Dict): [string, string][] {
   ];
 }
 
+/** pnpm locks the runtime of `engines` or `devEngines` as a dependency. */
+function runtimesIn(manifest: Dict): Dependency[] {
+  return [dict(manifest.engines).runtime, dict(manifest.devEngines).runtime].flat().flatMap((runtime) => {
+    const name = optionalString(dict(runtime).name);
+    return name === undefined
+      ? []
+      : [{ name, spec: `runtime:${optionalString(dict(runtime).version)}`, optional: true }];
+  });
+}
+
 function workspaceDirs(dir: string, globs: unknown[]): string[] {
   const patterns = globs
     .flat()
@@ -82,7 +92,11 @@ export function readDeclarations(projectDir: string): Declaration[] {
     const imports = stringEntries(denoIn(dir).imports)
       .filter(([, spec]) => spec.startsWith('npm:'))
       .map(([, spec]) => ({ name: splitSpec(spec.slice(4))[0], spec, optional: false }));
-    for (const dependency of [...dependenciesOf(manifest, [...DEPENDENCY_FIELDS, 'devDependencies']), ...imports]) {
+    for (const dependency of [
+      ...dependenciesOf(manifest, [...DEPENDENCY_FIELDS, 'devDependencies']),
+      ...imports,
+      ...runtimesIn(manifest),
+    ]) {
       declarations.push({ ...dependency, dir, kind: 'dependency' });
       const path = localPath(dependency.spec, dir);
       if (path !== undefined && statSync(path, { throwIfNoEntry: false })?.isDirectory()) dirs.add(path);

@@ -10,6 +10,7 @@ export function localPath(spec: string, dir: string): string | undefined {
   return path === undefined ? undefined : resolve(dir, path.replace(/^~(?=\/)/, homedir()));
 }
 
+const CLEARTEXT = /^(git\+)?http:|^git:/i;
 const HOSTS: Record<string, string> = { github: 'github.com', gitlab: 'gitlab.com', bitbucket: 'bitbucket.org' };
 
 /** A git source as `host/path` and what follows `#`. Managers write one repository in many ways. */
@@ -25,7 +26,7 @@ function gitSource(spec: string): { repository: string; ref: string } | undefine
   if (!short && !isGit) return undefined;
   const repository = short
     ? `${HOSTS[short[1] ?? 'github']}/${short[2]}`
-    : address.replace(/^(git\+)?(\w+:\/\/)?([^/@]*@)?/, '').replace(/:(?!\d+\/)/, '/');
+    : address.replace(/^(git\+)?(\w+:\/\/)?([^/\\?@]*@)?/, '').replace(/:(?!\d+\/)/, '/');
   return { repository: repository.replace(/(\.git)?\/?$/, '').toLowerCase(), ref: ref.replace(/^commit=|&.*/g, '') };
 }
 
@@ -34,6 +35,9 @@ export function isSameSource(locked: { url: string; dir: string }, spec: string,
   const path = localPath(locked.url, locked.dir);
   if (path !== undefined) return path === localPath(spec, specDir);
   if (locked.url === spec) return true;
+  // A Node, Bun or Deno that pnpm downloads, locked to one version of the range.
+  if (spec.startsWith('runtime:')) return locked.url.startsWith('runtime:');
+  if (CLEARTEXT.test(locked.url) && !CLEARTEXT.test(spec)) return false;
   const git = gitSource(locked.url);
   const declared = gitSource(spec);
   if (!git || !declared) return /^https?:/.test(spec) && plainUrl(locked.url) === plainUrl(spec);

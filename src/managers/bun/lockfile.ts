@@ -1,12 +1,11 @@
 import { spawnSync } from 'node:child_process';
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
-import { parse, type ParseError, printParseErrorCode } from 'jsonc-parser';
 import { type Dict, dict, isDict, optionalString, own } from '../../base/data.js';
-import { readData } from '../../base/text.js';
 import { type Lock, type LockEdge, type LockEntry, unreadableLock } from '../../guard/npm/lock.js';
 import { isVersion, splitSpec } from '../../guard/npm/names.js';
 import { dependenciesOf, DEPENDENCY_FIELDS } from '../../guard/npm/packument.js';
+import { readJsonLock } from '../lock-json.js';
 import { readNpmLocks } from '../npm/lockfile.js';
 import { readPnpmLocks } from '../pnpm/lockfile.js';
 import { findProgram } from '../programs.js';
@@ -38,27 +37,25 @@ export function parseBunLock(data: unknown, dir: string): Lock {
       return [name, real !== undefined && isVersion(version) ? { name: real, version } : undefined];
     });
 
-  const bundled = Object.keys(packages).filter(
-    (key) => namesIn(key).length > 1 && dict(identity(key)[2].find(isDict)).bundled === true,
-  );
-  const entries = Object.keys(packages).flatMap((key): LockEntry[] => {
+  // Entries marked as bundled are judged too: Bun may fetch another use of that version from their URL.
+  const entries = Object.keys(packages).map((key): LockEntry => {
     const [name, reference, fields] = identity(key);
     const chain = namesIn(key);
     if (chain.length > 256) throw unreadableLock(FILE, 'it is nested too deeply');
+    const manifest = dict(fields.find(isDict));
     const common = {
       name,
       aliases: chain.slice(-1),
-      edges: new Map(edgesOf(dict(fields.find(isDict)), chain)),
+      edges: new Map(edgesOf(manifest, chain)),
+      specs: dependenciesOf(manifest),
       key: `"${key}": [`,
     };
     if (!isVersion(reference)) {
       const url = reference.replace(/^workspace:/, 'link:').replace(/^root:$/, 'link:.');
-      return [{ ...common, version: '', url }];
+      return { ...common, version: '', url };
     }
     if (typeof fields[1] !== 'string') throw unreadableLock(FILE, `"${key}" names no registry`);
-    // Bun takes these from their parent's archive, and fetches nothing for them.
-    if (bundled.includes(key)) return [];
-    return [{ ...common, version: reference, url: fields[1] || undefined, integrity: optionalString(fields[3]) }];
+    return { ...common, version: reference, url: fields[1] || undefined, integrity: optionalString(fields[3]) };
   });
   const roots = Object.entries(dict(workspaces)).flatMap(([path, manifest]) =>
     edgesOf(dict(manifest), path === '' ? [] : [optionalString(dict(manifest).name) ?? ''], [
@@ -67,13 +64,6 @@ export function parseBunLock(data: unknown, dir: string): Lock {
     ]),
   );
   return { file: FILE, dir, entries, roots };
-}
-
-function parseJsonc(text: string): unknown {
-  const errors: ParseError[] = [];
-  const data: unknown = parse(text, errors, { allowTrailingComma: true });
-  if (errors[0]) throw new SyntaxError(`${printParseErrorCode(errors[0].error)} at character ${errors[0].offset}`);
-  return data;
 }
 
 /** Only Bun reads its binary lockfile, and prints it in Yarn 1's format. */
@@ -92,7 +82,7 @@ function readBinaryLock(dir: string): Lock {
 }
 
 export function readBunLocks(dir: string): Lock[] {
-  const data = readData(join(dir, FILE), parseJsonc, 'LOCKFILE_INVALID');
+  const data = readJsonLock(join(dir, FILE), 'jsonc');
   if (data !== undefined) return [parseBunLock(data, dir)];
   if (existsSync(join(dir, 'bun.lockb'))) return [readBinaryLock(dir)];
   // Without a lockfile of its own, Bun adopts another manager's.

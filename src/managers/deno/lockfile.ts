@@ -5,6 +5,7 @@ import { dict, isDict, optionalString, stringEntries } from '../../base/data.js'
 import { readData } from '../../base/text.js';
 import { type Lock, type LockEdge, type LockEntry, unreadableLock } from '../../guard/npm/lock.js';
 import { isVersion, splitSpec } from '../../guard/npm/names.js';
+import { readJsonLock } from '../lock-json.js';
 import { readNpmLocks } from '../npm/lockfile.js';
 import { readPnpmLocks } from '../pnpm/lockfile.js';
 import { readClassicLocks } from '../yarn-classic/lockfile.js';
@@ -72,8 +73,7 @@ export function parseDenoLock(data: unknown, dir: string, file = 'deno.lock'): L
 export function readDenoLocks(dir: string, named?: string): Lock[] {
   const { lock } = dict(readData(join(dir, 'deno.json'), parse) ?? readData(join(dir, 'deno.jsonc'), parse));
   const file = named ?? optionalString(lock) ?? optionalString(dict(lock).path) ?? 'deno.lock';
-  if (existsSync(join(dir, file)))
-    return [parseDenoLock(readData(join(dir, file), JSON.parse, 'LOCKFILE_INVALID'), dir, file)];
+  if (existsSync(join(dir, file))) return [parseDenoLock(readJsonLock(join(dir, file)), dir, file)];
   // Without a lockfile of its own, Deno adopts another manager's.
   return [readNpmLocks, readClassicLocks, readPnpmLocks].flatMap((read) => read(dir));
 }

@@ -5,7 +5,7 @@
  */
 import { existsSync, rmSync } from 'node:fs';
 import { createRequire } from 'node:module';
-import { join } from 'node:path';
+import { join, relative, sep } from 'node:path';
 import { dict, memo, optionalString } from '../../base/data.js';
 import { asTufguardError, type TufguardError } from '../../base/errors.js';
 import { notify, printError } from '../../base/terminal.js';
@@ -18,7 +18,7 @@ import { strongestSri } from '../../tuf/hashes.js';
 import { ACTIVE, needHookPoint, needVersion } from '../programs.js';
 import { openGate, settingsFromNpmrc } from '../settings.js';
 import type { Arborist, Cacache, Npm, Pacote, TreeNode } from './internals.js';
-import { lockedUrl } from './lockfile.js';
+import { lockedUrl, refuseScripts } from './lockfile.js';
 import { liftStrict } from './strict.js';
 
 /** Set when this npm only prepares the lockfile and the cache for a plain npm 12 that is waiting. */
@@ -36,22 +36,19 @@ function forNpm(error: TufguardError, code = `TUFGUARD_${error.code}`): Error {
   return Object.assign(new Error(`tufguard refused ${error.subject ?? 'this install'}`), { code });
 }
 
-function entriesOf(tree: TreeNode): Map<string, LockEntry> {
+function entryOf(node: TreeNode): LockEntry {
+  const name = node.packageName ?? node.name;
+  const url = node.isLink ? `link:${node.realpath}` : lockedUrl(node.resolved ?? undefined, name, node.version);
+  const edges = new Map([...node.edgesOut.keys()].map((dependency) => [dependency, undefined]));
+  return { name, version: node.version, aliases: [node.name], url, integrity: node.integrity?.toString(), edges };
+}
+
+function entriesOf(tree: TreeNode): Map<TreeNode, LockEntry> {
   // A failed optional dependency stays in the tree as an empty node, which npm does not install.
   const nodes = [...tree.inventory.values()].filter(
     (node) => !node.isTop && !node.inDepBundle && (node.resolved ?? node.version),
   );
-  return new Map(
-    nodes.map((node) => {
-      const name = node.packageName ?? node.name;
-      const url = node.isLink ? `link:${node.realpath}` : lockedUrl(node.resolved ?? undefined, name, node.version);
-      const edges = new Map([...node.edgesOut.keys()].map((dependency) => [dependency, undefined]));
-      return [
-        node.path,
-        { name, version: node.version, aliases: [node.name], url, integrity: node.integrity?.toString(), edges },
-      ];
-    }),
-  );
+  return new Map(nodes.map((node) => [node, entryOf(node)]));
 }
 
 function attach(npm: Npm, require: NodeJS.Require, gate: FetchGate): void {
@@ -60,10 +57,10 @@ function attach(npm: Npm, require: NodeJS.Require, gate: FetchGate): void {
   const Arborist = require('@npmcli/arborist') as { new (options: unknown): Arborist; prototype: Arborist };
   const arborist = Arborist.prototype;
   const fetcher = pacote.RegistryFetcher.prototype;
-  const { buildIdealTree, loadActual, rebuild } = arborist;
+  const { buildIdealTree, loadActual, loadVirtual, rebuild } = arborist;
   const { extract } = pacote;
   const { packument } = fetcher;
-  for (const [name, point] of Object.entries({ buildIdealTree, loadActual, rebuild, extract, packument }))
+  for (const [name, point] of Object.entries({ buildIdealTree, loadActual, loadVirtual, rebuild, extract, packument }))
     needHookPoint('npm', name, point);
 
   // npm forgives any failure of an optional dependency. A refusal must stop the install all the same.
@@ -85,7 +82,16 @@ function attach(npm: Npm, require: NodeJS.Require, gate: FetchGate): void {
     throw Object.assign(new Error(`${name} is not in the signed metadata`), { code: 'E404', statusCode: 404 });
   };
 
-  const locked = new Map<string, LockEntry>();
+  arborist.loadVirtual = async function (options) {
+    const tree = await loadVirtual.call(this, options);
+    const check = (): Promise<void> =>
+      Promise.resolve(refuseScripts(dict(tree.meta?.data?.packages), 'package-lock.json'));
+    await guarded(gate.guard.enforce('this install', check, () => undefined));
+    return tree;
+  };
+
+  const trees = new Set<TreeNode>();
+  const locked = new Map<TreeNode, LockEntry>();
   arborist.buildIdealTree = async function (options) {
     for (const [name, range = 'latest'] of (options?.add ?? []).map((spec) => splitSpec(String(spec))))
       gate.want(name, range, true);
@@ -99,14 +105,15 @@ function attach(npm: Npm, require: NodeJS.Require, gate: FetchGate): void {
     await guarded(
       enforceLock(gate, { file: 'package-lock.json', dir: tree.path, entries: [...entries.values()] }, { adding }),
     );
-    for (const [path, entry] of entries) locked.set(path, entry);
+    trees.add(this.idealTree);
+    for (const [node, entry] of entries) locked.set(node, entry);
     if (process.env[PREPARING]) {
       const omitted = new Set([npm.flatOptions.omit].flat());
       const needed = [...this.idealTree.inventory.values()].filter(
         (node) => !node.inert && !node.shouldOmit?.(omitted),
       );
       await Promise.all(
-        needed.flatMap((node) => (entries.has(node.path) ? verifiedDigest(node.path, node.resolved ?? undefined) : [])),
+        needed.flatMap((node) => (entries.has(node) ? verifiedDigest(node.path, node.resolved ?? undefined) : [])),
       );
     }
     return result;
@@ -147,9 +154,22 @@ function attach(npm: Npm, require: NodeJS.Require, gate: FetchGate): void {
     });
     return integrity;
   }
+  /** npm also unpacks what the lock gate did not see: a dependency's shrinkwrap, or a bundled package that is missing. */
+  async function entryAt(destination: string): Promise<LockEntry | undefined> {
+    for (const tree of [...trees].reverse()) {
+      const node = tree.inventory.get(relative(tree.realpath, destination).replaceAll(sep, '/'));
+      if (!node) continue;
+      if (locked.has(node)) return locked.get(node);
+      const entry = entryOf(node);
+      const lock = { file: "npm's tree", dir: tree.path, entries: [entry, ...locked.values()] };
+      await guarded(enforceLock(gate, lock, { only: (other) => other === entry }));
+      return entry;
+    }
+    return undefined;
+  }
   async function verifiedDigest(destination: string, url: string | undefined): Promise<string | undefined> {
     // While it resolves, npm unpacks some archives to read what they bundle. Those have no entry yet.
-    const entry = locked.get(destination);
+    const entry = await entryAt(destination);
     const fromUrl = url === undefined ? undefined : gate.identify(url);
     const id = entry && entry.url === undefined && isVersion(entry.version) ? entry : fromUrl;
     return id && gate.router.route(id.name).repository ? guarded(store(id)) : undefined;

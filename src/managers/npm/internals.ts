@@ -28,6 +28,8 @@ export interface TreeNode {
   readonly edgesOut: ReadonlyMap<string, TreeEdge>;
   readonly inventory: ReadonlyMap<string, TreeNode>;
   readonly target: TreeNode;
+  /** The lockfile that a root was loaded from. */
+  readonly meta?: { readonly data?: { readonly packages?: Dict } };
 }
 
 export interface Arborist {
@@ -36,6 +38,7 @@ export interface Arborist {
   buildIdealTree: (this: Arborist, options?: { add?: string[] }) => Promise<unknown>;
   readonly path: string;
   loadActual: (this: Arborist, options?: unknown) => Promise<TreeNode>;
+  loadVirtual: (this: Arborist, options?: unknown) => Promise<TreeNode>;
   rebuild: (this: Arborist, options?: unknown) => Promise<unknown>;
 }
 

@@ -1,9 +1,10 @@
 import { join } from 'node:path';
 import { type Dict, dict, isDict, optionalString, own } from '../../base/data.js';
-import { readData } from '../../base/text.js';
+
 import { type Lock, type LockEdge, type LockEntry, unreadableLock } from '../../guard/npm/lock.js';
 import { NPM_REGISTRY, parseArchiveTarget, plainUrl, splitSpec } from '../../guard/npm/names.js';
 import { dependenciesOf, DEPENDENCY_FIELDS } from '../../guard/npm/packument.js';
+import { readJsonLock } from '../lock-json.js';
 
 const MODULES = 'node_modules/';
 const folderName = (location: string): string => location.slice(location.lastIndexOf(MODULES) + MODULES.length);
@@ -56,9 +57,9 @@ function locate(packages: Dict, from: string, name: string): string | undefined 
   }
 }
 
-/** The entries that npm takes from a parent's archive. Worked out as npm does it, since npm ignores `inBundle`. */
-function bundledLocations(packages: Dict): Set<string> {
-  const bundled = new Set<string>();
+/** The entries that npm takes from an archive, each with its parent. Worked out as npm does it: it ignores `inBundle`. */
+function bundledLocations(packages: Dict): Map<string, string> {
+  const bundled = new Map<string, string>();
   for (const [parent, entry] of Object.entries(packages)) {
     const names = dict(entry).bundleDependencies;
     if (!isInstalled(parent) || !Array.isArray(names)) continue;
@@ -68,7 +69,7 @@ function bundledLocations(packages: Dict): Set<string> {
         .filter((location) => own(packages, location)),
     );
     for (const location of inside) {
-      bundled.add(location);
+      if (!bundled.has(location)) bundled.set(location, bundled.get(parent) ?? parent);
       for (const { name } of dependenciesOf(dict(packages[location]))) {
         const found = locate(packages, location, name);
         if (found?.startsWith(`${parent}/`)) inside.add(found);
@@ -76,6 +77,12 @@ function bundledLocations(packages: Dict): Set<string> {
     }
   }
   return bundled;
+}
+
+/** npm never writes `scripts` into a lockfile, but runs any that it finds there in place of the package's own. */
+export function refuseScripts(packages: Dict, file: string): void {
+  const location = Object.keys(packages).find((key) => dict(packages[key]).scripts !== undefined);
+  if (location !== undefined) throw unreadableLock(file, `"${location}" has scripts, which npm does not write there`);
 }
 
 export function parseNpmLock(data: unknown, file: string, dir: string): Lock {
@@ -86,7 +93,9 @@ export function parseNpmLock(data: unknown, file: string, dir: string): Lock {
     throw unreadableLock(file, 'it has no "packages"');
   }
   const packages = isDict(listed) ? listed : flatten(dependencies, '', {}, file);
+  refuseScripts(packages, file);
 
+  const bundled = bundledLocations(packages);
   const entryAt = (location: string): LockEntry => {
     const entry = packages[location];
     if (
@@ -102,7 +111,8 @@ export function parseNpmLock(data: unknown, file: string, dir: string): Lock {
     const version = optionalString(entry.version) ?? '';
     const resolved = optionalString(entry.resolved);
     const url = entry.link ? `link:${resolved}` : lockedUrl(resolved, name, version);
-    if (url === undefined && version === '') throw unreadableLock(file, `"${location}" has no version`);
+    if (url === undefined && version === '' && !bundled.has(location))
+      throw unreadableLock(file, `"${location}" has no version`);
     return { name, version, aliases: [alias], url, integrity: optionalString(entry.integrity), key: `"${location}"` };
   };
   const edgesAt = (location: string, fields: readonly string[]): [string, LockEdge][] =>
@@ -117,14 +127,15 @@ export function parseNpmLock(data: unknown, file: string, dir: string): Lock {
       ];
     });
 
-  const bundled = bundledLocations(packages);
   const locations = Object.keys(packages);
   return {
     file,
     dir,
-    entries: locations
-      .filter((location) => isInstalled(location) && !bundled.has(location))
-      .map((location) => ({ ...entryAt(location), edges: new Map(edgesAt(location, DEPENDENCY_FIELDS)) })),
+    entries: locations.filter(isInstalled).map((location) => {
+      const parent = bundled.get(location);
+      const edges = new Map(edgesAt(location, DEPENDENCY_FIELDS));
+      return { ...entryAt(location), edges, bundledIn: parent === undefined ? undefined : entryAt(parent) };
+    }),
     roots: locations
       .filter((location) => !isInstalled(location))
       .flatMap((location) => edgesAt(location, [...DEPENDENCY_FIELDS, 'devDependencies'])),
@@ -134,7 +145,7 @@ export function parseNpmLock(data: unknown, file: string, dir: string): Lock {
 /** npm 11 prefers a shrinkwrap and npm 12 ignores it, so both files are read. */
 export function readNpmLocks(dir: string): Lock[] {
   return ['npm-shrinkwrap.json', 'package-lock.json'].flatMap((file) => {
-    const data = readData(join(dir, file), JSON.parse, 'LOCKFILE_INVALID');
+    const data = readJsonLock(join(dir, file));
     return data === undefined ? [] : [parseNpmLock(data, file, dir)];
   });
 }

@@ -58,6 +58,7 @@ export function parsePnpmLock(data: unknown, dir: string, file = PNPM_LOCK): Loc
         links.push({
           name,
           version: '',
+          aliases: [name],
           url: `link:${posix.isAbsolute(path) ? path : posix.join(from, path)}`,
           key: reference,
         });
@@ -79,7 +80,7 @@ export function parsePnpmLock(data: unknown, dir: string, file = PNPM_LOCK): Loc
   const edges = all.map(([, entry]) => new Map(edgesOf(entry, '.')));
   const entries = all.map(([fullKey, entry], i): LockEntry => {
     const key = baseKey(fullKey);
-    const { resolution, name: ownName, version: ownVersion } = dict(entry);
+    const { resolution, id, name: ownName, version: ownVersion } = dict(entry);
     if (!isDict(resolution)) throw unreadableLock(file, `"${key}" has no resolution`);
     const [name, reference = ''] = splitSpec(key);
     const url = sourceOf(resolution, key, file);
@@ -89,6 +90,13 @@ export function parsePnpmLock(data: unknown, dir: string, file = PNPM_LOCK): Loc
       (version !== reference || (ownVersion ?? version) !== version || (ownName ?? name) !== name)
     ) {
       throw unreadableLock(file, `"${key}" does not name one registry version`);
+    }
+    // With these, pnpm would find the package in its store by something other than its digest, or take a part of it.
+    if (
+      isVersion(reference) &&
+      (resolution.gitHosted ?? resolution.path ?? (id === key ? undefined : id)) !== undefined
+    ) {
+      throw unreadableLock(file, `"${key}" has a field that no registry version has`);
     }
     const installedAs = aliases.get(key);
     return {

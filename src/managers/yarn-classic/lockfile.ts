@@ -2,10 +2,21 @@ import { join } from 'node:path';
 import { type Dict, dict, isDict, optionalString, own, stringEntries } from '../../base/data.js';
 import { readData } from '../../base/text.js';
 import { type Lock, type LockEdge, type LockEntry, unreadableLock } from '../../guard/npm/lock.js';
-import { registrySpec, splitSpec } from '../../guard/npm/names.js';
+import { isName, registrySpec, splitSpec } from '../../guard/npm/names.js';
 import { localPath } from '../../guard/npm/sources.js';
 import { toSri } from '../../tuf/hashes.js';
-import { parseYarnSyntax } from './syntax.js';
+import { parseLockSyntax } from './syntax.js';
+
+/** Yarn makes a folder of its cache from several fields, and takes an archive with `prebuiltVariants` from elsewhere. */
+function isPlain({ name, version, uid, registry, resolved, integrity, prebuiltVariants }: Dict): boolean {
+  const isWord = (field: unknown): boolean => field === undefined || /^[\w.+-]*$/.test(optionalString(field) ?? '/');
+  return (
+    [version, uid, registry].every(isWord) &&
+    ![name, resolved, integrity, prebuiltVariants].some(isDict) &&
+    (name === undefined || isName(optionalString(name) ?? '')) &&
+    !/#.*\.\./.test(optionalString(resolved) ?? '')
+  );
+}
 
 /** Yarn 1 reads `name@range: {version, resolved}` and takes the real name from the range, never from the entry. */
 export function parseClassicLock(data: Dict, dir: string, file = 'yarn.lock'): Lock {
@@ -16,8 +27,8 @@ export function parseClassicLock(data: Dict, dir: string, file = 'yarn.lock'): L
   };
   const entries = Object.entries(data).map(([pattern, entry]): LockEntry => {
     const [alias, spec = ''] = splitSpec(pattern);
-    if (!isDict(entry) || typeof entry.version !== 'string' || [entry.resolved, entry.integrity].some(isDict)) {
-      throw unreadableLock(file, `"${pattern}" is not a package`);
+    if (!isDict(entry) || typeof entry.version !== 'string' || !isPlain(entry)) {
+      throw unreadableLock(file, `"${pattern}" is not a package as Yarn writes one`);
     }
     const wanted = registrySpec(alias, spec);
     const resolved = optionalString(entry.resolved) || (wanted ? undefined : spec);
@@ -27,11 +38,13 @@ export function parseClassicLock(data: Dict, dir: string, file = 'yarn.lock'): L
     return {
       name: wanted?.name ?? alias,
       version: entry.version,
-      aliases: [alias],
+      // Yarn installs an entry under its `name`, if it has one.
+      aliases: [...new Set([alias, optionalString(entry.name) ?? alias])],
       // A path in a pattern is relative to the top, whichever workspace wrote it.
       url: url !== undefined && localPath(url, dir) !== undefined && !/^\w+:/.test(url) ? `file:${url}` : url,
       integrity: optionalString(entry.integrity) ?? (sha1 ? toSri('sha1', sha1) : undefined),
       edges: new Map(dependencies.map(([name, range]) => [name, edgeTo(name, range)])),
+      specs: dependencies.map(([name, range]) => ({ name, spec: range })),
       key: pattern,
     };
   });
@@ -39,6 +52,6 @@ export function parseClassicLock(data: Dict, dir: string, file = 'yarn.lock'): L
 }
 
 export function readClassicLocks(dir: string): Lock[] {
-  const data = readData(join(dir, 'yarn.lock'), parseYarnSyntax, 'LOCKFILE_INVALID');
+  const data = readData(join(dir, 'yarn.lock'), parseLockSyntax, 'LOCKFILE_INVALID');
   return data === undefined ? [] : [parseClassicLock(dict(data), dir)];
 }

@@ -54,3 +54,20 @@ export function parseYarnSyntax(text: string, options: { repeats?: boolean } = {
   }
   return top;
 }
+
+const WORD = String.raw`(?:"(?:[^"\\]|\\\\(?!"))*"|[a-zA-Z/.][^\s:,]*|\d+)`;
+const LOCK_LINE = new RegExp(`^(?:#.*|(?:  )*${WORD}(?:(?:, ${WORD})*:| ${WORD}))? *$`);
+
+/**
+ * A lockfile is held to the very forms that Yarn writes. Yarn stops reading at a block that a blank line splits, and
+ * reads the file again as YAML if its own parser fails. Read as YAML, these forms give no package.
+ */
+export function parseLockSyntax(text: string): Dict {
+  const data = parseYarnSyntax(text);
+  const lines = text.split(/\r?\n/);
+  const odd = lines.findIndex(
+    (line, i) => !LOCK_LINE.test(line) || (/^ +\S/.test(line) && /^(#|\s*$)/.test(lines[i - 1] ?? '')),
+  );
+  if (odd >= 0) throw new SyntaxError(`line ${odd + 1} is not as Yarn writes it`);
+  return data;
+}
