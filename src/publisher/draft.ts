@@ -59,7 +59,9 @@ export class Draft {
   readonly signers: Signers;
   readonly top: RoleDraft;
   /** The bytes of new targets and attestations, by sha256. */
-  readonly contents = new Map<string, Content>();
+  readonly #contents = new Map<string, Content>();
+  /** Those of indexes, by path, so that a thousand changes to one do not keep a thousand copies. */
+  readonly #indexes = new Map<string, readonly [sha256: string, content: Content]>();
   readonly #now: Date;
   readonly #requireKeys: boolean;
   #authorities: Authorities;
@@ -106,8 +108,8 @@ export class Draft {
 
   async readIndex(path: string): Promise<Buffer | undefined> {
     const file = (await this.find(path))?.file;
-    const content = file && this.contents.get(file.hashes.sha256 ?? '');
-    return content ? bytesOf(content) : file && this.state.readTarget(path, file);
+    const [sha256, content] = this.#indexes.get(path) ?? [];
+    return content && sha256 === file?.hashes.sha256 ? bytesOf(content) : file && this.state.readTarget(path, file);
   }
 
   /** Resolves to false if the repository is that way already. */
@@ -158,19 +160,23 @@ export class Draft {
     return files.flat().map((file) => (file.name === 'targets' ? { ...file, former } : file));
   }
 
-  /** `contents` without what a later change replaced. */
+  /** The bytes that the changes bring, by sha256, without what a later change replaced. */
   newContents(): Map<string, Content> {
     const files = flatten(this.top).flatMap(({ edits }) => [...edits.values()].flatMap((file) => file ?? []));
     const attestations = files.flatMap((file) => Object.values(dict(dict(file.custom).attestations)));
     const used = new Set([...files, ...attestations].map((file) => dict(dict(file).hashes).sha256));
-    return new Map([...this.contents].filter(([sha256]) => used.has(sha256)));
+    return new Map([...this.#contents, ...this.#indexes.values()].filter(([sha256]) => used.has(sha256)));
   }
 
   #edit(edits: readonly Edit[]): boolean {
     if (this.#requireKeys) for (const { role } of edits) this.signers.require(role.grant);
     for (const { role, path, file, blobs = [] } of edits) {
       role.edits.set(path, file);
-      for (const { sha256, content } of blobs) if (content) this.contents.set(sha256, content);
+      const isIndex = this.state.ecosystem.kindOf(path) === 'index';
+      for (const { sha256, content } of blobs) {
+        if (content && isIndex && sha256 === file?.hashes.sha256) this.#indexes.set(path, [sha256, content]);
+        else if (content) this.#contents.set(sha256, content);
+      }
     }
     return edits.length > 0;
   }

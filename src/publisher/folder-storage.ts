@@ -15,6 +15,9 @@ import type { Content } from './content.js';
 import type { Storage, Write } from './storage.js';
 import { inParallel, parseStored, storedJson } from './util.js';
 
+/** In a folder whose repository lives in a database. What else the folder has is then a copy that goes stale. */
+export const DATABASE_FILE = 'database.json';
+
 const PARALLEL_FILES = 16;
 const EMPTY = '0-empty';
 /** These belong to one copy of the folder, and not to the repository. */

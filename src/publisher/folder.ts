@@ -10,8 +10,8 @@ import { type Change, describeChange } from './changes.js';
 import { Draft } from './draft.js';
 import type { Ecosystem } from './ecosystem.js';
 import { ecosystemNamed } from './ecosystems.js';
-import { FolderStorage } from './folder-storage.js';
-import { type Remote, remoteState, submit, usesRemote } from './remote.js';
+import { DATABASE_FILE, FolderStorage } from './folder-storage.js';
+import { deliver, type Remote, remoteState, submit, usesRemote } from './remote.js';
 import {
   type CreateOptions,
   firstSettings,
@@ -27,9 +27,6 @@ import { Signers } from './signers.js';
 import { type Batch, Staging } from './staging.js';
 import type { State } from './state.js';
 import { usage } from './util.js';
-
-/** Marks a folder whose repository was moved to a database. */
-export const DATABASE_FILE = 'database.json';
 
 export interface FolderOptions {
   /** Asked once for each key, and only when that key has to sign. */
@@ -197,11 +194,7 @@ export class RepositoryFolder {
     const submission = mergeRequests(files);
     const batches = await this.staging.batches(submission.staged);
     if (!remote) return this.repository.accept(submission, () => this.staging.removal(batches));
-    const published = await remote.send({
-      roles: submission.roles,
-      base: submission.base,
-      contents: submission.contents,
-    });
+    const published = await deliver(this.dir, remote, await remoteState(this.dir, remote), submission);
     await this.staging.remove(batches);
     return published;
   }

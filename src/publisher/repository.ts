@@ -85,7 +85,7 @@ export async function signAll(files: readonly Unsigned[], signers: Signers): Pro
 
 export async function propose(draft: Draft): Promise<Proposal> {
   const roles = await signAll(await draft.unsigned(), draft.signers);
-  return { roles, contents: draft.contents, archivesElsewhere: true };
+  return { roles, contents: draft.newContents(), archivesElsewhere: true };
 }
 
 export async function planOf<T>(

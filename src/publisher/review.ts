@@ -23,6 +23,11 @@ export interface TargetDifference {
   dropped: boolean;
 }
 
+/** Also if no role's file changed it, but it came or went with a delegation. */
+export function isChanged({ added, dropped, before, after }: TargetDifference): boolean {
+  return added.length > 0 || dropped || !sameJson(before?.file, after?.file);
+}
+
 function foreign(role: Role, problem: string): TufguardError {
   return refusals.badDelegation(`Role "${role.grant.name}" ${problem}.`, 'Write it with "tufguard repo publish".');
 }

@@ -7,7 +7,7 @@ import { authoritiesOf, sameKeys, SPEC_VERSION } from './authority.js';
 import type { Content } from './content.js';
 import { ownerOf } from './layout.js';
 import { prove } from './proof.js';
-import { review } from './review.js';
+import { isChanged, review } from './review.js';
 import { expiryFrom, isDue, nextVersion } from './settings.js';
 import type { Signers } from './signers.js';
 import { LATEST_FILE, metadataPath, State } from './state.js';
@@ -145,7 +145,7 @@ export async function seal(before: State, proposal: Proposal, signers: Signers, 
     ],
     published: {
       versions,
-      targets: differences.flatMap(({ path, added, dropped }) => (added.length > 0 || dropped ? path : [])),
+      targets: differences.filter(isChanged).map(({ path }) => path),
       warnings: expired.map(({ message }) => `${message} Clients refuse the repository until it is renewed.`),
     },
     committed() {

@@ -75,17 +75,18 @@ export function withOptions(settings: Settings, options: SettingsOptions): Setti
   });
 }
 
-function lifetimeMs({ expiry }: Settings, role: string): number {
-  return 1000 * (own(expiry, role) ?? expiry.targets ?? DEFAULTS.expiry.targets);
+/** In seconds. */
+export function lifetime(expiry: Dict<number>, role: string): number {
+  return own(expiry, role) ?? expiry.targets ?? DEFAULTS.expiry.targets;
 }
 
 export function expiryFrom(now: Date, settings: Settings, role: string): string {
-  return new Date(now.getTime() + lifetimeMs(settings, role)).toISOString().replace(/\.\d+/, '');
+  return new Date(now.getTime() + 1000 * lifetime(settings.expiry, role)).toISOString().replace(/\.\d+/, '');
 }
 
 /** A role is due for renewal once half of its time has passed. */
 export function isDue(now: Date, settings: Settings, role: string, expires: string): boolean {
-  return Date.parse(expires) - now.getTime() < lifetimeMs(settings, role) / 2;
+  return Date.parse(expires) - now.getTime() < (1000 * lifetime(settings.expiry, role)) / 2;
 }
 
 export function nextVersion(now: Date, settings: Settings, previous = 0): number {

@@ -172,7 +172,12 @@ export class State {
 
   async file(role: Role, name: string): Promise<Targets | undefined> {
     if (name === role.grant.name || !role.bins) return role.signed;
-    const signed = await this.#loadFile({ ...role.bins, name });
+    const signed = await this.#loadFile({ ...role.bins, name }, ({ targets }) => {
+      // The snapshot lists a bin by version alone, so another could be passed off as this one.
+      const isStray = (path: string): boolean =>
+        fileFor(role.grant.name, role, path, this.ecosystem.pathMatching) !== name;
+      if (!this.parts.proposed && Object.keys(targets).some(isStray)) throw damaged('It is another bin.');
+    });
     if (!signed) throw damaged(`The snapshot does not list role "${name}".`);
     return signed;
   }
@@ -220,7 +225,7 @@ export class State {
     return { ...layout, grant, signed, children };
   }
 
-  async #loadFile(authority: trust.Authority): Promise<Targets | undefined> {
+  async #loadFile(authority: trust.Authority, check?: (signed: Targets) => void): Promise<Targets | undefined> {
     const { storage, meta, cache, proposed } = this.parts;
     const { name, keyids, threshold, keys } = authority;
     const listed = own(meta, `${name}.json`);
@@ -237,6 +242,7 @@ export class State {
       trust.checkListedBytes(name, bytes, listed);
       const envelope = parseMetadata('targets', bytes, 'It');
       trust.checkVersion(name, envelope.signed, listed.version);
+      check?.(envelope.signed);
       return verify({ envelope });
     });
     cache.set(name, loaded);

@@ -1,5 +1,6 @@
-import { type Dict, own } from '../base/data.js';
+import { type Dict, memo, own } from '../base/data.js';
 import { TufguardError } from '../base/errors.js';
+import { sameKey } from '../signing/public-key.js';
 import { canonicalJson } from '../tuf/canonical.js';
 import type { Envelope } from '../tuf/metadata.js';
 import { parseMetadata } from '../tuf/parse.js';
@@ -25,12 +26,32 @@ function dependencies(state: State, names: readonly string[]): string[] {
   });
 }
 
-function versionOf(state: State, name: string): number {
+export function versionOf(state: State, name: string): number {
   return name === 'root' ? state.parts.root.version : (state.versionOf(name) ?? 0);
 }
 
 export function baseOf(state: State, names: readonly string[]): Dict<number> {
   return Object.fromEntries(dependencies(state, names).map((name) => [name, versionOf(state, name)]));
+}
+
+/**
+ * The highest version of a published file that this role's keys may have signed. A file does not say which role or
+ * bin it is, so only a higher version shows that it was signed for this purpose, and not copied from another place.
+ */
+function highestUnderKeysOf(state: State, owner: string): number {
+  const keys = Object.values(state.role(owner)?.grant.keys ?? {});
+  const apart = state
+    .roles()
+    .filter(({ grant }) => !Object.values(grant.keys).some((other) => keys.some((key) => sameKey(key, other))));
+  const names = new Set(apart.map(({ grant }) => grant.name));
+  return Object.entries(state.parts.meta)
+    .filter(([file]) => !names.has(ownerOf(file.slice(0, -'.json'.length))))
+    .reduce((highest, [, { version }]) => Math.max(highest, version), 0);
+}
+
+function outOfDate(message: string): TufguardError {
+  const hint = 'Publish or export the staged changes again, so that they build on the new version.';
+  return new TufguardError('CONFLICT', message, { hint });
 }
 
 /** Checks names, shapes and versions. Signatures and paths are checked when the roles are sealed. */
@@ -41,13 +62,10 @@ export function openSubmission(state: State, { roles, base }: Submission, now: D
   const bad = names.find((name) => !isRoleName(ownerOf(name)) || name === 'snapshot' || name === 'timestamp');
   if (bad !== undefined) throw unknownRole(bad);
   const stale = dependencies(state, names).find((name) => (own(base, name) ?? 0) !== versionOf(state, name));
-  if (stale !== undefined) {
-    throw new TufguardError('CONFLICT', `Role "${stale}" was published again after these changes were signed.`, {
-      hint: 'Publish or export the staged changes again, so that they build on the new version.',
-    });
-  }
+  if (stale !== undefined) throw outOfDate(`Role "${stale}" was published again after these changes were signed.`);
   // A huge version would leave no room for more. Versions by the clock pass, with a day's slack.
   const most = Math.max(state.highestVersion() + 1, now.getTime() / 1000 + 86_400);
+  const floors = new Map<string, number>();
   return new Map(
     Object.entries(roles).map(([name, text]) => {
       const { signatures, signed } = parseMetadata(
@@ -56,10 +74,13 @@ export function openSubmission(state: State, { roles, base }: Submission, now: D
         `Role "${name}"`,
       );
       const least = versionOf(state, name) + 1;
-
       if (signed.version < least || signed.version > most) {
         const message = `Role "${name}" has version ${signed.version} where one from ${least} to ${Math.floor(most)} was expected.`;
         throw new TufguardError('VERSION_MISMATCH', message, { hint: 'Publish or export the changes again.' });
+      }
+      const owner = ownerOf(name);
+      if (name !== 'root' && signed.version <= memo(floors, owner, () => highestUnderKeysOf(state, owner))) {
+        throw outOfDate(`Role "${name}" is no newer than a published file under the same keys.`);
       }
       // Refuses deep nesting before `sorted` recurses into it.
       canonicalJson(signed);

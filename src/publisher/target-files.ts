@@ -1,11 +1,11 @@
 import { TufguardError } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
 import { attestationsOf } from '../guard/requirements.js';
-import { ContentCheck } from '../tuf/hashes.js';
+import { ContentCheck, digestOf } from '../tuf/hashes.js';
 import type { TargetFile } from '../tuf/metadata.js';
 import { bytesOf, chunksOf, type Content } from './content.js';
 import { attestationPath, storedPath } from './ecosystem.js';
-import { sameBytes, tombstonePath } from './refusals.js';
+import { sameBytes, tombstonePath, versionExists } from './refusals.js';
 import type { TargetDifference } from './review.js';
 import type { State } from './state.js';
 import { PUBLIC } from './storage.js';
@@ -80,6 +80,12 @@ export async function targetFiles(
     }
     if (before && after && sameBytes(before.file, after.file)) return;
     const stored = after && storedPath(ecosystem, path, after.file);
+    // No role lists it, but it may be there from a removed role, or in other letter case on macOS or Windows.
+    const leftover = kind === 'archive' && !before && stored && (await parts.storage.read(stored));
+    if (leftover && !(await isSigned(leftover, after.file))) {
+      const hashes = { sha256: digestOf('sha256', leftover) };
+      throw versionExists(path, { length: leftover.length, hashes }, after.file);
+    }
     const optional = added.length === 0 || (kind === 'archive' && archivesElsewhere);
     const content = after && stored && (await store(path, stored, after.file, optional));
     if (kind === 'index' && ecosystem.plainIndex) {

@@ -10,11 +10,11 @@ import {
   jwtVerify,
   type JWTVerifyGetKey,
 } from 'jose';
-import { own } from '../base/data.js';
+import { optionalString, own } from '../base/data.js';
 import { messageOf, TufguardError } from '../base/errors.js';
 import { globMatches } from '../base/glob.js';
 import { readData } from '../base/text.js';
-import type { Http } from '../net/http.js';
+import { proxiesFromEnvironment } from '../net/settings.js';
 import type { Ecosystem } from '../publisher/ecosystem.js';
 import type { StorageReader } from '../publisher/storage.js';
 import { pathMatches } from '../tuf/delegations.js';
@@ -23,6 +23,7 @@ import { OWN_ISSUER, readToken } from './tokens.js';
 
 const ALGORITHMS = ['RS256', 'RS384', 'RS512', 'PS256', 'PS384', 'PS512', 'ES256', 'ES384', 'EdDSA', 'Ed25519'];
 const JWKS_BYTES = 1024 * 1024;
+const JWKS_MS = 10_000;
 const CLOCK_SLACK_SECONDS = 30;
 
 export interface Identity {
@@ -49,17 +50,22 @@ export function tokenIn(authorization = ''): string {
     : value;
 }
 
-function keysOf({ issuer, jwks }: IssuerConfig, http: Http): JWTVerifyGetKey {
-  if (/^https?:/.test(jwks)) {
-    const fetch = async (url: string): Promise<Response> => {
-      const bytes = await http.bytes(url, { maxBytes: JWKS_BYTES }).catch((cause: unknown) => {
-        const context = { details: [messageOf(cause)], hint: 'Try again later.', cause };
-        throw new TufguardError('ISSUER_UNREACHABLE', `The keys of ${issuer} cannot be fetched.`, context);
-      });
-      return new Response(bytes);
-    };
-    return createRemoteJWKSet(new URL(jwks), { [customFetch]: fetch });
+/** Rare, since keys are kept for ten minutes, so no connection stays open for it. */
+async function fetchKeys(issuer: string, url: string): Promise<Response> {
+  const { Http } = await import('../net/http.js');
+  const http = new Http({ ...proxiesFromEnvironment(), retries: 0, stallMs: JWKS_MS });
+  try {
+    return new Response(await http.bytes(url, { maxBytes: JWKS_BYTES }));
+  } catch (cause) {
+    const context = { details: [messageOf(cause)], hint: 'Try again later.', cause };
+    throw new TufguardError('ISSUER_UNREACHABLE', `The keys of ${issuer} cannot be fetched.`, context);
+  } finally {
+    await http.close();
   }
+}
+
+function keysOf({ issuer, jwks }: IssuerConfig): JWTVerifyGetKey {
+  if (/^https?:/.test(jwks)) return createRemoteJWKSet(new URL(jwks), { [customFetch]: () => fetchKeys(issuer, jwks) });
   try {
     return createLocalJWKSet(readData(jwks) as JSONWebKeySet);
   } catch (cause) {
@@ -79,9 +85,9 @@ export class Access {
   readonly #storage: StorageReader;
   readonly #issuers: readonly (IssuerConfig & { keys: JWTVerifyGetKey })[];
 
-  constructor(storage: StorageReader, issuers: readonly IssuerConfig[], http: Http) {
+  constructor(storage: StorageReader, issuers: readonly IssuerConfig[]) {
     this.#storage = storage;
-    this.#issuers = issuers.map((issuer) => ({ ...issuer, keys: keysOf(issuer, http) }));
+    this.#issuers = issuers.map((issuer) => ({ ...issuer, keys: keysOf(issuer) }));
   }
 
   async identify(authorization: string | undefined): Promise<Identity> {
@@ -89,7 +95,7 @@ export class Access {
     try {
       // Unverified, and used only to choose the key.
       const { iss, jti } = decodeJwt(token);
-      return await (iss === OWN_ISSUER ? this.#own(token, String(jti)) : this.#foreign(token, iss));
+      return await (iss === OWN_ISSUER ? this.#own(token, optionalString(jti) ?? '') : this.#foreign(token, iss));
     } catch (error) {
       if (error instanceof errors.JWTExpired) throw unauthorized('The token has expired.');
       throw error instanceof errors.JOSEError ? unauthorized(`The token is not valid: ${error.message}.`) : error;
@@ -108,12 +114,14 @@ export class Access {
     const trusted = this.#issuers.find(({ issuer }) => issuer === iss);
     if (!trusted) throw unauthorized("The token's issuer is not trusted here.");
     const { issuer, audience, keys, rules } = trusted;
-    const checks = { algorithms: ALGORITHMS, requiredClaims: ['exp', 'sub'], clockTolerance: CLOCK_SLACK_SECONDS };
+    const checks = { algorithms: ALGORITHMS, requiredClaims: ['exp'], clockTolerance: CLOCK_SLACK_SECONDS };
     const { payload } = await jwtVerify(token, keys, { issuer, audience, ...checks });
+    const subject = optionalString(payload.sub);
+    if (!subject) throw unauthorized('The token names no subject.');
     const matching = rules.filter(({ claims }) => hasClaims(payload, claims));
     if (matching.length === 0) throw unauthorized(`No rule for ${issuer} matches the token's claims.`);
     const packages = matching.flatMap((rule) => rule.packages);
-    return { issuer, subject: String(payload.sub), token: payload.jti, packages };
+    return { issuer, subject, token: optionalString(payload.jti), packages };
   }
 }
 

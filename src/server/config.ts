@@ -15,6 +15,10 @@ const limit = (usual: number, most = Number.MAX_SAFE_INTEGER): v.OptionalSchema<
   v.optional(v.pipe(v.number(), v.integer(), v.minValue(1), v.maxValue(most)), usual);
 const name = v.pipe(v.string(), v.regex(/^[a-z0-9][a-z0-9-]{0,62}$/, 'Use lower-case letters, digits and dashes'));
 
+/** These are the same for every job, or are the caller's to choose. */
+const COMMON_CLAIMS = ['iss', 'aud', 'exp', 'nbf', 'iat', 'jti'];
+const narrows = ([claim, glob]: [string, string]): boolean => !COMMON_CLAIMS.includes(claim) && /[^*?]/.test(glob);
+
 const issuer = v.strictObject({
   issuer: text,
   audience: text,
@@ -24,14 +28,25 @@ const issuer = v.strictObject({
       // A public issuer gives anyone a token for any audience, so only claims tell whose it is.
       claims: v.pipe(
         v.record(v.string(), text),
-        v.check((claims) => Object.values(claims).some((glob) => /[^*]/.test(glob)), 'It must narrow down a claim'),
+        v.check(
+          (claims) => Object.entries(claims).some(narrows),
+          'It must narrow down a claim that tells whose job it is',
+        ),
       ),
       packages: v.array(text),
     }),
   ),
 });
 
-const access = { read: v.optional(v.picklist(['public', 'token'])), issuers: v.optional(v.array(issuer)) };
+const issuers = v.pipe(
+  v.array(issuer),
+  v.check(
+    (all) => new Set(all.map((entry) => entry.issuer)).size === all.length,
+    'List each issuer once, with all its rules',
+  ),
+);
+
+const access = { read: v.optional(v.picklist(['public', 'token'])), issuers: v.optional(issuers) };
 
 const schema = v.strictObject({
   version: v.optional(v.literal(1, 'It is not 1, so a newer tufguard may be needed')),

@@ -1,13 +1,17 @@
-import type { IncomingMessage } from 'node:http';
+import type { IncomingMessage, ServerResponse } from 'node:http';
 import { createGunzip } from 'node:zlib';
+import { memo } from '../base/data.js';
 import { TufguardError } from '../base/errors.js';
 import { count } from '../base/terminal.js';
 import type { Limits } from './config.js';
+import type { Resource } from './respond.js';
 
 const MINUTE = 60_000;
 const MOST_CLIENTS = 100_000;
 /** Deflate can do no better. */
 const BEST_RATIO = 1032;
+/** Smaller answers are bounded well enough by the number of connections. */
+const LARGE_BYTES = 256 * 1024;
 
 /** Counts by the minute, in this process. */
 export class RateLimit {
@@ -84,6 +88,42 @@ export class Bodies {
       throw badRequest('The archive is damaged.');
     }
     if (size > unpackedBytes) throw tooLarge('The unpacked archive', unpackedBytes, 'unpackedBytes');
+  }
+}
+
+/** Bounds the memory that slow readers can hold. Those who get the same bytes share one copy. */
+export class Downloads {
+  readonly #most: number;
+  readonly #shared = new Map<string, { readonly resource: Resource; readonly readers: Set<ServerResponse> }>();
+  #held = 0;
+
+  constructor(bytes: number) {
+    this.#most = bytes;
+  }
+
+  /** The resource to send, which counts until the response has ended. */
+  hold(resource: Resource, response: ServerResponse): Resource {
+    const { socket } = response.req;
+    if (resource.length < LARGE_BYTES || socket.destroyed) return resource;
+    const key = `${resource.etag} ${resource.type}`;
+    const entry = memo(this.#shared, key, () => {
+      if (this.#held > 0 && this.#held + resource.length > this.#most) {
+        throw new TufguardError('BUSY', 'Too many downloads are under way.', { hint: 'Try again shortly.' });
+      }
+      this.#held += resource.length;
+      return { resource, readers: new Set<ServerResponse>() };
+    });
+    entry.readers.add(response);
+    const release = (): void => {
+      socket.off('close', release);
+      if (!entry.readers.delete(response) || entry.readers.size > 0) return;
+      this.#shared.delete(key);
+      this.#held -= entry.resource.length;
+    };
+    response.once('close', release);
+    // A response that waits behind another on its connection does not hear of that closing.
+    socket.once('close', release);
+    return entry.resource;
   }
 }
 

@@ -44,7 +44,7 @@ async function packument(call: Call): Promise<Resource> {
  */
 async function indexAt(call: Call, revision: unknown): Promise<Packument> {
   const name = nameIn(call);
-  const sha256 = String(revision);
+  const sha256 = optionalString(revision) ?? '';
   const path = (): string => storedPath(call.site.ecosystem, indexTarget(name), { length: 0, hashes: { sha256 } });
   const bytes = /^[0-9a-f]{64}$/.test(sha256) ? await call.site.storage.read(path()) : undefined;
   if (bytes && digestOf('sha256', bytes) === sha256) return parsePackument(bytes, name);

@@ -4,7 +4,7 @@ import { forbidden, type Identity } from './access.js';
 import type { Route } from './call.js';
 import type { ServerConfig } from './config.js';
 import { FILES } from './files.js';
-import { badRequest, Bodies, RateLimit } from './limits.js';
+import { badRequest, Bodies, Downloads, RateLimit } from './limits.js';
 import { log } from './log.js';
 import type { Metrics } from './metrics.js';
 import { NPM_ROUTES } from './npm.js';
@@ -53,6 +53,7 @@ export class Router {
   readonly #sites: readonly Site[];
   readonly #metrics: Metrics;
   readonly #bodies: Bodies;
+  readonly #downloads: Downloads;
   readonly #requests: RateLimit;
   readonly #writes: RateLimit;
 
@@ -61,6 +62,7 @@ export class Router {
     this.#sites = sites;
     this.#metrics = metrics;
     this.#bodies = new Bodies(config.limits);
+    this.#downloads = new Downloads(config.limits.bufferedBytes);
     this.#requests = new RateLimit(config.limits.requestsPerMinute, 'request');
     this.#writes = new RateLimit(config.limits.writesPerMinute, 'write');
   }
@@ -73,7 +75,8 @@ export class Router {
     let reply: Reply;
     let error: TufguardError | undefined;
     try {
-      reply = await this.#answer(request, trace);
+      const answer = await this.#answer(request, trace);
+      reply = { ...answer, resource: this.#downloads.hold(answer.resource, response) };
     } catch (cause) {
       error = request.errored ? badRequest('The request was cut short.') : asTufguardError(cause);
       reply = failure(error);

@@ -4,8 +4,6 @@ import * as https from 'node:https';
 import type { AddressInfo } from 'node:net';
 import { messageOf, TufguardError } from '../base/errors.js';
 import { readText } from '../base/text.js';
-import { Http } from '../net/http.js';
-import { proxiesFromEnvironment } from '../net/settings.js';
 import type { PassphraseSource } from '../signing/signer.js';
 import { Cache } from './cache.js';
 import { isProtectedUrl, type ServerConfig } from './config.js';
@@ -71,10 +69,9 @@ export async function startServer(
 ): Promise<RunningServer> {
   const { limits } = config;
   const listener = createListener(config);
-  const client = new Http({ ...proxiesFromEnvironment(), retries: 0, stallMs: HEADERS_MS });
-  const services = { cache: new Cache(limits.cacheBytes), http: client, metrics: new Metrics() };
+  const services = { cache: new Cache(limits.cacheBytes), metrics: new Metrics() };
   const sites: Site[] = [];
-  const release = (): Promise<unknown> => Promise.all([client.close(), ...sites.map((site) => site.close())]);
+  const release = (): Promise<unknown> => Promise.all(sites.map((site) => site.close()));
   const router = new Router(config, sites, services.metrics);
   listener.maxConnections = limits.connections;
   // Also ends a download that its client has stopped reading.

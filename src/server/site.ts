@@ -1,6 +1,5 @@
 import { join } from 'node:path';
 import { asTufguardError } from '../base/errors.js';
-import type { Http } from '../net/http.js';
 import type { Ecosystem } from '../publisher/ecosystem.js';
 import { SigningRepository } from '../publisher/repository.js';
 import type { State } from '../publisher/state.js';
@@ -23,7 +22,6 @@ const SIGNER_CHECK_MS = 10_000;
 
 export interface Services {
   readonly cache: Cache;
-  readonly http: Http;
   readonly metrics: Metrics;
 }
 
@@ -56,7 +54,7 @@ export class Site {
     this.ecosystem = storage.ecosystem;
     this.cache = services.cache;
     this.reader = cachedReader(storage, services.cache, `${name} stored `);
-    this.access = new Access(this.reader, issuers, services.http);
+    this.access = new Access(this.reader, issuers);
     this.#keys = new OnlineKeys(new Keyring(join(dir, 'keys'), passphrase), name);
     this.#repository = new SigningRepository(storage, this.#keys);
     this.state = shared(() => this.#repository.state());

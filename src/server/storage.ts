@@ -2,14 +2,11 @@ import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { TufguardError } from '../base/errors.js';
 import type { Ecosystem } from '../publisher/ecosystem.js';
-import { FolderStorage } from '../publisher/folder-storage.js';
+import { DATABASE_FILE, FolderStorage } from '../publisher/folder-storage.js';
 import { SigningRepository } from '../publisher/repository.js';
 import type { Storage } from '../publisher/storage.js';
 import { Database } from './postgres/database.js';
 import { PostgresStorage } from './postgres/storage.js';
-
-/** In a folder whose repository lives in a database. What else the folder has is then a copy that goes stale. */
-export const MOVED_FILE = 'database.json';
 
 /** A storage that is known to hold a repository. */
 export interface OpenStorage extends Storage {
@@ -18,9 +15,9 @@ export interface OpenStorage extends Storage {
 }
 
 function folderStorage(dir: string): Storage {
-  if (!existsSync(join(dir, MOVED_FILE))) return new FolderStorage(dir);
+  if (!existsSync(join(dir, DATABASE_FILE))) return new FolderStorage(dir);
   throw new TufguardError('CONFIG_MOVED', `The repository of ${dir} lives in a database.`, {
-    hint: `Give --database. To go back to the folder, run "tufguard database export --remove"; if the database is lost, delete ${MOVED_FILE}.`,
+    hint: `Give --database. To go back to the folder, run "tufguard database export --remove"; if the database is lost, delete ${DATABASE_FILE}.`,
   });
 }
 

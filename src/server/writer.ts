@@ -7,7 +7,7 @@ import type { Outcome, SigningRepository } from '../publisher/repository.js';
 import type { Published } from '../publisher/seal.js';
 import type { Write } from '../publisher/storage.js';
 import type { Submission } from '../publisher/submission.js';
-import { authorize, type Identity } from './access.js';
+import { authorize, forbidden, type Identity } from './access.js';
 import { type Entry, historyWrites, type Release } from './history.js';
 import { log } from './log.js';
 
@@ -96,6 +96,8 @@ export class Writer {
 
   /** Publishes roles that were signed elsewhere. The token must cover every target that they change. */
   async accept(caller: Caller, submission: Submission): Promise<Published> {
+    if (own(submission.roles, 'root') !== undefined && !caller.packages.includes('*'))
+      throw forbidden(caller, 'the root');
     await this.#prepare();
     let entries: Entry[] = [];
     const published = await this.#repository.accept(submission, (result) => {

@@ -1,9 +1,11 @@
 import assert from 'node:assert/strict';
+import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { Draft } from '../../dist/publisher/draft.js';
 import { RepositoryFolder } from '../../dist/publisher/folder.js';
 import { Publisher } from '../../dist/publisher/index.js';
+import { readRelease } from '../../dist/publisher/npm/tarball.js';
 import { Signers } from '../../dist/publisher/signers.js';
 import { baseOf } from '../../dist/publisher/submission.js';
 import { Keyring } from '../../dist/signing/keyring.js';
@@ -133,6 +135,30 @@ test('a delegate can grow into bins and revoke, but not put a target in the wron
     [undefined, pack('@acme/p4')],
   );
   await assert.rejects(commit(await release('@acme/p3')), { code: 'VERSION_REVOKED' });
+});
+
+test('a published bin cannot be submitted as its role, by someone without the key', async () => {
+  await server.accept(await submission([await release('@acme/later')]));
+  const state = await server.state();
+  const bin = state.filesOf(state.role('acme')).find((name) => state.versionOf(name) > state.versionOf('acme'));
+  const roles = { acme: readFileSync(join(dir, `public/-/tuf/${state.versionOf(bin)}.${bin}.json`), 'utf8') };
+  await assert.rejects(server.accept({ roles, base: baseOf(state, ['acme']), contents: new Map() }), {
+    message: /no newer than a published file/,
+  });
+  // Files under other keys do not make an honest one out of date.
+  const honest = await submission([await release('@acme/slow')]);
+  for (const name of ['quick', 'quicker']) await commit(await release(name));
+  await server.accept(honest);
+  assert.ok(await (await view(dir)).read(archiveOf('@acme/slow')));
+});
+
+test('removing a role frees its versions only for the same bytes', async () => {
+  await commit(delegation('gone', keys.make()), await release('@gone/x'));
+  await commit({ type: 'undelegate', name: 'gone' });
+  const other = await readRelease(pack('@gone/x', '1.0.0', { main: 'other' }), 'other');
+  await assert.rejects(commit(other), { code: 'VERSION_EXISTS' });
+  await commit(await release('@gone/x'));
+  assert.deepEqual(await (await view(dir)).read(archiveOf('@gone/x')), pack('@gone/x'));
 });
 
 test("a co-signer cannot revoke another role's release by hiding it", async () => {

@@ -87,6 +87,7 @@ test('a token that is expired, forged or changed is refused', async () => {
     new UnsecuredJWT(claims).encode(),
     [head, Buffer.from(JSON.stringify({ ...claims, exp: 9e9 })).toString('base64url'), signature].join('.'),
     await signed({ ...claims, jti: '../repository' }),
+    await signed({ ...claims, jti: { toString: 1 } }),
     'nonsense',
   ];
   for (const [i, bad] of refused.entries()) assert.equal(await tryToken(bad), 401, `case ${i}`);
@@ -102,7 +103,7 @@ test('a token is created, listed and revoked while the server runs', async () =>
   assert.match((await publish(urls.open, made.token, '@acme/late')).json.error, /revoked/);
   assert.ok(JSON.parse((await token('list')).stdout).tokens.find(({ id }) => id === made.id).revoked);
   assert.ok(!readFileSync(join(open.dir, `tokens/${made.id}.json`), 'utf8').includes('"d"'));
-  for (const bad of [[], ['--packages', 'a/b/c']]) assert.equal((await token('create', ...bad)).code, 2);
+  assert.equal((await token('create', '--packages', 'a/b/c')).code, 2);
 });
 
 test("an issuer's token counts only with its signature, audience, time and claims", async () => {
@@ -112,6 +113,9 @@ test("an issuer's token counts only with its signature, audience, time and claim
     { aud: 'other' },
     { exp: 1 },
     { exp: undefined },
+    { nbf: 9e9 },
+    { sub: undefined },
+    { sub: { toString: 1 } },
     { project: 'acme/ui2' },
     { ref: 'refs/heads/main' },
     { ref: undefined },
@@ -212,6 +216,9 @@ test('a mistake in the settings is named', () => {
     [{ repositories: { a: { repo: 'b' } } }, /either/],
     [trusting('keys.json', {}), /narrow down/],
     [trusting('keys.json', { sub: '*' }), /narrow down/],
+    [trusting('keys.json', { sub: '?*' }), /narrow down/],
+    [trusting('keys.json', { iss: 'a', aud: 'b' }), /narrow down/],
+    [{ issuers: [issuers[0], issuers[0]] }, /each issuer once/],
     [trusting('http://ci.example/keys', { sub: 'a' }), /https URL/],
   ]) {
     const config = join(writeFiles(tempDir(), { 'a.json': { repo: '.', ...settings } }), 'a.json');

@@ -1,7 +1,9 @@
 import assert from 'node:assert/strict';
 import { once } from 'node:events';
+import { writeFileSync } from 'node:fs';
 import { request as rawRequest } from 'node:http';
 import { connect } from 'node:net';
+import { join } from 'node:path';
 import { after, before, test } from 'node:test';
 import { Cache, shared } from '../../dist/server/cache.js';
 import { RateLimit } from '../../dist/server/limits.js';
@@ -140,6 +142,7 @@ test('the index is made from the archive, and a provenance bundle is kept', asyn
 test('a bad request is refused with its reason, and changes nothing', async () => {
   const before = (await view()).state.timestamp.version;
   const big = tarball({ name: 'bad', version: '1.0.0' }, { zeros: Buffer.alloc(2_000_000) });
+  const nested = (name, depth) => `{"name":"${name}","version":"1.0.0","a":${'['.repeat(depth)}${']'.repeat(depth)}}`;
   const cases = [
     ['{', 400, /not JSON/],
     ['null', 400, /no owners/],
@@ -149,6 +152,8 @@ test('a bad request is refused with its reason, and changes nothing', async () =
     [publishBody('bad', '2.0.0', pack('bad')), 400, /sent as bad@2.0.0/],
     [{ ...publishBody('bad'), versions: { '1.0.0': { dist: { shasum: '00' } } } }, 400, /checksum/],
     [{ ...publishBody('bad'), 'dist-tags': { '1.x': '1.0.0' } }, 400, /dist-tag/],
+    [publishBody('bad', '1.0.0', tarball({}, { 'package.json': nested('bad', 20_000) })), 400, /levels deep/],
+    [{ versions: {}, _rev: { toString: 1 } }, 409, /no known revision/],
     [publishBody('bad', '1.0.0', big), 413, /unpackedBytes/],
     ['x'.repeat(3_000_000), 413, /bodyBytes/],
   ];
@@ -158,7 +163,23 @@ test('a bad request is refused with its reason, and changes nothing', async () =
     assert.equal(answer.status, status);
   }
   assert.equal((await put('-/package/cached/dist-tags/next', '"9.9.9"')).status, 404);
+  assert.equal((await publish(url, token, '@acme/-')).json.code, 'NAME_INVALID');
   assert.equal((await view()).state.timestamp.version, before);
+  const deep = tarball({}, { 'package.json': nested('@acme/-x', 60) });
+  assert.equal((await publish(url, token, '@acme/-x', '1.0.0', deep)).status, 201);
+});
+
+test('downloads that nobody reads hold one copy of a file, and no more than the limit', async () => {
+  // Longer than what the kernel takes off the server's hands.
+  for (const fill of ['a', 'b']) writeFileSync(join(repo.dir, 'public/-', `${fill}.bin`), Buffer.alloc(24 << 20, fill));
+  const status = async (file) => (await request(`${url}-/${file}`, { method: 'HEAD' })).status;
+  const stalled = connect(new URL(url).port, '127.0.0.1');
+  // The second answer waits behind the first.
+  stalled.write('GET /-/a.bin HTTP/1.1\r\nHost: a\r\n\r\n'.repeat(2));
+  await once(stalled, 'readable');
+  assert.deepEqual([await status('a.bin'), await status('b.bin'), await status('tuf/1.root.json')], [200, 503, 200]);
+  stalled.destroy();
+  await until(async () => (await status('b.bin')) === 200);
 });
 
 test('bodies are bounded without a stated length, together, and in time', async () => {
@@ -199,6 +220,7 @@ test('requests and writes are limited by the minute', async (t) => {
 test('health, metrics, history and logs tell what happened, and no secret', async () => {
   assert.deepEqual((await request(`${url}-/health`)).json, { ok: true, storage: 'ok', signer: 'ok' });
   await publish(url, token, 'logged');
+  await put('wordy', publishBody('wordy', 'eyJ'.repeat(5000), pack('wordy')));
   await request(`${url}-/user/token/${token}?secret=hunter2`, { method: 'DELETE', token });
   const metrics = (await request(`${url}-/metrics`)).bytes.toString();
   for (const [role, days] of Object.entries({ root: 365, targets: 90, snapshot: 7, timestamp: 1 })) {
@@ -216,6 +238,7 @@ test('health, metrics, history and logs tell what happened, and no secret', asyn
   );
   await until(() => server.logs.some(({ path }) => path === '/-/user/token/[hidden]'));
   assert.ok(server.logs.some(({ event, change }) => event === 'change' && change === 'add logged@1.0.0'));
+  assert.match(server.logs.find(({ path }) => path === '/wordy').error.message, /^The archive holds .{1,2048}…$/);
   for (const secret of [token.split('.')[2], 'hunter2', 'test only'])
     assert.ok(!JSON.stringify(server.logs).includes(secret));
   assert.deepEqual(

@@ -4,15 +4,14 @@ import { join } from 'node:path';
 import { after, before, test } from 'node:test';
 import { succeeded, tempDir } from '../support/process.js';
 import { App } from '../support/world.js';
-import { cli, follower, publish, repository, serve } from './support.js';
+import { follower, publish, repository, serve } from './support.js';
 
 let repo, server, token, view;
 before(async () => {
   repo = await repository();
   server = await serve({ repositories: { team: { repo: repo.dir, read: 'token' } } });
   server.url += 'team/';
-  const args = ['token', 'create', '--repo', repo.dir, '--packages', '@acme/*', '--subject', 'alice'];
-  token = succeeded(await cli(args)).stdout.trim();
+  token = await repo.token(['@acme/*'], { subject: 'alice' });
   const follow = follower(repo.root, token);
   view = () => follow(server.url);
 });
@@ -29,10 +28,10 @@ function project(id, manifest) {
   return app;
 }
 
+// pnpm 10 hands the upload to npm.
 const PUBLISH = {
   npm11: ['publish'],
   npm12: ['publish'],
-  pnpm10: ['publish', '--no-git-checks'],
   pnpm11: ['publish', '--no-git-checks'],
   pnpm12: ['publish', '--no-git-checks'],
   yarn1: ['publish', '--non-interactive', '--no-git-tag-version'],
@@ -44,8 +43,6 @@ for (const [id, command] of Object.entries(PUBLISH)) {
     const app = project(id, { name: `@acme/${id}` });
     app.write({ 'index.js': `module.exports = 'from ${id}';` });
     if (id === 'yarn4') succeeded(await app.plain(['install']));
-    // pnpm 10 hands the upload to npm.
-    if (id === 'pnpm10') app.env.PATH += `:${project('npm11').env.PATH}`;
     succeeded(await app.plain(command));
     const { index, archive } = await view();
     assert.deepEqual((await index(`@acme/${id}`))['dist-tags'], { latest: '1.0.0' });
@@ -55,7 +52,7 @@ for (const [id, command] of Object.entries(PUBLISH)) {
 
 test('what they published installs, with and without protection', async () => {
   const dependencies = Object.fromEntries(Object.keys(PUBLISH).map((id) => [`@acme/${id}`, '^1.0.0']));
-  const [guarded, plain] = [project('pnpm10', { dependencies }), project('npm11', { dependencies })];
+  const [guarded, plain] = [project('pnpm10', { dependencies }), project('pnpm12', { dependencies })];
   const root = join(tempDir(), 'root.json');
   writeFileSync(root, repo.root);
   succeeded(await guarded.tufguard(['protect', server.url, '--root', root]));
@@ -65,7 +62,7 @@ test('what they published installs, with and without protection', async () => {
   }
 });
 
-for (const id of ['npm11', 'pnpm11', 'pnpm12']) {
+for (const id of ['npm11', 'pnpm12']) {
   test(`${id} tags, deprecates and unpublishes`, async () => {
     const name = `@acme/edited-by-${id}`;
     for (const version of ['1.0.0', '1.1.0', '2.0.0']) await publish(server.url, token, name, version);

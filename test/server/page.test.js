@@ -5,13 +5,17 @@ import { test } from 'node:test';
 import { TOOLS } from '../support/managers.js';
 import { needs, succeeded, which } from '../support/process.js';
 import { App } from '../support/world.js';
-import { publish, repository, serve } from './support.js';
+import { publish, quickKey, repository, serve } from './support.js';
 
 const executablePath = which('chromium');
 
 test('the page, in Chromium', needs('chromium', executablePath), async (t) => {
   const repo = await repository({ now: () => new Date(Date.now() - 300 * 86_400_000) });
-  await repo.publisher.delegate('acme', { packages: ['@acme'], terminating: true });
+  await repo.publisher.delegate('acme', {
+    packages: ['@acme'],
+    terminating: true,
+    keys: [quickKey(repo.dir, 'acme').keyid],
+  });
   await repo.publisher.publish();
   const server = await serve({ repo: repo.dir, read: 'token' });
   t.after(() => server.stop());

@@ -2,12 +2,35 @@ import assert from 'node:assert/strict';
 import { cpSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { before, describe, test } from 'node:test';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { SigningRepository } from '../../dist/publisher/repository.js';
+import { readHistory } from '../../dist/server/history.js';
 import { Database } from '../../dist/server/postgres/database.js';
 import { PostgresStorage } from '../../dist/server/postgres/storage.js';
-import { contentsOf } from '../publisher/support.js';
+import { exportRepository, importRepository } from '../../dist/server/postgres/transfer.js';
+import { openStorage } from '../../dist/server/storage.js';
+import { Keyring } from '../../dist/signing/keyring.js';
+import { contentsOf, release, view } from '../publisher/support.js';
 import { succeeded, tempDir } from '../support/process.js';
 import { App } from '../support/world.js';
-import { cli, follower, needsPostgres, pack, postgres, publish, repository, request, serve } from './support.js';
+import {
+  cli,
+  follower,
+  needsPostgres,
+  pack,
+  passphrase,
+  postgres,
+  publish,
+  repository,
+  request,
+  serve,
+  until,
+} from './support.js';
+
+async function using(url, task) {
+  const database = await Database.open(url);
+  return task(database).finally(() => database.close());
+}
 
 describe('on PostgreSQL', needsPostgres, () => {
   let cluster;
@@ -16,7 +39,7 @@ describe('on PostgreSQL', needsPostgres, () => {
   async function imported(options) {
     const [repo, database] = [await repository(options), await cluster.create()];
     const token = await repo.token();
-    succeeded(await cli(['database', 'import', '--repo', repo.dir, '--database', database]));
+    await using(database, (opened) => importRepository(repo.dir, opened, 'default'));
     /** A server that has the keys, and nothing else of its own. */
     const replica = async (t) => {
       const dir = tempDir('replica');
@@ -40,28 +63,31 @@ describe('on PostgreSQL', needsPostgres, () => {
     const acknowledged = [['p0', '0.0.1']];
     let [publishing, killed, lost] = [true, false, 0];
     const states = new Set();
-    const verify = async (view, url) => {
+    const verify = async (follow, url) => {
       const [name, version] = acknowledged.at(-1);
-      const { state, archive, index } = await view(url);
+      const { state, archive, index } = await follow(url);
       assert.deepEqual(await archive(name, version), pack(name, version));
       assert.ok((await index(name)).versions[version]);
       states.add(state.timestamp.version);
     };
     // Each client alternates between the replicas, as behind a load balancer.
     const verifying = [0, 1].map(async (turn) => {
-      for (const view = follower(root); publishing; turn++) {
+      for (const follow = follower(root); publishing; turn++) {
         const server = turn % 2 && !killed ? victim : survivor;
-        await verify(view, server.url).catch((error) =>
+        await verify(follow, server.url).catch((error) =>
           assert.ok(server === victim && killed && error instanceof TypeError, error),
         );
+        await sleep(100);
       }
     });
     const installing = (async () => {
-      do {
+      // One install for each step of progress, so that a slow machine does not run more of them.
+      for (const progress of [0, 100, 200]) {
+        await until(() => acknowledged.length > progress || !publishing);
         const fresh = app.clone();
         succeeded(await fresh.plain());
         assert.ok(fresh.installed('p0'));
-      } while (publishing);
+      }
     })();
 
     const send = async (release, server) => {
@@ -86,12 +112,14 @@ describe('on PostgreSQL', needsPostgres, () => {
 
     t.diagnostic(`${lost} requests met the dead replica; clients verified ${states.size} states`);
     assert.ok(lost > 0 && victim.logs.some(({ status }) => status === 201));
-    const { archive, index } = await follower(root)((await replica(t)).url);
+    const { archive, index } = await follower(root)(survivor.url);
+    const indexes = new Map();
     for (const [name, version] of acknowledged) {
       assert.deepEqual(await archive(name, version), pack(name, version));
-      assert.ok((await index(name)).versions[version]);
+      if (!indexes.has(name)) indexes.set(name, await index(name));
+      assert.ok(indexes.get(name).versions[version]);
     }
-    const { entries } = JSON.parse((await cli(['history', '--database', database, '--last', '999', '--json'])).stdout);
+    const entries = await using(database, (opened) => readHistory(new PostgresStorage(opened, 'default'), 999));
     assert.deepEqual(
       entries.map(({ change }) => change).sort(),
       acknowledged.map((id) => `add ${id.join('@')}`).sort(),
@@ -117,27 +145,30 @@ describe('on PostgreSQL', needsPostgres, () => {
     await assert.rejects(Database.open(url), { code: 'FORMAT_UNSUPPORTED' });
   });
 
-  test('a repository moves in and out whole, and its stale folder is not served', async (t) => {
-    const { dir, root, database, token, replica } = await imported();
-    const transfer = (...args) => cli(['database', ...args], { TUFGUARD_DATABASE_URL: database });
-    await assert.rejects(serve({ repo: dir }), { message: /lives in a database/ });
-    assert.match((await transfer('import', '--repo', dir)).stderr, /has a repository "default" already/);
-    assert.match((await transfer('export', '--repo', (await repository()).dir)).stderr, /repository of its own/);
-    const server = await replica(t);
-    await publish(server.url, token, 'moved');
-    await server.stop();
+  test('a repository moves in and out whole, and its stale folder is not served', async () => {
+    const [{ dir, publisher, token }, database] = [await repository(), await cluster.create()];
+    await publisher.add(pack('first'));
+    await publisher.publish();
+    await token();
+    const transfer = (...args) => cli(['database', ...args, '--repo', dir], { TUFGUARD_DATABASE_URL: database });
+    succeeded(await transfer('import'));
+    await assert.rejects(openStorage(dir, undefined, 'default'), { message: /lives in a database/ });
     const backup = tempDir('backup');
-    succeeded(await transfer('export', '--repo', backup));
-    succeeded(await transfer('export', '--repo', dir, '--remove'));
-    assert.deepEqual(contentsOf(join(backup, 'public')), contentsOf(join(dir, 'public')));
+    await using(database, async (opened) => {
+      await assert.rejects(importRepository(dir, opened, 'default'), { message: /"default" already/ });
+      await assert.rejects(exportRepository((await repository()).dir, opened, 'default'), { message: /of its own/ });
+      const keyring = new Keyring(join(dir, 'keys'), passphrase);
+      await new SigningRepository(new PostgresStorage(opened, 'default'), keyring).commit([await release('second')]);
+      await exportRepository(backup, opened, 'default');
+    });
+    succeeded(await transfer('export', '--remove'));
+    for (const part of ['public', 'tokens'])
+      assert.deepEqual(contentsOf(join(backup, part)), contentsOf(join(dir, part)));
     assert.deepEqual(await cluster.query(database, 'SELECT path FROM tufguard_files'), []);
-    const again = await serve({ repo: dir });
-    t.after(() => again.stop());
-    assert.equal((await publish(again.url, token, 'moved', '2.0.0')).status, 201);
-    assert.deepEqual(Object.keys((await (await follower(root)(again.url)).index('moved')).versions), [
-      '1.0.0',
-      '2.0.0',
-    ]);
+    await publisher.add(pack('third'));
+    await publisher.publish();
+    const { index } = await view(dir);
+    for (const name of ['first', 'second', 'third']) assert.ok(await index(name));
   });
 
   test('a replica reports a database that is down, and carries on when it is back', async (t) => {

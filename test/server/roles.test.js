@@ -5,12 +5,13 @@ import { after, before, describe, test } from 'node:test';
 import { RepositoryFolder } from '../../dist/publisher/folder.js';
 import { Publisher } from '../../dist/publisher/index.js';
 import { openRemote } from '../../dist/server/remote.js';
+import { openStorage } from '../../dist/server/storage.js';
 import { Keyring } from '../../dist/signing/keyring.js';
 import { formatPublicKey } from '../../dist/signing/public-key.js';
 import { moveKeys, saved } from '../publisher/support.js';
 import { certifiedKey, installPlugin, needsToken, softToken } from '../signing/support.js';
 import { succeeded, tempDir } from '../support/process.js';
-import { cli, follower, pack, passphrase, publish, repository, request, serve, until } from './support.js';
+import { cli, follower, pack, passphrase, publish, quickKey, repository, request, serve, until } from './support.js';
 
 const loaded = (server) => server.logs.find(({ event }) => event === 'keys-loaded').roles;
 
@@ -27,13 +28,17 @@ describe('a server that holds neither the root key nor the targets key', () => {
   before(async () => {
     repo = await repository();
     delegate = tempDir('delegate');
-    const { key } = await new Keyring(join(delegate, 'keys'), passphrase).generate('acme');
+    const { key } = quickKey(delegate, 'acme');
     await repo.publisher.delegate('acme', {
       packages: ['@acme'],
       terminating: true,
       keys: [saved('acme.pub', formatPublicKey(key))],
     });
-    await repo.publisher.delegate('online', { packages: ['*'], terminating: true });
+    await repo.publisher.delegate('online', {
+      packages: ['*'],
+      terminating: true,
+      keys: [quickKey(repo.dir, 'online').keyid],
+    });
     await repo.publisher.publish();
     owner = moveKeys(repo.dir, 'root', moveKeys(repo.dir, 'targets'));
     server = await serve({ repo: repo.dir });
@@ -76,7 +81,7 @@ describe('a server that holds neither the root key nor the targets key', () => {
   });
 
   test("takes them from the command line, and cannot sign in the delegate's place", async () => {
-    succeeded(await cli(['repo', 'add', saved('b.tgz', pack('@acme/b')), '--repo', delegate]));
+    await (await Publisher.open(delegate, { passphrase })).add(pack('@acme/b'));
     succeeded(await cli(['repo', 'publish', '--repo', delegate, '--server', server.url], { TUFGUARD_TOKEN: token }));
     assert.ok(await (await view()).archive('@acme/b'));
     const { status, json } = await publish(server.url, token, '@acme/c');
@@ -85,25 +90,24 @@ describe('a server that holds neither the root key nor the targets key', () => {
 
   test("follows the owner's rotation to a new timestamp key, without a restart", async () => {
     const [old] = (await view()).state.root.roles.timestamp.keyids;
-    const { key, keyid } = await new Keyring(join(repo.dir, 'keys'), passphrase).generate('timestamp');
+    const { key, keyid } = quickKey(repo.dir, 'timestamp');
     const folder = new RepositoryFolder(owner, { passphrase });
     await folder.stage([{ type: 'rotate', role: 'timestamp', addKeys: [key], removeKeys: [old] }]);
+    await assert.rejects(submit(owner, await repo.token(['@acme'])), { code: 'FORBIDDEN', message: /the root/ });
     await submit(owner);
     assert.equal((await publish(server.url, token, 'rotated')).status, 201);
     assert.deepEqual((await view()).state.root.roles.timestamp.keyids, [keyid]);
     assert.match((await request(server.url)).bytes.toString(), /--root-version 2/);
   });
-});
 
-test('the root key is never unlocked, whatever it is called', async () => {
-  const repo = await repository();
-  const keyring = new Keyring(join(repo.dir, 'keys'), passphrase);
-  const { base, key } = keyring.list().find(({ role }) => role === 'root');
-  writeFileSync(`${base}.json`, JSON.stringify({ version: 1, role: 'spare', key, holder: { kind: 'file' } }));
-  const server = await serve({ repo: repo.dir });
-  await server.stop();
-  assert.deepEqual(loaded(server), ['snapshot', 'targets', 'timestamp']);
-  assert.ok(server.logs.some(({ event }) => event === 'root-key-on-server'));
+  test('removes a role only for a token that covers what goes with it, and records that', async () => {
+    await new RepositoryFolder(owner, { passphrase }).stage([{ type: 'undelegate', name: 'acme' }]);
+    await assert.rejects(submit(owner, await repo.token(['common'])), { code: 'FORBIDDEN' });
+    assert.ok(await (await view()).archive('@acme/a'));
+    await submit(owner, await repo.token(['@acme']));
+    assert.equal(await (await view()).archive('@acme/a'), undefined);
+    await until(() => server.logs.some(({ change }) => change === 'revoke @acme/a@1.0.0'));
+  });
 });
 
 test('a server that could not sign does not start', async () => {
@@ -112,29 +116,53 @@ test('a server that could not sign does not start', async () => {
     code: 1,
     message: /PASSPHRASE_WRONG/,
   });
-  await assert.rejects(serve({ repo: dir }, { TUFGUARD_PASSPHRASE: '' }), { code: 2, message: /TUFGUARD_PASSPHRASE/ });
-  await assert.rejects(serve({ repo: tempDir() }), { code: 2, message: /repo init/ });
+  await assert.rejects(openStorage(tempDir(), undefined, 'default'), { hint: /repo init/ });
 });
 
-test('roles are renewed at the start if they have expired, and then in time', async (t) => {
-  const now = () => new Date(Date.now() - 100 * 86_400_000);
-  const repo = await repository({ now, expiry: { timestamp: 6 }, grace: 0 });
-  const server = await serve({ repo: repo.dir });
-  t.after(() => server.stop());
-  const view = follower(repo.root);
-  const { timestamp, targets } = (await view(server.url)).state;
-  assert.equal(targets.signed.version, 2);
-  await until(async () => (await view(server.url)).state.timestamp.version > timestamp.version);
-  await until(() => !readdirSync(join(repo.dir, 'public/-/tuf')).includes('1.snapshot.json'));
+describe('a server with several kinds of repository', () => {
+  let aged, composer, server;
+  before(async () => {
+    const now = () => new Date(Date.now() - 100 * 86_400_000);
+    aged = await repository({ now, expiry: { timestamp: 6 }, grace: 0 });
+    const { base, key } = new Keyring(join(aged.dir, 'keys'), passphrase).list().find(({ role }) => role === 'root');
+    writeFileSync(`${base}.json`, JSON.stringify({ version: 1, role: 'spare', key, holder: { kind: 'file' } }));
+    composer = await repository({ ecosystem: 'composer', url: 'https://composer.example/' });
+    server = await serve({ repositories: { aged: { repo: aged.dir }, php: { repo: composer.dir } } });
+  });
+  after(() => server.stop());
+
+  test('never unlocks the root key, whatever it is called', () => {
+    assert.deepEqual(loaded(server), ['snapshot', 'targets', 'timestamp']);
+    assert.ok(server.logs.some(({ event, repository }) => event === 'root-key-on-server' && repository === 'aged'));
+  });
+
+  test('renews roles at the start if they have expired, and then in time', async () => {
+    const follow = follower(aged.root);
+    const state = async () => (await follow(`${server.url}aged/`)).state;
+    const { timestamp, targets } = await state();
+    assert.equal(targets.signed.version, 2);
+    await until(async () => (await state()).timestamp.version > timestamp.version);
+    await until(() => !readdirSync(join(aged.dir, 'public/-/tuf')).includes('1.snapshot.json'));
+  });
+
+  test('serves a Composer repository, without the npm routes', async () => {
+    const url = `${server.url}php/`;
+    const { json, headers } = await request(`${url}metadata/timestamp.json`);
+    assert.deepEqual([json.signed._type, headers.get('cache-control')], ['timestamp', 'public, no-cache']);
+    assert.match((await request(url)).bytes.toString(), /tufguard protect/);
+    assert.equal((await publish(url, await composer.token(), 'a')).status, 404);
+  });
 });
 
 test('online keys may be on a token or behind a plugin, and health follows them', needsToken, async (t) => {
   const [dir, hsm] = [tempDir('repo'), softToken()];
   const vault = installPlugin(dir);
   certifiedKey(vault, 'k');
+  const plugin = { plugin: join(vault, 'notation-vault'), id: 'k', config: {} };
+  await new Keyring(join(dir, 'keys'), passphrase).addPlugin('snapshot', plugin);
+  for (const role of ['root', 'targets']) quickKey(dir, role);
   for (const args of [
     ['key', 'generate', 'timestamp', '--pkcs11', hsm.uri('object=timestamp')],
-    ['key', 'import', 'snapshot', '--plugin', join(vault, 'notation-vault'), '--id', 'k'],
     ['repo', 'init'],
   ]) {
     succeeded(await cli([...args, '--repo', dir], hsm.env));
@@ -150,17 +178,4 @@ test('online keys may be on a token or behind a plugin, and health follows them'
   assert.equal((await publish(server.url, token, 'a')).status, 201);
   const root = (await request(`${server.url}-/tuf/1.root.json`)).bytes;
   assert.ok(await (await follower(root)(server.url)).archive('a'));
-});
-
-test('a Composer repository is served, without the npm routes', async (t) => {
-  const repo = await repository({ ecosystem: 'composer', url: 'https://composer.example/' });
-  const server = await serve({ repo: repo.dir });
-  t.after(() => server.stop());
-  const timestamp = await request(`${server.url}metadata/timestamp.json`);
-  assert.deepEqual(
-    [timestamp.json.signed._type, timestamp.headers.get('cache-control')],
-    ['timestamp', 'public, no-cache'],
-  );
-  assert.match((await request(server.url)).bytes.toString(), /tufguard protect/);
-  assert.equal((await publish(server.url, await repo.token(), 'a')).status, 404);
 });

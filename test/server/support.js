@@ -1,7 +1,8 @@
 import assert from 'node:assert/strict';
 import { execFileSync, spawn } from 'node:child_process';
+import { generateKeyPairSync } from 'node:crypto';
 import { once } from 'node:events';
-import { chownSync, cpSync, existsSync, mkdtempSync, readdirSync, readFileSync, rmSync } from 'node:fs';
+import { chownSync, existsSync, mkdtempSync, readdirSync, readFileSync, rmSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -12,6 +13,7 @@ import { TufguardError } from '../../dist/base/errors.js';
 import { FolderStorage } from '../../dist/publisher/folder-storage.js';
 import { Publisher } from '../../dist/publisher/index.js';
 import { createToken } from '../../dist/server/tokens.js';
+import { tufKeyOf } from '../../dist/signing/public-key.js';
 import { TufClient } from '../../dist/tuf/client.js';
 import { hashedPath, matches } from '../../dist/tuf/hashes.js';
 import { CLI, isolatedEnv, needs, tempDir, tufguard, writeFiles } from '../support/process.js';
@@ -22,13 +24,20 @@ export const passphrase = () => PASSPHRASE;
 export const pack = (name, version = '1.0.0', text = version) =>
   tarball({ name, version }, { 'index.js': `module.exports = '${text}';` });
 
-let keys;
-/** A new repository. Its keys are made once for all, since that is slow on purpose. */
+/** Adds a key to a folder. Its file has few rounds, since unlocking a real one is slow on purpose. */
+export function quickKey(dir, role) {
+  const { privateKey } = generateKeyPairSync('ed25519');
+  const { key, keyid } = tufKeyOf(privateKey, role);
+  const pem = privateKey.export({ type: 'pkcs8', format: 'pem', cipher: 'aes-256-cbc', passphrase: PASSPHRASE });
+  const base = `keys/${role}-${keyid.slice(0, 16)}`;
+  writeFiles(dir, { [`${base}.pem`]: pem, [`${base}.json`]: { version: 1, role, key, holder: { kind: 'file' } } });
+  return { key, keyid };
+}
+
 export async function repository(options = {}) {
   const dir = tempDir('repo');
-  if (keys) cpSync(keys, join(dir, 'keys'), { recursive: true });
+  for (const role of ['root', 'targets', 'snapshot', 'timestamp']) quickKey(dir, role);
   const publisher = await Publisher.init(dir, { passphrase, ...options });
-  if (!keys) cpSync(join(dir, 'keys'), (keys = tempDir('keys')), { recursive: true });
   const token = async (packages = ['*'], extra = {}) =>
     (await createToken(new FolderStorage(dir), { packages, seconds: 3600, subject: 'tester', ...extra })).token;
   return { dir, publisher, token, root: readFileSync((await publisher.status()).root) };
@@ -115,7 +124,7 @@ export function follower(root, token) {
 }
 
 export async function until(check) {
-  for (const deadline = Date.now() + 60_000; !(await check()); await sleep(50)) {
+  for (const deadline = Date.now() + 60_000; !(await check()); await sleep(100)) {
     assert.ok(Date.now() < deadline, `${check} never came true`);
   }
 }

@@ -1,4 +1,5 @@
 import { dict } from '../../base/data.js';
+import { TufguardError } from '../../base/errors.js';
 import {
   ANY_REGISTRY,
   archiveTarget,
@@ -19,7 +20,13 @@ export const npm: Ecosystem = {
   metadataPath: METADATA_PATH,
   consistentSnapshot: true,
 
-  archiveTarget,
+  archiveTarget(name, version) {
+    const path = archiveTarget(name, version);
+    // The archive of "@scope/-" would pass for a plain file, which may be replaced.
+    if (parseArchiveTarget(path)) return path;
+    throw new TufguardError('NAME_INVALID', `A package cannot be named "${name}".`, { hint: 'Rename it.' });
+  },
+
   indexTarget,
 
   kindOf(target) {

@@ -1,4 +1,5 @@
 import { posix } from 'node:path';
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import semver from 'semver';
 import { Parser, type ReadEntry } from 'tar';
 import { type Dict, dict, isDict } from '../../base/data.js';
@@ -36,14 +37,22 @@ async function unpack(content: Content): Promise<{ json: Buffer | undefined; fil
   });
   for await (const chunk of chunksOf(content)) {
     // The parser inflates each write at once, so small writes bound what a compression bomb can allocate.
-    for (let at = 0; at < chunk.length && !failure; at += 16_384)
+    for (let at = 0; at < chunk.length && !failure; at += 16_384) {
+      // A server has other requests to answer meanwhile.
+      if (at > 0) await nextTurn();
       parser.write(Buffer.from(chunk.subarray(at, at + 16_384)));
+    }
     if (failure) throw failure;
   }
   parser.end();
   await ended;
   if (failure) throw failure;
   return { json: chunks && Buffer.concat(chunks), files };
+}
+
+function isDeeper(value: unknown, levels: number): boolean {
+  if (typeof value !== 'object' || value === null) return false;
+  return levels === 0 || Object.values(value).some((member) => isDeeper(member, levels - 1));
 }
 
 /** Managers take commands from the index, where registries list them by name. */
@@ -88,6 +97,7 @@ export async function readRelease(content: Content, label: string): Promise<Rele
   if (!isDict(manifest) || typeof manifest.name !== 'string' || !isName(manifest.name)) {
     throw broken('its package.json has no valid name');
   }
+  if (isDeeper(manifest, LIMITS.nesting)) throw broken(`its package.json is over ${LIMITS.nesting} levels deep`);
   const { name } = manifest;
   // As npm publishes it: without a leading "v" or build metadata.
   const version = typeof manifest.version === 'string' ? semver.clean(manifest.version) : null;

@@ -4,7 +4,8 @@ import { writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { TufguardError } from '../../base/errors.js';
 import { writeAtomic } from '../../base/files.js';
-import { FolderStorage } from '../../publisher/folder-storage.js';
+import { DATABASE_FILE, FolderStorage } from '../../publisher/folder-storage.js';
+import { REMOTE_FILE, usesRemote } from '../../publisher/remote.js';
 import { SigningRepository } from '../../publisher/repository.js';
 import { SUPERSEDED } from '../../publisher/seal.js';
 import { parseSettings, SETTINGS_FILE } from '../../publisher/settings.js';
@@ -12,15 +13,12 @@ import { LATEST_FILE, type State } from '../../publisher/state.js';
 import { PUBLIC, type Storage, type Write } from '../../publisher/storage.js';
 import { storedJson, usage } from '../../publisher/util.js';
 import { HISTORY } from '../history.js';
-import { MOVED_FILE } from '../storage.js';
 import { TOKENS } from '../tokens.js';
 import type { Database } from './database.js';
 import { PostgresStorage } from './storage.js';
 
 /** Named one by one, so that a configuration file or a .git folder beside them stays where it is. */
 const FOLDERS = [PUBLIC, SUPERSEDED, 'revoked/', TOKENS, HISTORY];
-/** Makes "repo publish" ask for --server, where it would otherwise sign on top of the folder's stale copy. */
-const REMOTE_FILE = 'remote.json';
 
 const verified = (storage: Storage): Promise<State> =>
   new SigningRepository(storage, { signer: () => undefined }).state();
@@ -31,8 +29,9 @@ async function pathsIn(storage: Storage): Promise<string[]> {
 }
 
 function markMoved(dir: string, name: string, root: string): void {
-  writeAtomic(join(dir, MOVED_FILE), storedJson({ name }));
-  writeAtomic(join(dir, REMOTE_FILE), storedJson({ root }));
+  writeAtomic(join(dir, DATABASE_FILE), storedJson({ name }));
+  // Makes "repo add" stage changes for --server, without trying them on the folder's stale copy.
+  if (!usesRemote(dir)) writeAtomic(join(dir, REMOTE_FILE), storedJson({ root }));
 }
 
 function changedMeanwhile(where: string): TufguardError {
@@ -67,7 +66,7 @@ export async function exportRepository(
   const { root } = (await verified(rows)).settings;
   const expected = await folder.revision();
   const present = await folder.read(SETTINGS_FILE);
-  if (present && (!existsSync(join(dir, MOVED_FILE)) || parseSettings(present).root !== root)) {
+  if (present && (!existsSync(join(dir, DATABASE_FILE)) || parseSettings(present).root !== root)) {
     throw usage(`${dir} holds a repository of its own.`, 'Export to a new folder, or the one that was imported.');
   }
   const stale = new Set(present ? await pathsIn(folder) : []);
@@ -95,6 +94,6 @@ export async function exportRepository(
   await verified(folder);
   if (!remove) return files;
   if (!(await rows.remove(revision))) throw changedMeanwhile('the database');
-  for (const marker of [MOVED_FILE, REMOTE_FILE]) rmSync(join(dir, marker));
+  for (const marker of [DATABASE_FILE, REMOTE_FILE]) rmSync(join(dir, marker));
   return files;
 }
