@@ -22,8 +22,10 @@ export function decodeText(bytes: Uint8Array, file: string): string {
   try {
     return new TextDecoder(encoding, { fatal: true }).decode(bytes);
   } catch (cause) {
-    const hint = 'Save it as UTF-8.';
-    throw new TufguardError('CONFIG_ENCODING', `${file} is not valid ${encoding.toUpperCase()} text.`, { hint, cause });
+    const lines = new TextDecoder(encoding).decode(bytes).split('\n');
+    const line = lines.findIndex((text) => text.includes('\ufffd')) + 1;
+    const message = `${file} is not valid ${encoding.toUpperCase()} text in line ${line}.`;
+    throw new TufguardError('CONFIG_ENCODING', message, { hint: 'Save it as UTF-8.', cause });
   }
 }
 

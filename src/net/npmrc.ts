@@ -3,7 +3,8 @@ import { dirname, join, resolve } from 'node:path';
 import { decode } from 'ini';
 import { type Dict, dict, optionalString, stringEntries } from '../base/data.js';
 import { TufguardError } from '../base/errors.js';
-import { readData, readText } from '../base/text.js';
+import { readIfPresent } from '../base/files.js';
+import { formatOf, readData } from '../base/text.js';
 import {
   authorizationIn,
   basicAuthorization,
@@ -81,10 +82,18 @@ export function registriesIn(npmrc: Npmrc): Dict<string> {
 export function readPem(file: unknown, dir = '.'): string | undefined {
   if (typeof file !== 'string' || file === '') return undefined;
   const path = resolve(dir, file.replace(/^~(?=[\\/])/, homedir()));
-  const text = readText(path);
-  if (text !== undefined) return text;
-  throw new TufguardError('CONFIG_INVALID', `The certificate or key file ${path} does not exist.`, {
-    hint: "Correct the path in your package manager's configuration.",
+  const bytes = readIfPresent(path);
+  if (!bytes) {
+    throw new TufguardError('CONFIG_INVALID', `The certificate or key file ${path} does not exist.`, {
+      hint: "Correct the path in your package manager's configuration.",
+    });
+  }
+  // PEM is ASCII, so the code page of a bundle's comments does not matter.
+  const lines = new TextDecoder(formatOf(bytes).encoding).decode(bytes).split(/\r\n?|\n/);
+  const text = lines.map((line) => line.trim()).join('\n');
+  if (text === '' || text.includes('-----BEGIN ')) return text;
+  throw new TufguardError('CONFIG_INVALID', `The certificate or key file ${path} is not in PEM form.`, {
+    hint: 'Convert it, such as with "openssl x509 -inform der" or "openssl pkcs12".',
   });
 }
 
@@ -130,7 +139,7 @@ export function networkFromNpmrc(npmrc: Npmrc, dir: string): NetworkSettings {
     key: pemList(npmrc.key)?.[0],
     strictSsl: String(npmrc['strict-ssl']) !== 'false',
     hosts: [...logins, ...[...new Set(prefixes)].map((prefix) => hostIn(npmrc, prefix, dir))],
-    offline: String(npmrc.offline) === 'true',
+    offline: /^(true|1)$/i.test(String(npmrc.offline)),
     retries: retries >= 0 ? retries : undefined,
   };
 }

@@ -1,5 +1,5 @@
 import { type Dict, isDict } from '../base/data.js';
-import { TufguardError } from '../base/errors.js';
+import { messageOf, TufguardError } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
 import { count } from '../base/terminal.js';
 import { type Envelope, type RoleType, type SignedByType, TOP_LEVEL_ROLES } from './metadata.js';
@@ -139,8 +139,10 @@ function parseJson(bytes: Uint8Array): unknown {
   if (bytes.length > LIMITS.rootBytes) checkBulk(bytes);
   try {
     return JSON.parse(utf8.decode(bytes));
-  } catch {
-    throw new ShapeError('it is not JSON');
+  } catch (error) {
+    // The rest of the parser's message quotes the file.
+    const place = / at position \d+/.exec(messageOf(error))?.[0] ?? '';
+    throw new ShapeError(bytes.length === 0 ? 'it is empty' : `it is not JSON${place}`);
   }
 }
 

@@ -1,10 +1,11 @@
 import assert from 'node:assert/strict';
+import { X509Certificate } from 'node:crypto';
 import { test } from 'node:test';
 import { inspect } from 'node:util';
 import { TestRepository } from 'tufguard/testing';
 import { normalizeRegistry } from '../../dist/base/urls.js';
 import { Http } from '../../dist/net/http.js';
-import { networkFromNpmrc, npmrcFromArguments } from '../../dist/net/npmrc.js';
+import { networkFromNpmrc, npmrcFromArguments, readPem } from '../../dist/net/npmrc.js';
 import {
   basicAuthorization,
   hostSettings,
@@ -203,4 +204,24 @@ test('an install is offline only if its last word on that says so', () => {
   ]) {
     assert.equal(npmrcFromArguments(args.split(' ')).offline, offline, args);
   }
+});
+
+test('offline in a file is read as npm reads it', () => {
+  for (const offline of [true, 'True', '1']) assert.equal(networkFromNpmrc({ offline }, '.').offline, true);
+  for (const offline of [false, '0', undefined]) assert.equal(networkFromNpmrc({ offline }, '.').offline, false);
+});
+
+test('a certificate is read however it was saved, and one that is not PEM is named', WITH_OPENSSL, () => {
+  const { cert } = certificate();
+  const { raw } = new X509Certificate(cert);
+  const read = (content) => readPem('ca', writeFiles(tempDir(), { ca: content }));
+  for (const saved of [
+    cert.replaceAll('\n', '\r'),
+    cert.replace(/^/gm, '  '),
+    Buffer.from(`# Zoë\n${cert}`, 'latin1'),
+  ]) {
+    assert.deepEqual(new X509Certificate(read(saved)).raw, raw);
+  }
+  assert.throws(() => read(raw), { code: 'CONFIG_INVALID', message: /ca is not in PEM form/ });
+  assert.throws(() => readPem('ca', tempDir()), { code: 'CONFIG_INVALID', message: /does not exist/ });
 });

@@ -94,10 +94,19 @@ test("a pin of a root's bytes still matches once the file has a BOM or is UTF-16
 });
 
 test('a file in a legacy code page is named, and not guessed at', () => {
-  const dir = projectWith({ 'package.json': '{"author": "Zoë", "tufguard": {}}' }, (text) =>
+  const dir = projectWith({ 'package.json': '{\n"author": "Zoë", "tufguard": {}}' }, (text) =>
     Buffer.from(text, 'latin1'),
   );
-  assert.throws(() => requireProject(dir), { code: 'CONFIG_ENCODING', message: /package\.json/, hint: /UTF-8/ });
+  assert.throws(() => requireProject(dir), {
+    code: 'CONFIG_ENCODING',
+    message: /package\.json .* line 2/,
+    hint: /UTF-8/,
+  });
+});
+
+test('a root that is empty or no longer JSON says so, and where', () => {
+  assert.throws(() => readRoot(Buffer.from(''), 'root'), { code: 'METADATA_INVALID', message: /is empty/ });
+  assert.throws(() => readRoot(Buffer.from('{"a":1,}'), 'root'), { message: /not JSON at position 7\./ });
 });
 
 test('a registry URL means the same with any slash, case of host, default port or login', () => {
