@@ -1,11 +1,12 @@
-// Builds dist/: the library and command line module by module, and in dist/hook/ the bundles that projects commit.
+// Builds dist/: the library module by module, the command line as a bundle, and the hooks that projects commit.
 import { execFileSync } from 'node:child_process';
-import { chmodSync, cpSync, existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { chmodSync, cpSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { toJsonSchema } from '@valibot/to-json-schema';
 import { build } from 'esbuild';
+import { globSync } from 'tinyglobby';
 
 process.chdir(fileURLToPath(new URL('..', import.meta.url)));
 const { version } = JSON.parse(readFileSync('package.json', 'utf8'));
@@ -16,27 +17,14 @@ const HOOKS = {
   yarn: 'src/managers/yarn/plugin.ts',
 };
 
-rmSync('dist', { recursive: true, force: true });
-await build({ ...common, entryPoints: ['src/**/*.ts'], outdir: 'dist', format: 'esm' });
-chmodSync('dist/cli/main.js', 0o755);
-
-const { metafile } = await build({
+const bundling = {
   ...common,
-  entryPoints: HOOKS,
-  outdir: 'dist/hook',
-  outExtension: { '.js': '.cjs' },
-  format: 'cjs',
   bundle: true,
   minify: true,
   lineLimit: 500,
   mainFields: ['module', 'main'],
   legalComments: 'none',
   metafile: true,
-  // fdir passes this to createRequire, which takes a path too.
-  define: { 'import.meta.url': '__filename' },
-  banner: {
-    js: `// tufguard ${version}. Generated: "tufguard protect --update" renews it. Licences: see LICENSES.txt.`,
-  },
   plugins: [
     {
       name: 'undici-core',
@@ -44,23 +32,56 @@ const { metafile } = await build({
         bundler.onResolve({ filter: /^undici$/ }, () => ({ path: join(process.cwd(), 'scripts/undici-core.cjs') })),
     },
   ],
+};
+
+/** Builds a bundle, and puts beside it the licences of the packages that it includes. */
+async function bundle(options) {
+  const { metafile } = await build({ ...bundling, ...options });
+  const included = Object.keys(metafile.inputs).flatMap(
+    (file) => /^.*node_modules\/(@[^/]+\/)?[^/]+/.exec(file)?.[0] ?? [],
+  );
+  const licences = [...new Set(included)].sort().map((dir) => {
+    const file = readdirSync(dir).find((name) => /^licen[cs]e/i.test(name));
+    const text = file
+      ? readFileSync(join(dir, file), 'utf8').trim()
+      : JSON.parse(readFileSync(join(dir, 'package.json'), 'utf8')).license;
+    return `== ${dir.replace(/^.*node_modules\//, '')}\n\n${text}\n`;
+  });
+  const heading = 'tufguard is under the Apache License 2.0. This folder includes:\n';
+  writeFileSync(join(options.outdir, 'LICENSES.txt'), [heading, ...licences].join('\n'));
+}
+
+rmSync('dist', { recursive: true, force: true });
+await build({
+  ...common,
+  entryPoints: globSync('src/**/*.ts', { ignore: ['src/cli/**'] }),
+  outdir: 'dist',
+  format: 'esm',
 });
 
-const php = 'src/managers/composer/php';
-if (existsSync(php)) cpSync(php, 'dist/hook/composer', { recursive: true });
-
-const bundled = new Set(
-  Object.keys(metafile.inputs).flatMap((file) => /^.*node_modules\/(@[^/]+\/)?[^/]+/.exec(file)?.[0] ?? []),
-);
-const licences = [...bundled].sort().map((dir) => {
-  const file = readdirSync(dir).find((name) => /^licen[cs]e/i.test(name));
-  const text = readFileSync(join(dir, file), 'utf8').trim();
-  return `== ${dir.replace(/^.*node_modules\//, '')}\n\n${text}\n`;
+// Node takes longer to load hundreds of modules than most commands take to run.
+await bundle({
+  entryPoints: ['src/cli/main.ts'],
+  outdir: 'dist/cli',
+  format: 'esm',
+  splitting: true,
+  external: ['pg'],
+  banner: { js: "const require = process.getBuiltinModule('node:module').createRequire(import.meta.url);" },
 });
-writeFileSync(
-  'dist/hook/LICENSES.txt',
-  ['tufguard is under the Apache License 2.0. Its hook includes:\n', ...licences].join('\n'),
-);
+chmodSync('dist/cli/main.js', 0o755);
+
+await bundle({
+  entryPoints: HOOKS,
+  outdir: 'dist/hook',
+  outExtension: { '.js': '.cjs' },
+  format: 'cjs',
+  // fdir passes this to createRequire, which takes a path too.
+  define: { 'import.meta.url': '__filename' },
+  banner: {
+    js: `// tufguard ${version}. Generated: "tufguard protect --update" renews it. Licences: see LICENSES.txt.`,
+  },
+});
+cpSync('src/managers/composer/php', 'dist/hook/composer', { recursive: true });
 
 const { configSchema } = await import('../dist/project/schema.js');
 const schema = { title: 'tufguard configuration', ...toJsonSchema(configSchema, { errorMode: 'ignore' }) };

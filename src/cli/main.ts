@@ -1,12 +1,12 @@
 #!/usr/bin/env node
-import { fileURLToPath } from 'node:url';
+import { distFile } from '../base/dist.js';
 import { asTufguardError } from '../base/errors.js';
 import { printError, printJson } from '../base/terminal.js';
 import { wrap, wrapIfProtected, WRAPPED } from '../managers/wrap.js';
 
 const [command = '', ...args] = process.argv.slice(2);
 const wrapped = WRAPPED.includes(command) || command === 'shim';
-const bundle = fileURLToPath(new URL('../hook/guard.cjs', import.meta.url));
+const bundle = distFile('hook/guard.cjs');
 try {
   // A manager's arguments are its own, so they pass no parser.
   if (wrapped) {

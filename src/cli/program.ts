@@ -1,5 +1,7 @@
-import { readdirSync, readFileSync } from 'node:fs';
+import { readFileSync } from 'node:fs';
 import { Command, CommanderError } from 'commander';
+import { own } from '../base/data.js';
+import { distFile } from '../base/dist.js';
 import { TufguardError } from '../base/errors.js';
 import { WRAPPED } from '../managers/wrap.js';
 
@@ -7,13 +9,27 @@ interface CommandModule {
   register(program: Command): void;
 }
 
-/** Each file in commands/ adds the command that it is named after. Only the one that is asked for is loaded. */
-const COMMANDS = readdirSync(new URL('commands/', import.meta.url)).flatMap(
-  (file) => /^(\w+)\.js$/.exec(file)?.[1] ?? [],
-);
+/** Only the command that is asked for is loaded. */
+const COMMANDS: Record<string, () => Promise<CommandModule>> = {
+  protect: () => import('./commands/protect.js'),
+  unprotect: () => import('./commands/unprotect.js'),
+  check: () => import('./commands/check.js'),
+  status: () => import('./commands/status.js'),
+  inspect: () => import('./commands/inspect.js'),
+  verify: () => import('./commands/verify.js'),
+  enable: () => import('./commands/enable.js'),
+  disable: () => import('./commands/disable.js'),
+  client: () => import('./commands/client.js'),
+  repo: () => import('./commands/repo.js'),
+  key: () => import('./commands/key.js'),
+  serve: () => import('./commands/serve.js'),
+  token: () => import('./commands/token.js'),
+  history: () => import('./commands/history.js'),
+  database: () => import('./commands/database.js'),
+};
 
 export async function runProgram(argv: readonly string[]): Promise<void> {
-  const { version } = JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8')) as {
+  const { version } = JSON.parse(readFileSync(distFile('../package.json'), 'utf8')) as {
     version: string;
   };
   const program = new Command('tufguard')
@@ -23,10 +39,8 @@ export async function runProgram(argv: readonly string[]): Promise<void> {
     .exitOverride()
     .configureOutput({ outputError: () => undefined })
     .addHelpText('after', `\nRun a manager under protection:\n  tufguard ${WRAPPED.join('|')} <arguments>`);
-  const asked = COMMANDS.filter((name) => name === argv[0]);
-  for (const name of asked.length > 0 ? asked : COMMANDS) {
-    ((await import(`./commands/${name}.js`)) as CommandModule).register(program);
-  }
+  const asked = own(COMMANDS, argv[0] ?? '');
+  for (const load of asked ? [asked] : Object.values(COMMANDS)) (await load()).register(program);
   try {
     await program.parseAsync(argv, { from: 'user' });
   } catch (error) {
@@ -36,7 +50,7 @@ export async function runProgram(argv: readonly string[]): Promise<void> {
     const [message = '', ...details] = error.message.replace(/^error: /, '').split('\n');
     throw new TufguardError('USAGE', message, {
       details,
-      hint: `See "tufguard ${asked.length > 0 ? `${argv[0]} ` : ''}--help".`,
+      hint: `See "tufguard ${asked ? `${argv[0]} ` : ''}--help".`,
     });
   }
 }

@@ -1,5 +1,6 @@
 import { existsSync, readdirSync, readFileSync, rmdirSync } from 'node:fs';
 import { basename, join } from 'node:path';
+import { distFile } from '../base/dist.js';
 import { dict, own } from '../base/data.js';
 import { TufguardError } from '../base/errors.js';
 import { readIfPresent } from '../base/files.js';
@@ -42,7 +43,7 @@ export interface Protected extends Changes {
 }
 
 const HOOK_ATTRIBUTES = '* -text linguist-generated\n';
-const hookSource = (name: string): Buffer => readFileSync(new URL(`../hook/${name}`, import.meta.url));
+const hookSource = (name: string): Buffer => readFileSync(distFile(`hook/${name}`));
 
 /** Plans the hook's files and the configuration that loads them. Nothing is pending if the hook is current. */
 export function planHook(edits: Edits, dir: string, name: ManagerName, strict?: boolean): void {

@@ -1,4 +1,4 @@
-import { fileURLToPath } from 'node:url';
+import { distFile } from '../../base/dist.js';
 import type { Command } from 'commander';
 import { TufguardError } from '../../base/errors.js';
 import { print, printJson } from '../../base/terminal.js';
@@ -7,7 +7,7 @@ import { jsonOption } from '../options.js';
 
 function run(flags: { dir?: string; json?: boolean }): void {
   const dir = shimDir(flags.dir);
-  if (writeShims(dir, fileURLToPath(new URL('../main.js', import.meta.url))).length > 0) {
+  if (writeShims(dir, distFile('cli/main.js')).length > 0) {
     throw new TufguardError('USAGE', `${dir} holds other files.`, { hint: 'The shims need a folder of their own.' });
   }
   const line =

@@ -39,7 +39,7 @@ async function run(packages: string[], flags: RepoFlags & MirrorOptions & { lock
   if (packages.length === 0 && !flags.lockfile)
     throw usage('Nothing was chosen.', 'Name packages, or give --lockfile.');
   // Loaded here, since the other verbs have no use for every manager's parser.
-  const { lockedPackages } = await import('./lockfile.js');
+  const { lockedPackages } = await import('../../managers/locked-packages.js');
   const locked = flags.lockfile?.flatMap(lockedPackages);
   const bar = new ProgressBar();
   const publisher = await Publisher.open(flags.repo, {

@@ -3,6 +3,7 @@ import { existsSync, readFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { findNodeAtLocation, parseTree } from 'jsonc-parser';
 import { type Dict, dict, isDict, own } from '../../base/data.js';
+import { distFile } from '../../base/dist.js';
 import { TufguardError } from '../../base/errors.js';
 import { decodeText, readData, readText } from '../../base/text.js';
 import { linkNames } from '../../guard/composer/index-file.js';
@@ -109,9 +110,7 @@ export function addRepository(edits: Edits, dir: string, registry: string): void
 
 /** The plugin's entry as `composer update` would write it. */
 function pluginLockEntry(): Dict {
-  const manifest = manifestOf(
-    readFileSync(new URL('../../hook/composer/plugin/composer.json', import.meta.url), 'utf8'),
-  );
+  const manifest = manifestOf(readFileSync(distFile('hook/composer/plugin/composer.json'), 'utf8'));
   const { name, version, require, type, extra, autoload, license, description } = manifest;
   const dist = { type: 'path', url: PLUGIN_DIR };
   const options = { symlink: false, relative: true };

@@ -1,26 +1,26 @@
 import { existsSync } from 'node:fs';
 import { basename, dirname, resolve } from 'node:path';
-import { readText } from '../../base/text.js';
-import type { Lock, LockEntry } from '../../guard/npm/lock.js';
-import { readBunLocks } from '../../managers/bun/lockfile.js';
-import { readDenoLocks } from '../../managers/deno/lockfile.js';
-import { readJsonLock } from '../../managers/lock-json.js';
-import { parseNpmLock } from '../../managers/npm/lockfile.js';
-import { readPnpmLocks } from '../../managers/pnpm/lockfile.js';
-import { readClassicLocks } from '../../managers/yarn-classic/lockfile.js';
-import { readYarnLocks } from '../../managers/yarn/lockfile.js';
-import { usage } from '../../publisher/util.js';
+import { TufguardError } from '../base/errors.js';
+import { readText } from '../base/text.js';
+import type { Lock, LockEntry } from '../guard/npm/lock.js';
+import { readBunLocks } from './bun/lockfile.js';
+import { readDenoLocks } from './deno/lockfile.js';
+import { readJsonLock } from './lock-json.js';
+import { parseNpmLock } from './npm/lockfile.js';
+import { readPnpmLocks } from './pnpm/lockfile.js';
+import { readClassicLocks } from './yarn-classic/lockfile.js';
+import { readYarnLocks } from './yarn/lockfile.js';
 
 function locksIn(file: string): Lock[] {
   const [dir, name] = [dirname(file), basename(file)];
-  if (!existsSync(file)) throw usage(`${file} does not exist.`, 'Check --lockfile.');
+  if (!existsSync(file)) throw new TufguardError('USAGE', `${file} does not exist.`, { hint: 'Check --lockfile.' });
   if (name.endsWith('.json')) return [parseNpmLock(readJsonLock(file), name, dir)];
   if (name === 'pnpm-lock.yaml') return readPnpmLocks(dir);
   if (name === 'yarn.lock') return (/^__metadata:/m.test(readText(file) ?? '') ? readYarnLocks : readClassicLocks)(dir);
   if (name === 'bun.lock' || name === 'bun.lockb') return readBunLocks(dir);
   if (name === 'deno.lock') return readDenoLocks(dir, name);
   const hint = 'Give package-lock.json, pnpm-lock.yaml, yarn.lock, bun.lock or deno.lock.';
-  throw usage(`${name} is not the name of a lockfile.`, hint);
+  throw new TufguardError('USAGE', `${name} is not the name of a lockfile.`, { hint });
 }
 
 /** The packages in any manager's lockfile, which is told by its name. */
