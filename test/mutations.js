@@ -114,7 +114,7 @@ const CHECKS = {
   ],
   'net/body': [
     ['size', 'total > maxBytes', 'false', http('decoded bytes')],
-    ['trickle', 'total - totalAtLastTick < LIMITS.stallBytes', 'total === totalAtLastTick', http('trickles')],
+    ['trickle', 'held + total - atLastTick < LIMITS.stallBytes', 'held + total === atLastTick', http('trickles')],
   ],
   'net/settings': [
     ['prefix ends at a slash', ".replace(/\\/*$/, '/'))", ')', credentials('below their prefix')],

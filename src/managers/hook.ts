@@ -1,4 +1,5 @@
 /** The entry point of guard.cjs, the bundle that projects commit. Each job loads only its own code. */
+import { tuneForShortRun } from '../base/engine.js';
 import { asTufguardError, TufguardError } from '../base/errors.js';
 import { printError } from '../base/terminal.js';
 import { wrap, WRAPPED } from './wrap.js';
@@ -7,7 +8,10 @@ import type { Session } from './yarn/session.js';
 async function dispatch([job = '', ...args]: readonly string[]): Promise<number | void> {
   if (job === 'inside-npm') return (await import('./npm/hook.js')).runNpm(args[0] ?? '', args.slice(1));
   if (job === 'pnpm-gateway') return (await import('./pnpm/gateway.js')).runPnpmGateway();
-  if (job === 'composer') return (await import('./composer/pipe.js')).runComposerPipe();
+  if (job === 'composer') {
+    tuneForShortRun();
+    return (await import('./composer/pipe.js')).runComposerPipe();
+  }
   if (job === 'tripwire') return (await import('./npm/tripwire.js')).runTripwire(__filename);
   if (job === 'yarn-classic') return (await import('./yarn-classic/run.js')).runClassicYarn(args);
   if (WRAPPED.includes(job)) return wrap(job, args, __filename);

@@ -5,6 +5,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { rootCertificates } from 'node:tls';
 import { promisify } from 'node:util';
+import { tuneForShortRun } from '../base/engine.js';
 import { codeOf, TufguardError } from '../base/errors.js';
 import { readIfPresent } from '../base/files.js';
 import { notify } from '../base/terminal.js';
@@ -157,6 +158,7 @@ async function install(manager: ProxiedRun, gate: FetchGate): Promise<number> {
 }
 
 export async function runProxied(manager: ProxiedRun): Promise<number> {
+  tuneForShortRun();
   const project = requireProject(manager.cwd);
   const hasLockfile = (dir: string): boolean => manager.lockfiles.some((file) => existsSync(join(dir, file)));
   const upward = directoriesUpward(manager.cwd);

@@ -2,11 +2,12 @@ import { setMaxListeners } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { createSecureContext } from 'node:tls';
 import { Agent, type Dispatcher, ProxyAgent } from 'undici';
-import { type Dict, memo } from '../base/data.js';
+import { type Dict, inBackground, memo } from '../base/data.js';
 import { codeOf, messageOf, TufguardError } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
 import { redact } from '../base/urls.js';
 import { boundedBody, collect } from './body.js';
+import { type Answer, exchange } from './exchange.js';
 import { authorizationIn, hostSettings, type NetworkSettings, proxyFor } from './settings.js';
 
 export interface RequestOptions {
@@ -42,7 +43,7 @@ const CONNECTIONS_PER_HOST = 64;
 const HUNG_UP = /^(UND_ERR_SOCKET|ECONNRESET|EPIPE)$/;
 const PASSING = /^(ECONN|EPIPE|ETIMEDOUT|EAI_AGAIN|E(NET|HOST)UNREACH|UND_ERR_(SOCKET|\w+_TIMEOUT|RES_CONTENT))/;
 
-function header(response: Dispatcher.ResponseData, name: string): string | undefined {
+function header(response: Answer, name: string): string | undefined {
   const value = response.headers[name];
   return Array.isArray(value) ? value[0] : value;
 }
@@ -52,7 +53,7 @@ function unauthorized(who: string, status: 401 | 407): TufguardError {
   return new TufguardError('UNAUTHORIZED', `${who} answered with HTTP ${status}.`, { hint });
 }
 
-function statusError(url: string, response: Dispatcher.ResponseData): Error {
+function statusError(url: string, response: Answer): Error {
   const status = response.statusCode;
   const message = `${url} answered with HTTP ${status}.`;
   if (status === 403 || status === 404) {
@@ -137,9 +138,9 @@ export class Http {
       key = settings.key,
       passphrase,
     } = hostSettings(settings, url);
-    const proxy = proxyFor(settings, url);
     // These two decide all the rest.
     return memo(this.#dispatchers, `${url.origin} ${prefix}`, () => {
+      const proxy = proxyFor(settings, url);
       const trust = { ca: ca && [...ca], rejectUnauthorized: settings.strictSsl ?? true };
       // Made once, since parsing a bundle of authorities costs more than a handshake.
       const secureContext =
@@ -176,16 +177,14 @@ export class Http {
         explain(cause);
       }
     }
-    // The consumer may never start to read.
-    response.body.on('error', () => undefined);
     try {
       return await consume(html && !options.html ? refuseWebPage(body(), shown) : body(), { encoding });
     } finally {
-      response.body.destroy();
+      response.body.cancel();
     }
   }
 
-  async #follow(start: string, options: RequestOptions): Promise<Dispatcher.ResponseData> {
+  async #follow(start: string, options: RequestOptions): Promise<Answer> {
     const first = new URL(start);
     const login = authorizationIn(first);
     const registry = options.registry === undefined ? undefined : new URL(options.registry);
@@ -197,14 +196,16 @@ export class Http {
     for (let hop = 0; hop <= LIMITS.redirects; hop++) {
       this.#closed.signal.throwIfAborted();
       if (url.origin !== first.origin) credentials = undefined;
-      const response = await this.dispatcher(url).request({
+      const response = await exchange(this.dispatcher(url), {
         origin: url.origin,
         path: url.pathname + url.search,
         method: 'GET',
         headers: { ...headers, ...options.headers, ...credentials },
       });
       if (response.statusCode === 200) return response;
-      void response.body.dump().catch(() => undefined);
+      // Reading a short body to its end keeps the connection.
+      const unread = boundedBody(response.body, { url: '', maxBytes: 64 * 1024, stallMs: LIMITS.stallMs });
+      inBackground(collect(unread).finally(() => response.body.cancel()));
       const location = [301, 302, 303, 307, 308].includes(response.statusCode) && header(response, 'location');
       const next = location ? URL.parse(location, url.href) : null;
       if (next?.protocol !== 'https:' && next?.protocol !== 'http:') throw statusError(redact(url.href), response);

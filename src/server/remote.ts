@@ -4,6 +4,7 @@ import { messageOf, TufguardError, undefinedIfMissing } from '../base/errors.js'
 import { LIMITS } from '../base/limits.js';
 import { encodePath, normalizeRegistry } from '../base/urls.js';
 import { boundedBody, collect } from '../net/body.js';
+import { exchange } from '../net/exchange.js';
 import { Http } from '../net/http.js';
 import { networkFromNpmrc, readNpmrc } from '../net/npmrc.js';
 import { hostSettings, prefixOf } from '../net/settings.js';
@@ -18,7 +19,7 @@ const ANSWER_MS = 300_000;
 
 async function post(http: Http, url: URL, body: string): Promise<{ status: number; answer: unknown }> {
   try {
-    const response = await http.dispatcher(url).request({
+    const response = await exchange(http.dispatcher(url), {
       origin: url.origin,
       path: url.pathname,
       method: 'POST',

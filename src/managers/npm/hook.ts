@@ -7,6 +7,7 @@ import { existsSync, rmSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { join, relative, sep } from 'node:path';
 import { dict, memo, optionalString } from '../../base/data.js';
+import { tuneForShortRun } from '../../base/engine.js';
 import { asTufguardError, type TufguardError } from '../../base/errors.js';
 import { notify, printError } from '../../base/terminal.js';
 import type { FetchGate, PackageId } from '../../guard/npm/fetch-gate.js';
@@ -209,6 +210,7 @@ export function runNpm(cli: string, args: readonly string[]): void {
   prototype.exec = async function (command, commandArgs) {
     const name = deref(command) ?? command;
     if (gate || PASSIVE.has(name)) return exec.call(this, command, commandArgs);
+    tuneForShortRun();
     try {
       // --prefix may name another project; anything outside one, such as a global install, follows the working directory.
       gate = gateFor(this, findProject(this.localPrefix) ?? requireProject(process.cwd()));

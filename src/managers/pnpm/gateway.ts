@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { json } from 'node:stream/consumers';
 import { dict } from '../../base/data.js';
+import { tuneForShortRun } from '../../base/engine.js';
 import { asTufguardError, codeOf, TufguardError } from '../../base/errors.js';
 import { writeAtomic } from '../../base/files.js';
 import { errorLines, printError } from '../../base/terminal.js';
@@ -147,6 +148,7 @@ function refused(gate: FetchGate | undefined, cause: unknown): { refused: string
 }
 
 export async function runPnpmGateway(): Promise<void> {
+  tuneForShortRun();
   const start = JSON.parse(
     await new Promise<string>((resolve) => createInterface(process.stdin).once('line', resolve)),
   ) as Start;
