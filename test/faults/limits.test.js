@@ -84,6 +84,33 @@ test('a signed length over the limit is refused without a request, and real size
   assert.deepEqual(host.requests, []);
 });
 
+test('an index of 100 MB is verified, and then served from the cache', async (t) => {
+  const index = Buffer.alloc(1e8, ' ');
+  const listed = { length: index.length, hashes: { sha256: createHash('sha256').update(index).digest('hex') } };
+  const repo = new TestRepository().spoil('targets', { beforeSigning: ({ targets }) => (targets.a = listed) });
+  const host = await hosted(t, repo);
+  host.route(/\.a$/, (_, response) => response.end(index));
+  const { guard, repository } = install(protectedProject(repo), host.url);
+  t.after(() => guard.close());
+  const target = await repository.find('a');
+  for (let i = 0; i < 2; i++) assert.ok(index.equals(await repository.readStored('a', target, 'index')));
+  assert.equal(host.requests.filter(({ path }) => path.endsWith('.a')).length, 1);
+});
+
+test('a root and a timestamp are accepted up to their sizes and no further', async () => {
+  for (const [file, limit] of [
+    ['2.root.json', LIMITS.rootBytes],
+    ['timestamp.json', LIMITS.timestampBytes],
+  ]) {
+    const repo = new TestRepository().rotate('root').publish();
+    const { metadata } = repo.published;
+    metadata.set(file, Buffer.from(String(metadata.get(file)).padEnd(limit)));
+    assert.equal((await newClient(repo).refresh()).root.version, 2);
+    metadata.set(file, Buffer.from(`${metadata.get(file)} `));
+    await assert.rejects(newClient(repo).refresh(), { code: 'TOO_LARGE' });
+  }
+});
+
 /** Fetches the archive `a` in a process with a 64 MiB heap. */
 async function underMemoryCap(repo, host) {
   const temporary = tempDir();
@@ -100,15 +127,16 @@ const gzipped = (members) => (_, response) => {
 };
 const bomb = (text, mebibytes) => gzipped(Array(mebibytes).fill(gzipSync(Buffer.alloc(MiB, text))));
 
-for (const [what, file, attack, code] of [
+for (const [what, file, attack, code, message = /./] of [
   ['an endless snapshot', /snapshot/, 'endless', 'TOO_LARGE'],
   ['a snapshot that inflates to 10 GiB', /snapshot/, bomb(' ', 10_240), 'TOO_LARGE'],
-  ['two million opening brackets', /snapshot/, bomb('[', 2), 'METADATA_INVALID'],
+  ['two million opening brackets', /snapshot/, bomb('[', 2), 'METADATA_INVALID', /levels of nesting/],
   [
     '60 MiB of empty objects',
     /snapshot/,
     gzipped([gzipSync('['), ...Array(60).fill(gzipSync(Buffer.alloc(MiB, '{}, ')))]),
     'METADATA_INVALID',
+    /3,000,000 values/,
   ],
   ['an archive that inflates to 10 GiB', 'a', bomb('x', 10_240), 'ARCHIVE_MISMATCH'],
 ]) {
@@ -120,6 +148,7 @@ for (const [what, file, attack, code] of [
     const { error, peakMiB } = await underMemoryCap(repo, host);
     t.diagnostic(`peak ${Math.round(peakMiB)} MiB`);
     assert.equal(error.code, code);
+    assert.match(error.message, message);
     assert.ok(peakMiB < 400, `${peakMiB} MiB`);
   });
 }

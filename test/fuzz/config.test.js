@@ -1,8 +1,11 @@
 import assert from 'node:assert/strict';
+import { join } from 'node:path';
 import { test } from 'node:test';
 import fc from 'fast-check';
 import { stringify } from 'yaml';
 import { Policy } from '../../dist/guard/policy.js';
+import { networkFromNpmrc, readNpmrcFile } from '../../dist/net/npmrc.js';
+import { hostSettings, proxyFor } from '../../dist/net/settings.js';
 import { findRootFile, requireProject } from '../../dist/project/project.js';
 import { tempDir, writeFiles } from '../support/process.js';
 import { seeded, unlessRefused } from '../testing/support.js';
@@ -54,4 +57,24 @@ test('damaged configuration text gives a typed error or a usable result', async 
     const property = async (edits) => void (await unlessRefused(() => load(dir, file, spliced(text, edits))));
     await fc.assert(fc.asyncProperty(splices, property), seeded(300));
   }
+});
+
+test('a damaged .npmrc gives a typed error, or settings that send its token to no other host', async () => {
+  const dir = tempDir();
+  const text = [
+    'registry=https://me:pw@npm.example.com/',
+    '//npm.example.com/a/:_authToken=token',
+    'https-proxy=proxy.example:8080',
+    'noproxy[]=192.0.2.0/24',
+    'ca="first\\nsecond"',
+  ].join('\n');
+  const headersFor = (content, address) => {
+    const settings = networkFromNpmrc(readNpmrcFile(join(writeFiles(dir, { '.npmrc': content }), '.npmrc')), dir);
+    proxyFor(settings, new URL(address));
+    return hostSettings(settings, new URL(address)).headers;
+  };
+  assert.deepEqual(headersFor(text, 'https://npm.example.com/a/b'), { authorization: 'Bearer token' });
+  const property = async (edits) =>
+    assert.equal(await unlessRefused(() => headersFor(spliced(text, edits), 'https://other.example/a/b')), undefined);
+  await fc.assert(fc.asyncProperty(splices, property), seeded(300));
 });
