@@ -1,6 +1,4 @@
 // Publishes and reads a second of "tufguard serve", on loopback: node bench/serve.js [targets]
-import { once } from 'node:events';
-import { connect } from 'node:net';
 import { loadavg } from 'node:os';
 import { join } from 'node:path';
 import { RepositoryFolder } from '../dist/publisher/folder.js';
@@ -14,8 +12,8 @@ const TARGETS = Number(process.argv[2] ?? 100_000);
 const VERSIONS = 9;
 const PACKAGES = Math.ceil(TARGETS / (VERSIONS + 1));
 /** Each measurement ends at its count or its time, whichever comes first. */
-const PUBLISHES = { count: 2000, ms: 8000 };
-const READS = { count: 100_000, ms: 3000, connections: 32 };
+const PUBLISHES = { count: 2000, ms: 6000 };
+const READS = { seconds: 2, connections: 32 };
 const limits = { requestsPerMinute: 1e9, writesPerMinute: 1e9 };
 const noise = Buffer.from(crypto.getRandomValues(new Uint8Array(10_000)));
 
@@ -58,30 +56,12 @@ async function publishes(storage, servers, token) {
   }
 }
 
-/** Over bare sockets, since an HTTP client would cost more than the server that it measures. */
 async function reads(url, token) {
-  const { port, pathname } = new URL(url);
-  const login = token ? `Authorization: Bearer ${token}\r\n` : '';
-  const question = `GET ${pathname} HTTP/1.1\r\nHost: 127.0.0.1\r\n${login}\r\n`;
-  const open = async () => {
-    const socket = connect(port, '127.0.0.1');
-    await once(socket, 'connect');
-    let [missing, settle] = [0];
-    socket.on('data', (chunk) => {
-      if (missing === 0) {
-        const head = chunk.toString('latin1', 0, chunk.indexOf('\r\n\r\n') + 4);
-        if (!head.startsWith('HTTP/1.1 200')) throw new Error(`${url} answered: ${head}`);
-        missing = head.length + Number(/content-length: (\d+)/i.exec(head)[1]);
-      }
-      if ((missing -= chunk.length) === 0) settle();
-    });
-    return { socket, ask: () => new Promise((resolve) => ((settle = resolve), socket.write(question))) };
-  };
-  const clients = await Promise.all(Array.from({ length: READS.connections }, open));
-  await measure(clients.length, { count: 2000, ms: 500 }, (i) => clients[i].ask());
-  const { perSecond } = await measure(clients.length, READS, (i) => clients[i].ask());
-  for (const { socket } of clients) socket.destroy();
-  return perSecond.toLocaleString('en');
+  const login = token ? ['-H', `Authorization: Bearer ${token}`] : [];
+  const flags = ['-t1', `-c${READS.connections}`, `-d${READS.seconds}s`, ...login];
+  const { stdout } = succeeded(await run('wrk', [...flags, url]));
+  if (stdout.includes('Non-2xx')) throw new Error(`${url} was refused:\n${stdout}`);
+  return Math.round(/Requests\/sec: +([\d.]+)/.exec(stdout)[1]).toLocaleString('en');
 }
 
 async function nginx(root) {
@@ -98,7 +78,8 @@ async function nginx(root) {
   return { url, stop: () => child.kill() };
 }
 
-if (!which('nginx') || harness.needsPostgres.skip) throw new Error('This needs nginx and PostgreSQL.');
+if (!which('nginx') || !which('wrk') || harness.needsPostgres.skip)
+  throw new Error('This needs nginx, wrk and PostgreSQL.');
 const load = [loadavg()[0]];
 const { dir, token: makeToken } = await harness.repository();
 const [held, token] = [await fill(dir), await makeToken()];

@@ -7,9 +7,10 @@
  * that lags cannot put an old file over a newer one.
  */
 import { randomBytes } from 'node:crypto';
-import { constants } from 'node:fs';
-import { chmod, copyFile, mkdir, open, readdir, readFile, rename, rm, stat, writeFile } from 'node:fs/promises';
+import { constants, readFile as readFileThen } from 'node:fs';
+import { chmod, copyFile, mkdir, open, readdir, rename, rm, stat, writeFile } from 'node:fs/promises';
 import { dirname, join, resolve } from 'node:path';
+import { promisify } from 'node:util';
 import { codeOf, TufguardError } from '../base/errors.js';
 import type { Content } from './content.js';
 import type { Storage, Write } from './storage.js';
@@ -22,6 +23,9 @@ const PARALLEL_FILES = 16;
 const EMPTY = '0-empty';
 /** These belong to one copy of the folder, and not to the repository. */
 const LOCAL = ['journal', 'keys', 'staged'];
+
+/** Cheaper than the one in fs/promises, which makes a FileHandle for each file, even a missing one. */
+const readFile = promisify(readFileThen);
 
 type Step = { readonly path: string; readonly slot: string; readonly remove: boolean }[];
 

@@ -1,8 +1,8 @@
 /** Holds new role files against the state that they replace, whether they were signed here or elsewhere. */
-import { memo } from '../base/data.js';
+import { memo, own } from '../base/data.js';
 import { TufguardError } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
-import type { TargetFile } from '../tuf/metadata.js';
+import type { TargetFile, Targets } from '../tuf/metadata.js';
 import { sameKeys } from './authority.js';
 import { checkRoleName, reusedName } from './delegation.js';
 import { storedPath } from './ecosystem.js';
@@ -43,13 +43,20 @@ function checkDelegations(state: State, role: Role): void {
   for (const { name } of delegates) checkRoleName(name);
 }
 
-async function checkPlaces(state: State, role: Role, files: Iterable<string>): Promise<void> {
+/** `placed` tells of the targets that a file had already, in the same layout. */
+async function checkPlaces(
+  state: State,
+  role: Role,
+  files: Iterable<string>,
+  placed?: (file: string) => Promise<Targets | undefined>,
+): Promise<void> {
   const { name } = role.grant;
   for (const file of files) {
     const content = await state.file(role, file);
     if (file !== name && content?.delegations) throw foreign(role, 'has a bin that delegates');
+    const known = (await placed?.(file))?.targets;
     const stray = Object.keys(content?.targets ?? {}).find(
-      (path) => fileFor(name, role, path, state.ecosystem.pathMatching) !== file,
+      (path) => !own(known, path) && fileFor(name, role, path, state.ecosystem.pathMatching) !== file,
     );
     if (stray !== undefined) throw foreign(role, `has ${stray} in the wrong file`);
   }
@@ -130,7 +137,8 @@ export async function review(before: State, after: State, files: readonly string
     const unused = submitted.find((file) => !inUse.has(file));
     if (unused !== undefined) throw refusals.unknownRole(unused);
     const whole = !old?.signed || !sameJson(old.signed.delegations, role.signed?.delegations);
-    await checkPlaces(after, role, whole ? inUse : submitted);
+    if (whole) await checkPlaces(after, role, inUse);
+    else await checkPlaces(after, role, submitted, (file) => before.file(old, file));
     const was = old ? await before.targetsOf(old, whole ? undefined : submitted) : new Map<string, TargetFile>();
     const is = await after.targetsOf(role, whole ? undefined : submitted);
     for (const [path, file] of is) if (!sameJson(was.get(path), file)) touch(path).added.push({ role, file });

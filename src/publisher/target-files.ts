@@ -54,10 +54,15 @@ export async function targetFiles(
     what: string,
     path: string,
     file: TargetFile,
-    optional = false,
+    { optional = false, isNewArchive = false } = {},
   ): Promise<Content | undefined> => {
     const offered = contents.get(file.hashes.sha256 ?? '');
-    const content = offered ?? (await parts.storage.read(path));
+    const present = offered && !isNewArchive ? undefined : await parts.storage.read(path);
+    // No role lists it, but it may be there from a removed role, or in other letter case on macOS or Windows.
+    if (isNewArchive && present && !(await isSigned(present, file))) {
+      throw versionExists(what, { length: present.length, hashes: { sha256: digestOf('sha256', present) } }, file);
+    }
+    const content = offered ?? present;
     if (content && (await isSigned(content, file))) {
       if (offered) files.early.set(path, offered);
       return content;
@@ -80,14 +85,9 @@ export async function targetFiles(
     }
     if (before && after && sameBytes(before.file, after.file)) return;
     const stored = after && storedPath(ecosystem, path, after.file);
-    // No role lists it, but it may be there from a removed role, or in other letter case on macOS or Windows.
-    const leftover = kind === 'archive' && !before && stored && (await parts.storage.read(stored));
-    if (leftover && !(await isSigned(leftover, after.file))) {
-      const hashes = { sha256: digestOf('sha256', leftover) };
-      throw versionExists(path, { length: leftover.length, hashes }, after.file);
-    }
     const optional = added.length === 0 || (kind === 'archive' && archivesElsewhere);
-    const content = after && stored && (await store(path, stored, after.file, optional));
+    const isNewArchive = kind === 'archive' && !before;
+    const content = after && stored && (await store(path, stored, after.file, { optional, isNewArchive }));
     if (kind === 'index' && ecosystem.plainIndex) {
       files.late.set(PUBLIC + path, content ? ecosystem.plainIndex(await bytesOf(content), settings.url) : undefined);
     }

@@ -11,10 +11,9 @@ import {
   type JWTVerifyGetKey,
 } from 'jose';
 import { optionalString, own } from '../base/data.js';
-import { messageOf, TufguardError } from '../base/errors.js';
+import { TufguardError } from '../base/errors.js';
 import { globMatches } from '../base/glob.js';
 import { readData } from '../base/text.js';
-import { proxiesFromEnvironment } from '../net/settings.js';
 import type { Ecosystem } from '../publisher/ecosystem.js';
 import type { StorageReader } from '../publisher/storage.js';
 import { pathMatches } from '../tuf/delegations.js';
@@ -22,8 +21,6 @@ import type { IssuerConfig } from './config.js';
 import { OWN_ISSUER, readToken } from './tokens.js';
 
 const ALGORITHMS = ['RS256', 'RS384', 'RS512', 'PS256', 'PS384', 'PS512', 'ES256', 'ES384', 'EdDSA', 'Ed25519'];
-const JWKS_BYTES = 1024 * 1024;
-const JWKS_MS = 10_000;
 const CLOCK_SLACK_SECONDS = 30;
 
 export interface Identity {
@@ -50,22 +47,12 @@ export function tokenIn(authorization = ''): string {
     : value;
 }
 
-/** Rare, since keys are kept for ten minutes, so no connection stays open for it. */
-async function fetchKeys(issuer: string, url: string): Promise<Response> {
-  const { Http } = await import('../net/http.js');
-  const http = new Http({ ...proxiesFromEnvironment(), retries: 0, stallMs: JWKS_MS });
-  try {
-    return new Response(await http.bytes(url, { maxBytes: JWKS_BYTES }));
-  } catch (cause) {
-    const context = { details: [messageOf(cause)], hint: 'Try again later.', cause };
-    throw new TufguardError('ISSUER_UNREACHABLE', `The keys of ${issuer} cannot be fetched.`, context);
-  } finally {
-    await http.close();
-  }
-}
-
 function keysOf({ issuer, jwks }: IssuerConfig): JWTVerifyGetKey {
-  if (/^https?:/.test(jwks)) return createRemoteJWKSet(new URL(jwks), { [customFetch]: () => fetchKeys(issuer, jwks) });
+  if (/^https?:/.test(jwks)) {
+    // Loaded on use, since nothing else in a server needs an HTTP client.
+    const fetch = async (): Promise<Response> => (await import('./issuer-keys.js')).fetchKeys(issuer, new URL(jwks));
+    return createRemoteJWKSet(new URL(jwks), { [customFetch]: fetch });
+  }
   try {
     return createLocalJWKSet(readData(jwks) as JSONWebKeySet);
   } catch (cause) {

@@ -3,8 +3,10 @@ import assert from 'node:assert/strict';
 import { cpSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
+import { signRequest } from '../../dist/publisher/ceremony.js';
 import { RepositoryFolder } from '../../dist/publisher/folder.js';
 import { fileFor } from '../../dist/publisher/layout.js';
+import { Signers } from '../../dist/publisher/signers.js';
 import { Keyring } from '../../dist/signing/keyring.js';
 import { canonicalJson } from '../../dist/tuf/canonical.js';
 import { tempDir } from '../support/process.js';
@@ -73,4 +75,14 @@ test("the server's settings can shorten a role's time, and cannot lengthen it", 
   };
   assert.deepEqual([await signedFor(3650), await signedFor(30), await signedFor(60)], [90, 30, 60]);
   assert.equal(await (await view(dir)).read(archiveOf('@acme/bad')), undefined);
+});
+
+test('what was published from a signing request is remembered too', async () => {
+  const [request, copy] = [join(tempDir(), 'request.json'), tempDir('older')];
+  cpSync(dir, copy, { recursive: true });
+  await folder.stage([{ type: 'revoke', name: '@acme/p0', version: '1.0.0' }]);
+  await signRequest(request, await folder.exportRequest(request, honest), new Signers(folder.keyring));
+  await folder.publishSigned([request], honest);
+  assert.equal(await (await view(dir)).read(archiveOf('@acme/p0')), undefined);
+  await assert.rejects(publish(remoteFor(open(keys, copy)), resign), { code: 'ROLLBACK' });
 });

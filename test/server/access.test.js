@@ -17,13 +17,16 @@ let open, closed, server, issuer, issuers, pair, urls;
 before(async () => {
   pair = await generateKeyPair('ES256');
   const jwks = { keys: [{ ...(await exportJWK(pair.publicKey)), kid: 'k' }] };
-  issuer = createServer((_, response) => response.end(JSON.stringify(jwks)));
+  issuer = createServer(({ url }, response) =>
+    url === '/moved' ? response.writeHead(302, { location: '/' }).end() : response.end(JSON.stringify(jwks)),
+  );
   await once(issuer.listen(0, '127.0.0.1'), 'listening');
   const rules = [{ claims: { project: 'acme/ui', ref: 'refs/tags/*' }, packages: ['@acme/ui-*'] }];
   const trust = (name, keys) => ({ issuer: name, audience: 'npm:127.0.0.1', jwks: keys, rules });
   issuers = [
     trust(ISSUER, `http://127.0.0.1:${issuer.address().port}/`),
     trust('from a file', join(writeFiles(tempDir(), { 'jwks.json': jwks }), 'jwks.json')),
+    trust('moved', `http://127.0.0.1:${issuer.address().port}/moved`),
     trust('down', `http://127.0.0.1:${await freePort()}/`),
   ];
   [open, closed] = [await repository(), await repository()];
@@ -124,7 +127,7 @@ test("an issuer's token counts only with its signature, audience, time and claim
   for (const claims of wrong) assert.equal(await tryToken(await signed(job(claims))), 401, JSON.stringify(claims));
   assert.equal(await tryToken(await signed(job(), (await generateKeyPair('ES256')).privateKey)), 401);
   assert.equal(await tryToken(await signed(job({ packages: ['*'] })), '@acme/core'), 403);
-  assert.equal(await tryToken(await signed(job({ iss: 'down' }))), 503);
+  for (const iss of ['down', 'moved']) assert.equal(await tryToken(await signed(job({ iss }))), 503);
 });
 
 test("npm's trusted publishing needs no stored token", async (t) => {
