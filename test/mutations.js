@@ -172,7 +172,7 @@ const CHECKS = {
     ['every digest', 'locked.every(', 'locked.some(', decisions('signed digests')],
     ['some digest', 'locked.length > 0 &&', '', decisions('signed digests')],
     ['declared source', 'isSameSource(locked, spec, dir)', 'true', decisions('another source')],
-    ['alias', 'guarded.filter((other) => other !== name)', '[]', decisions('another source')],
+    ['alias', 'guarded.filter((other) => other !== name || !router.route(name).repository)', '[]', decisions('another source')],
     ['dependencies', 'if (specs.some(allows)) return;', 'return;', decisions('deep check')],
   ],
   'guard/npm/fetch-gate': [

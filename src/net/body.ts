@@ -39,7 +39,10 @@ async function* decoded(body: Body, decoder: () => Transform, held: (bytes: numb
   for (let length = 0; decoder === createUnzip && length <= SMALL_BYTES; held(length)) {
     const next = await rest.next();
     const whole = next.done ? unzipSmall(head) : undefined;
-    if (whole) return yield whole;
+    if (whole) {
+      yield whole;
+      return;
+    }
     if (next.done) break;
     head.push(next.value);
     length += next.value.length;
