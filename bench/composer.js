@@ -1,5 +1,5 @@
 // Times Composer with and without tufguard, and prints a Markdown table.
-//   node bench/composer.js [--pairs 5] [--latency 0,30] [--only install]
+//   node bench/composer.js [--pairs 3] [--latency 0,30] [--only install]
 import { readdirSync, readFileSync, rmSync } from 'node:fs';
 import { cpus } from 'node:os';
 import { join } from 'node:path';
@@ -11,7 +11,7 @@ import { succeeded, tempDir, writeFiles } from '../test/support/process.js';
 
 const { values: options } = parseArgs({
   options: {
-    pairs: { type: 'string', default: '5' },
+    pairs: { type: 'string', default: '3' },
     latency: { type: 'string', default: '0,30' },
     only: { type: 'string', default: '' },
   },
