@@ -52,7 +52,7 @@ for (const [id, command] of Object.entries(PUBLISH)) {
 
 test('what they published installs, with and without protection', async () => {
   const dependencies = Object.fromEntries(Object.keys(PUBLISH).map((id) => [`@acme/${id}`, '^1.0.0']));
-  const [guarded, plain] = [project('pnpm10', { dependencies }), project('pnpm12', { dependencies })];
+  const [guarded, plain] = [project('pnpm12', { dependencies }), project('pnpm12', { dependencies })];
   const root = join(tempDir(), 'root.json');
   writeFileSync(root, repo.root);
   succeeded(await guarded.tufguard(['protect', server.url, '--root', root]));

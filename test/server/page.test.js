@@ -43,7 +43,7 @@ test('the page, in Chromium', needs('chromium', executablePath), async (t) => {
     await page.getByRole('button', { name: 'Copy' }).click();
     await page.getByRole('button', { name: 'Copied' }).waitFor();
     const [program, ...words] = (await page.evaluate('navigator.clipboard.readText()')).split(' ');
-    const app = App.create('pnpm10', { default: server.url });
+    const app = App.create('pnpm12', { default: server.url });
     app.edit('.npmrc', (text) => `${text}${server.url.slice('http:'.length)}:_authToken=${password}\n`);
     succeeded(await app.exec(program, [...words, '--manager', 'pnpm']));
     assert.match(app.read('package.json'), new RegExp(words.at(-1).slice('sha256:'.length)));

@@ -56,7 +56,7 @@ describe('on PostgreSQL', needsPostgres, () => {
     const { root, token, database, replica } = await imported({ binSize: 40 });
     const [survivor, victim] = await Promise.all([replica(t), replica(t)]);
     await publish(victim.url, token, 'p0', '0.0.1');
-    const app = App.create('pnpm10', { default: survivor.url }, { dependencies: { p0: '*' } });
+    const app = App.create('pnpm12', { default: survivor.url }, { dependencies: { p0: '*' } });
     writeFileSync(join(app.home, 'root.json'), root);
     succeeded(await app.tufguard(['protect', survivor.url, '--root', join(app.home, 'root.json')]));
 
