@@ -83,7 +83,7 @@ function networkError(url: string, cause: unknown): unknown {
     /CERT|SELF_SIGNED|UNABLE_TO_|^ERR_(OSSL|SSL)_/.test(code) || (url.startsWith('https:') && HUNG_UP.test(code));
   const hint = mayBeTls
     ? "If the host uses a private CA or wants a client certificate, set that in your package manager's configuration."
-    : 'Check your connection and proxy settings. To install from cached metadata, use --offline.';
+    : 'Check your connection and proxy settings. To install from cached metadata, use your manager\'s offline mode.';
   const failure = new TufguardError('UNREACHABLE', `${url} cannot be fetched: ${messageOf(cause).trim() || code}`, {
     hint,
     cause,
@@ -209,6 +209,11 @@ export class Http {
       const location = [301, 302, 303, 307, 308].includes(response.statusCode) && header(response, 'location');
       const next = location ? URL.parse(location, url.href) : null;
       if (next?.protocol !== 'https:' && next?.protocol !== 'http:') throw statusError(redact(url.href), response);
+      if (url.protocol === 'https:' && next.protocol === 'http:') {
+        // A first root and a mirror's upstream have only TLS to vouch for them.
+        const message = `${redact(url.href)} redirects to ${redact(next.href)}, which is not HTTPS.`;
+        throw new TufguardError('HTTP_STATUS', message, { hint: "Tell the host's owner." });
+      }
       url = next;
     }
     const message = `${redact(first.href)} redirects more than ${LIMITS.redirects} times.`;

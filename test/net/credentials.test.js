@@ -57,6 +57,15 @@ test('credentials follow a redirect within their origin, and never to another or
   assert.deepEqual(sent(cdn), [undefined]);
 });
 
+test('a redirect may lead to HTTPS, and never away from it', WITH_OPENSSL, async (t) => {
+  const tls = certificate();
+  const [secure, open] = [await hostWithFile(t, { tls }), await hostWithFile(t)];
+  open.route('moved', status(302, { location: `${secure.url}a` }));
+  secure.route('moved', status(302, { location: `${open.url}a` }));
+  assert.equal(await get(`${open.url}moved`, { ca: [tls.cert] }), 'content');
+  await assert.rejects(get(`${secure.url}moved`, { ca: [tls.cert] }), { message: /not HTTPS/ });
+});
+
 test("an archive outside its registry's path gets the credentials on the same origin only", async (t) => {
   const [host, other] = [await hostWithFile(t), await hostWithFile(t)];
   const registry = `${host.url}npm/`;

@@ -70,9 +70,9 @@ export interface Core {
   readonly ReportError: new (code: number, message: string) => Error;
   readonly hashUtils: { checksumFile(path: string): Promise<string> };
   readonly structUtils: {
-    stringifyIdent(ident: Ident): string;
-    stringifyLocator(locator: Locator): string;
-    stringifyDescriptor(descriptor: Descriptor): string;
+    stringifyIdent: (ident: Ident) => string;
+    stringifyLocator: (locator: Locator) => string;
+    stringifyDescriptor: (descriptor: Descriptor) => string;
     getIdentVendorPath(ident: Ident): string;
   };
   readonly tgzUtils: { convertToZip(archive: Buffer, options: Dict): Promise<Zip> };
