@@ -46,6 +46,7 @@ export async function forward(
   response: ServerResponse,
   credentials?: Dict<string>,
 ): Promise<void> {
+  if (gate.guard.http.settings.offline) return sendJson(response, 502, { error: 'tufguard: this install is offline' });
   const method = request.method ?? 'GET';
   const answer = await gate.guard.http.dispatcher(url).request({
     origin: url.origin,

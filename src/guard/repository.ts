@@ -1,4 +1,5 @@
 import { readFileSync } from 'node:fs';
+import { memo } from '../base/data.js';
 import { codeOf, TufguardError } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
 import { count } from '../base/terminal.js';
@@ -66,6 +67,7 @@ export class Repository {
   readonly options: RepositoryOptions;
   #root: Promise<RootFile> | undefined;
   #client: Promise<TufClient> | undefined;
+  readonly #found = new Map<string, Promise<Target | undefined>>();
   #reachable = 0;
 
   constructor(options: RepositoryOptions) {
@@ -93,8 +95,8 @@ export class Repository {
     }));
   }
 
-  async find(path: string): Promise<Target | undefined> {
-    return (await this.client()).find(path);
+  find(path: string): Promise<Target | undefined> {
+    return memo(this.#found, path, async () => (await this.client()).find(path));
   }
 
   download(target: SignedFile, kind: TargetKind, url: string, registry?: string): Promise<Spool> {

@@ -52,7 +52,9 @@ export function sameKey(a: Key, b: Key): boolean {
 
 /** A PEM file's text as OpenSSL wants it, however an editor or PowerShell saved it. */
 export function pemText(bytes: Uint8Array, source: string): string {
-  return decodeText(bytes, source).replace(/\r\n?/g, '\n').replace(/^[ \t]+|[ \t]+$/gm, '');
+  return decodeText(bytes, source)
+    .replace(/\r\n?/g, '\n')
+    .replace(/^[ \t]+|[ \t]+$/gm, '');
 }
 
 /** Reads a PEM public key, a PEM or DER certificate, or a TUF key in JSON. A certificate only carries the key. */

@@ -29,6 +29,18 @@ for (const id of managerIds('pnpm10', 'pnpm11', 'pnpm12')) {
       world.assertRefused(clone, await clone.run(), 'UNSIGNED');
     });
 
+    test('resolving again over cached indexes gives the same lockfile, offline too', async (t) => {
+      const world = await World.start(t, id);
+      const app = await world.app({ dependencies: { '@acme/leaf': '1.0.0' } });
+      succeeded(await app.run());
+      const { lockfile } = app;
+      for (const flags of [[], ['--offline']]) {
+        app.remove('node_modules', 'pnpm-lock.yaml');
+        world.assertInstalled(app, await app.run(['install', ...flags]));
+        assert.equal(app.lockfile, lockfile);
+      }
+    });
+
     test("the project's own pnpmfile keeps working", async (t) => {
       const world = await World.start(t, id);
       world.addLeaf('1.1.0');

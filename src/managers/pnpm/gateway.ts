@@ -47,8 +47,8 @@ function isUpdating({ major, command, args }: Start): boolean {
 
 async function answer(gate: FetchGate, start: Start, question: Question): Promise<Answer> {
   const { report } = gate.guard;
-  if (question.kind === 'package') {
-    await enforceLock(gate, { file: "pnpm's index", dir: gate.dir, entries: [question] });
+  if (question.kind === 'packages') {
+    await enforceLock(gate, { file: "pnpm's index", dir: gate.dir, entries: question.entries });
     return {};
   }
   // Without a lockfile, pnpm 12 passes an empty one.
@@ -95,8 +95,8 @@ async function open(gate: FetchGate, start: Start): Promise<Started> {
   }
 
   const remembered = rememberedAddress(start.projectDir);
-  // pnpm 10 writes the address into node_modules, and keys its cache by the port alone.
-  const secret = start.major === 10 ? newSecret() : remembered.secret;
+  // pnpm 10 writes the address into node_modules, where others may read it. Offline, a gateway has nothing to lend.
+  const secret = start.major === 10 && !guard.http.settings.offline ? newSecret() : remembered.secret;
   const server = createGateway(
     registryGateway(gate, {
       secret,
@@ -107,7 +107,7 @@ async function open(gate: FetchGate, start: Start): Promise<Started> {
       },
     }),
   );
-  const port = await listenAt(server, start.projectDir, remembered);
+  const port = await listenAt(server, start.projectDir, { port: remembered.port, secret });
   const url = `http://127.0.0.1:${port}/${secret}/`;
 
   if (lock) await enforceLock(gate, lock, { updating: isUpdating(start) });
@@ -119,7 +119,9 @@ async function open(gate: FetchGate, start: Start): Promise<Started> {
     ),
   );
   const routes = scopes.map((scope) => router.routeScope(scope).registry);
+  // Cached indexes point at the URL, and pnpm 10 keys them by its port alone.
   const state = JSON.stringify([
+    url,
     start.projectDir,
     guard.project.config,
     guard.level,

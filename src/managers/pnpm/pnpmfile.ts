@@ -5,6 +5,7 @@ import type { Socket } from 'node:net';
 import { join, resolve } from 'node:path';
 import { type Dict, dict, optionalString, stringEntries } from '../../base/data.js';
 import { notify } from '../../base/terminal.js';
+import type { LockEntry } from '../../guard/npm/lock.js';
 import { privateDir } from '../../project/cache-dir.js';
 import { argumentsOf, pnpmCommand } from './command.js';
 import { addressFileName, type Answer, type Question, type Start, type Started } from './protocol.js';
@@ -21,7 +22,8 @@ function refusal(message: string): Error {
 }
 
 function startGateway(start: Start): Promise<Started> {
-  const child = spawn(process.execPath, [join(__dirname, 'guard.cjs'), 'pnpm-gateway'], {
+  // A small young generation keeps the gateway's memory down, and costs it no time.
+  const child = spawn(process.execPath, ['--max-semi-space-size=4', join(__dirname, 'guard.cjs'), 'pnpm-gateway'], {
     stdio: ['pipe', 'pipe', 'inherit'],
   });
   child.stdin.on('error', () => undefined).write(`${JSON.stringify(start)}\n`);
@@ -58,6 +60,19 @@ async function ask(question: Question): Promise<void> {
   // pnpm 12 has no hook at its end, so its line comes as soon as it is known.
   if (native && answer.summary && answer.summary !== summary) notify(answer.summary);
   summary = answer.summary ?? summary;
+}
+
+let batch: { entries: LockEntry[]; answered: Promise<void> } | undefined;
+
+/** Packages that are resolved while a question is out share the next one. A refusal fails all that follow. */
+function askInBatch(entry: LockEntry): Promise<void> {
+  if (!batch?.entries.length) {
+    const entries: LockEntry[] = [];
+    const previous = batch?.answered ?? Promise.resolve();
+    batch = { entries, answered: previous.then(() => ask({ kind: 'packages', entries: entries.splice(0) })) };
+  }
+  batch.entries.push(entry);
+  return batch.answered;
 }
 
 async function updateConfig(config: Dict): Promise<Dict> {
@@ -126,9 +141,7 @@ export const hooks = {
   readPackage(manifest: Dict): Dict | Promise<Dict> {
     const { name, version, dist } = manifest;
     if (!native || !dist || typeof name !== 'string' || typeof version !== 'string') return manifest;
-    return ask({ kind: 'package', name, version, integrity: optionalString(dict(dist).integrity) }).then(
-      () => manifest,
-    );
+    return askInBatch({ name, version, integrity: optionalString(dict(dist).integrity) }).then(() => manifest);
   },
 
   async afterAllResolved(lockfile: Dict): Promise<Dict> {

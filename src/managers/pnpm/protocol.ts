@@ -1,4 +1,5 @@
 import type { Dict } from '../../base/data.js';
+import type { LockEntry } from '../../guard/npm/lock.js';
 
 // What the pnpmfile and its gateway process say to each other.
 
@@ -22,7 +23,7 @@ export type Started =
 /** Posted to `<url>-/tufguard`. */
 export type Question =
   | { readonly kind: 'wanted' | 'resolved'; readonly lockfile: unknown; readonly dir?: string }
-  | { readonly kind: 'package'; readonly name: string; readonly version: string; readonly integrity?: string };
+  | { readonly kind: 'packages'; readonly entries: readonly LockEntry[] };
 
 export interface Answer {
   readonly refused?: string;
