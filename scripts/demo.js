@@ -1,10 +1,10 @@
 // The main job: publish real packages, protect a project, install with real pnpm, and see a tampered archive refused.
-import { createReadStream, existsSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
-import { createServer } from 'node:http';
+import { existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { create } from 'tar';
 import { managerEnv, MANAGERS } from '../test/support/managers.js';
 import { run, tempDir, TOP, writeFiles } from '../test/support/process.js';
+import { hostFolder } from './static-server.js';
 
 const work = tempDir('demo');
 const project = join(work, 'app');
@@ -33,12 +33,7 @@ await show(work, 'tufguard repo init --repo registry');
 await show(work, `tufguard repo add ${Object.keys(dependencies).join('.tgz ')}.tgz --repo registry`);
 await show(work, 'tufguard repo publish --repo registry');
 
-const server = createServer((request, response) => {
-  const file = join(work, 'registry/public', join('/', decodeURIComponent(request.url)));
-  if (statSync(file, { throwIfNoEntry: false })?.isFile()) createReadStream(file).pipe(response);
-  else response.writeHead(404).end();
-}).unref();
-await new Promise((resolve) => server.listen(0, '127.0.0.1', resolve));
+const server = (await hostFolder(join(work, 'registry/public'))).unref();
 const url = `http://127.0.0.1:${server.address().port}/`;
 
 console.log(`\n# 2. Protect a project and install as usual. A static web server has registry/public at ${url}`);

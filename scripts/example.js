@@ -1,0 +1,6 @@
+// Hosts the example repository for the README's walk-through.
+import { fileURLToPath } from 'node:url';
+import { hostFolder } from './static-server.js';
+
+await hostFolder(fileURLToPath(new URL('../fixtures/example/public', import.meta.url)), 4873);
+console.log('The example registry is at http://localhost:4873/. Ctrl-C stops it.');
