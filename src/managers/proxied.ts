@@ -30,6 +30,8 @@ export interface Launch {
 export interface ProxiedRun {
   readonly name: string;
   readonly majors: readonly number[];
+  /** If it is known without asking the program. */
+  readonly version?: string;
   /** The program, and any arguments that come before the manager's own. */
   readonly program: readonly [string, ...string[]];
   /**
@@ -50,7 +52,8 @@ export interface ProxiedRun {
 /** In node_modules, says under which trust it was filled. */
 const MARKER = '.tufguard';
 
-async function checkVersion({ name, majors, program: [command, ...args] }: ProxiedRun): Promise<void> {
+async function checkVersion({ name, majors, version, program: [command, ...args] }: ProxiedRun): Promise<void> {
+  if (version !== undefined) return needVersion(name, version, majors);
   const env = { ...process.env, YARN_IGNORE_PATH: '1' };
   const { stdout } = await promisify(execFile)(...commandLine(command, [...args, '--version'], { env }));
   needVersion(name, /\d+\.\d+\.\d+/.exec(stdout)?.[0], majors);

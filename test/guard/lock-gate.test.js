@@ -1,9 +1,13 @@
 // Edited lockfiles, through `tufguard check`.
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
+import { check as checkProject } from '../../dist/index.js';
+import { tempDir } from '../support/process.js';
 import { archivePath, Registry } from '../support/registry.js';
 import { integrityOf } from '../support/tarball.js';
 import { App } from '../support/world.js';
+
+process.env.TUFGUARD_CACHE_DIR = tempDir('cache');
 
 async function project(t) {
   const [registry, open] = await Promise.all([Registry.start(t), Registry.start(t)]);
@@ -38,14 +42,16 @@ async function project(t) {
     'node_modules/remote': { version: '1.0.0', resolved: 'https://files.example/remote.tgz' },
     'node_modules/fork': { version: '1.0.0', resolved: `git+ssh://git@github.com/acme/fork.git#${commit}` },
   });
-  const check = (change, ...flags) => {
+  const lock = (change) => {
     const packages = honest();
     change(packages);
     app.write({ 'package-lock.json': { lockfileVersion: 3, packages } });
-    return app.tufguard(['check', ...flags]);
   };
-  const codes = async (change, ...flags) =>
-    JSON.parse((await check(change, '--json', ...flags)).stdout).problems.map(({ code }) => code);
+  const check = (change, ...flags) => (lock(change), app.tufguard(['check', ...flags]));
+  const codes = async (change, flag) => {
+    lock(change);
+    return (await checkProject({ cwd: app.dir, deep: flag === '--deep' })).problems.map(({ error }) => error.code);
+  };
   return { app, registry, open, entry, check, codes };
 }
 

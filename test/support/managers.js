@@ -105,6 +105,8 @@ export function managerEnv(manager, home) {
     npm_config_globalconfig: join(home, 'global-npmrc'),
     DENO_NO_UPDATE_CHECK: '1',
     DO_NOT_TRACK: '1',
+    // Page faults are dear on a virtual machine. Huge pages save a tenth of the time of these short runs.
+    ...(process.env.CI && { GLIBC_TUNABLES: 'glibc.malloc.hugetlb=1' }),
     ...(manager === MANAGERS.yarn1 && { YARN_CACHE_FOLDER: join(home, 'yarn-cache') }),
   };
 }

@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict';
 import { cpSync, existsSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
+import { protect } from '../../dist/managers/protect.js';
 import { managerEnv, MANAGERS } from './managers.js';
 import { run, succeeded, tempDir, writeFiles } from './process.js';
 import { Registry } from './registry.js';
@@ -94,7 +95,10 @@ export class App {
   async protect(registry, ...flags) {
     const root = join(tempDir('root'), 'root.json');
     writeFileSync(root, registry.repo.root());
-    succeeded(await this.tufguard(['protect', registry.url, '--root', root, '--manager', this.manager.name, ...flags]));
+    const manager = this.manager.name;
+    // Hundreds of projects are protected, and a process for each would add a minute to the tests.
+    if (flags.length === 0) await protect(this.dir, registry.url, { root, manager });
+    else succeeded(await this.tufguard(['protect', registry.url, '--root', root, '--manager', manager, ...flags]));
     this.isProtected = true;
     return this;
   }

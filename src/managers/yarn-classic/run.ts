@@ -1,6 +1,8 @@
 import { realpathSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { resolve } from 'node:path';
+import { dict, optionalString } from '../../base/data.js';
+import { readData } from '../../base/text.js';
 import { requireProject } from '../../project/project.js';
 import { flagValue, operandsOf, withoutFlags } from '../arguments.js';
 import { run } from '../programs.js';
@@ -23,6 +25,13 @@ function runPassive(program: readonly [string, ...string[]], args: readonly stri
   return undefined;
 }
 
+/** The version of a Yarn that is installed as a package. Asking Yarn takes as long as a small install. */
+function packageVersion(script: string): string | undefined {
+  const file = realpathSync(script);
+  const manifest = /[\\/]bin[\\/]yarn(\.js)?$/.test(file) ? dict(readData(resolve(file, '../../package.json'))) : {};
+  return manifest.name === 'yarn' ? optionalString(manifest.version) : undefined;
+}
+
 export async function runClassicYarn(args: readonly string[]): Promise<number | undefined> {
   const cwd = resolve(flagValue(args, '--cwd') ?? '.');
   const { dir } = requireProject(cwd);
@@ -34,6 +43,7 @@ export async function runClassicYarn(args: readonly string[]): Promise<number | 
   return runProxied({
     name: 'yarn',
     majors: [1],
+    version: packageVersion(program.at(-1) ?? ''),
     program,
     cwd,
     kind: ['licenses', 'audit', 'global', 'create'].includes(command)
