@@ -1,7 +1,7 @@
 // 1,000 lookups among 100,000 targets in 256 bins, beside tuf-js, each with a warm cache on disk.
 import { execFileSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
-import { writeFileSync } from 'node:fs';
+import { realpathSync, writeFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { Guard } from '../dist/guard/guard.js';
@@ -12,7 +12,7 @@ import { tempDir, writeFiles } from '../test/support/process.js';
 import { alternate, median, row, spread, table, timed } from './support/timing.js';
 
 // tuf-js needs a newer Node, so both run on that.
-if (process.execPath !== NEW_NODE) {
+if (process.execPath !== realpathSync(NEW_NODE)) {
   execFileSync(NEW_NODE, process.argv.slice(1), { stdio: 'inherit' });
   process.exit();
 }

@@ -3,7 +3,7 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { describe, test } from 'node:test';
 import { succeeded } from '../support/process.js';
 import { archivePath } from '../support/registry.js';
-import { managerIds, World } from '../support/world.js';
+import { App, managerIds, World } from '../support/world.js';
 
 const LEAF = '@acme/leaf';
 
@@ -39,6 +39,25 @@ for (const id of managerIds('pnpm10', 'pnpm11', 'pnpm12')) {
         world.assertInstalled(app, await app.run(['install', ...flags]));
         assert.equal(app.lockfile, lockfile);
       }
+    });
+
+    test('protecting an installed project keeps its versions, and a script then starts no install', async (t) => {
+      const world = await World.start(t, id);
+      const { url, host } = world.registry;
+      const app = App.create(
+        id,
+        { default: url, '@acme': url },
+        { dependencies: { [LEAF]: '^1.0.0' }, scripts: { hello: 'echo hello' } },
+      );
+      succeeded(await app.run());
+      world.addLeaf('1.1.0');
+      await app.protect(world.registry);
+      world.assertInstalled(app, await app.run(), '1.0.0');
+      if (id !== 'pnpm10')
+        assert.doesNotMatch(app.read('node_modules/.pnpm-workspace-state-v1.json'), /:\d+\/\w{32}\//);
+      host.requests.length = 0;
+      assert.doesNotMatch(succeeded(await app.run(['run', 'hello'])).output, /WARN|up to date|tufguard:/);
+      assert.deepEqual(host.requests, []);
     });
 
     test("the project's own pnpmfile keeps working", async (t) => {

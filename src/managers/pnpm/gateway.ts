@@ -25,6 +25,7 @@ import { openGate } from '../settings.js';
 import { parsePnpmLock, PNPM_LOCK, readPnpmLocks, specifiersOf } from './lockfile.js';
 import { cacheFor, listenAt, rememberedAddress } from './metadata-cache.js';
 import { addressFileName, type Answer, type Question, type Start, type Started } from './protocol.js';
+import { recordRegistries } from './recorded-routes.js';
 import { pnpmSettings } from './settings.js';
 
 const RESOLVING = ['add', 'update', 'up', 'upgrade'];
@@ -131,7 +132,10 @@ async function open(gate: FetchGate, start: Start): Promise<Started> {
   if (start.major >= 12) {
     const file = join(privateDir('pnpm'), addressFileName(start.pnpmPid));
     writeAtomic(file, url, 0o600);
-    process.once('exit', () => rmSync(file, { force: true }));
+    process.once('exit', () => {
+      rmSync(file, { force: true });
+      recordRegistries(start.stateDir, start.registries);
+    });
   }
   return { url, scopes, cacheDir: cacheFor(port, digestOf('sha256', state)) };
 }

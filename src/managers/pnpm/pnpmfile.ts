@@ -9,6 +9,7 @@ import type { LockEntry } from '../../guard/npm/lock.js';
 import { privateDir } from '../../project/cache-dir.js';
 import { argumentsOf, pnpmCommand } from './command.js';
 import { addressFileName, type Answer, type Question, type Start, type Started } from './protocol.js';
+import { recordGateway, recordRegistries } from './recorded-routes.js';
 
 /** pnpm 12 is a native program that runs hooks in a child; earlier versions run them in their own process. */
 const native = process.argv.length < 2;
@@ -78,10 +79,17 @@ function askInBatch(entry: LockEntry): Promise<void> {
 async function updateConfig(config: Dict): Promise<Dict> {
   const args = (native ? argumentsOf(pnpmPid) : process.argv.slice(2)) ?? ['install'];
   const command = pnpmCommand(args);
-  if (command === undefined) return config;
-
+  const projectDir = resolve(__dirname, '../..');
+  const stateDir = optionalString(config.lockfileDir) ?? optionalString(config.workspaceDir) ?? projectDir;
   const registriesKey = config.registriesByScope ? 'registriesByScope' : 'registries';
-  const routes = stringEntries(config[registriesKey]).map(
+  const registries = Object.fromEntries(stringEntries(config[registriesKey]));
+  if (command === undefined) {
+    // In case the last install was killed.
+    recordRegistries(stateDir, registries);
+    return config;
+  }
+
+  const routes = Object.entries(registries).map(
     ([scope, url]) => [scope === 'default' ? 'registry' : `${scope}:registry`, url] as const,
   );
   const { httpProxy, httpsProxy, noProxy, strictSsl, offline, fetchRetries } = config;
@@ -93,12 +101,13 @@ async function updateConfig(config: Dict): Promise<Dict> {
     offline,
     'fetch-retries': fetchRetries,
   };
-  const projectDir = resolve(__dirname, '../..');
   const version =
     optionalString(dict(config.packageManager).version) ?? /^pnpm\/(\S+)/.exec(String(config.userAgent))?.[1];
   const started = await startGateway({
     projectDir,
     lockfileDir: optionalString(config.lockfileDir) ?? optionalString(config.dir) ?? projectDir,
+    stateDir,
+    registries,
     pnpmPid,
     major: native && version === undefined ? 12 : parseInt(version ?? ''),
     command,
@@ -115,6 +124,8 @@ async function updateConfig(config: Dict): Promise<Dict> {
   if ('refused' in started) throw refusal(started.refused);
 
   gatewayUrl = started.url;
+  recordGateway(stateDir, started.scopes, started.url);
+  if (!native) process.once('exit', () => recordRegistries(stateDir, registries));
   return {
     ...config,
     [registriesKey]: {

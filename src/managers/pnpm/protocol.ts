@@ -7,6 +7,9 @@ import type { LockEntry } from '../../guard/npm/lock.js';
 export interface Start {
   readonly projectDir: string;
   readonly lockfileDir: string;
+  /** Where pnpm records its routes, and what they are without us. */
+  readonly stateDir: string;
+  readonly registries: Dict<string>;
   /** The gateway ends when this process does. */
   readonly pnpmPid: number;
   readonly major: number;
