@@ -10,7 +10,7 @@ import { HOOK_DIR } from '../../project/places.js';
 import { requireProject } from '../../project/project.js';
 import { ACTIVE, needVersion, run } from '../programs.js';
 import { openGate, settingsFromNpmrc } from '../settings.js';
-import { PREPARING } from './hook.js';
+import { PREPARING } from './gates.js';
 import { readNpmLocks } from './lockfile.js';
 import { isStrict } from './strict.js';
 
