@@ -93,7 +93,7 @@ export function describeChange(change: Change): string {
         ? `remove tag ${change.tag} of ${change.name}`
         : `tag ${change.name}@${change.version} as ${change.tag}`;
     case 'delegate':
-      return `set up delegated role ${change.name}`;
+      return `add or change delegated role ${change.name}`;
     case 'undelegate':
       return `remove delegated role ${change.name}`;
     case 'rotate':

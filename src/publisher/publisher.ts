@@ -1,5 +1,5 @@
 import { join } from 'node:path';
-import { TufguardError } from '../base/errors.js';
+import { codeOf, messageOf, TufguardError } from '../base/errors.js';
 import { readPublicKey } from '../signing/public-key.js';
 import type { KeyType } from '../signing/signer.js';
 import { type Key, type RoleType, TOP_LEVEL_ROLES } from '../tuf/metadata.js';
@@ -202,7 +202,11 @@ export class Publisher {
 
   /** Merges the signatures in copies of one request, and publishes it. */
   publishSigned(files: readonly string[]): Promise<Published> {
-    return this.#folder.publishSigned(files);
+    return this.#folder.publishSigned(files).catch((error) => {
+      if (codeOf(error) !== 'SIGNATURE_THRESHOLD') throw error;
+      const hint = 'Have more holders run "tufguard repo sign". A new root needs those of the present root too.';
+      throw new TufguardError('SIGNATURE_THRESHOLD', messageOf(error), { hint, cause: error });
+    });
   }
 
   /** Drops what is staged. */

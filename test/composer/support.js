@@ -194,6 +194,7 @@ export class Project {
     assert.deepEqual(this.badFiles(), [], result.output);
     assert.notEqual(result.code, 0, result.output);
     assert.match(result.output, reason);
+    assert.doesNotMatch(result.output, /Exception trace/);
     return result;
   }
 }

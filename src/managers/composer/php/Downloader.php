@@ -113,6 +113,6 @@ final class Downloader extends HttpDownloader
 
     private static function unforeseen(): \LogicException
     {
-        return new \LogicException('tufguard cannot protect a Composer that saves indexes (MANAGER_UNSUPPORTED).');
+        return new \DomainException('tufguard cannot protect a Composer that saves indexes (MANAGER_UNSUPPORTED).');
     }
 }

@@ -22,7 +22,7 @@ final class Internals
     private static function property(string $class, string $name): \ReflectionProperty
     {
         if (!property_exists($class, $name)) {
-            throw new \LogicException(
+            throw new \DomainException(
                 "tufguard cannot protect this Composer, which has no $class::\$$name (MANAGER_UNSUPPORTED). "
                 . 'Update tufguard and run "tufguard protect --update", or use an earlier Composer.'
             );

@@ -9,7 +9,8 @@ use Composer\IO\IOInterface;
 /**
  * The one Node child of a run, which makes every decision. It starts on first use.
  *
- * Every failure is a LogicException. Composer turns most other kinds into a warning, a cached index or a git clone.
+ * Every failure is a DomainException. Composer turns most other kinds into a warning, a cached index or a git clone,
+ * and prints a stack trace for a plain LogicException.
  */
 final class Pipe
 {
@@ -96,7 +97,7 @@ final class Pipe
             $this->io->writeErrorRaw($line, true, IOInterface::QUIET);
         }
         if (!array_key_exists('result', $reply)) {
-            throw new \LogicException($reply['failure'] ?? 'tufguard refused to go on');
+            throw new \DomainException($reply['failure'] ?? 'tufguard refused to go on');
         }
         return $reply['result'];
     }
@@ -108,7 +109,7 @@ final class Pipe
             ? @proc_open([$this->findNode(), $this->guard, 'composer'], $pipes, $this->streams)
             : false;
         if ($process === false) {
-            throw new \LogicException('tufguard cannot start Node (NODE_MISSING). PHP must allow proc_open.');
+            throw new \DomainException('tufguard cannot start Node (NODE_MISSING). PHP must allow proc_open.');
         }
         $this->process = $process;
     }
@@ -123,11 +124,11 @@ final class Pipe
                 return "$folder/$program";
             }
         }
-        throw new \LogicException('tufguard found no node (NODE_MISSING). ' . self::NEEDS_NODE);
+        throw new \DomainException('tufguard found no node (NODE_MISSING). ' . self::NEEDS_NODE);
     }
 
     private function lost(): \LogicException
     {
-        return new \LogicException("tufguard's guard $this->guard did not answer (GUARD_LOST). " . self::NEEDS_NODE);
+        return new \DomainException("tufguard's guard $this->guard did not answer (GUARD_LOST). " . self::NEEDS_NODE);
     }
 }
