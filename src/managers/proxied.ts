@@ -13,7 +13,7 @@ import { startProxy } from '../gateway/proxy.js';
 import type { FetchGate } from '../guard/npm/fetch-gate.js';
 import { enforceLock } from '../guard/npm/lock-gate.js';
 import type { Lock, LockEntry } from '../guard/npm/lock.js';
-import { archiveTarget, isName, isVersion, plainUrl, registrySpec, splitSpec } from '../guard/npm/names.js';
+import { registrySpec, splitSpec } from '../guard/npm/names.js';
 import { directoriesUpward } from '../project/places.js';
 import { requireProject } from '../project/project.js';
 import { ACTIVE, commandLine, needVersion, run } from './programs.js';
@@ -70,14 +70,10 @@ async function enforceAll(
 
 /** Whether the gateway sees all that an entry can make the manager fetch under a protected name. */
 function isWatched({ router }: FetchGate, { name, version, url, aliases = [], specs = [] }: LockEntry): boolean {
-  const { home, registry, repository } = router.route(name);
-  if (!repository && aliases.some((alias) => router.route(alias).repository)) return false;
+  if (!router.route(name).repository && aliases.some((alias) => router.route(alias).repository)) return false;
   if (specs.some((dependency) => registrySpec(dependency.name, dependency.spec)?.name !== dependency.name))
     return false;
-  if (url === undefined) return true;
-  const usual =
-    isName(name) && isVersion(version) ? [home, registry].map((base) => base + archiveTarget(name, version)) : [];
-  return usual.map(plainUrl).includes(plainUrl(url));
+  return url === undefined || router.isUsualUrl(name, version, url);
 }
 
 async function launch(manager: ProxiedRun, gate: FetchGate, cacheDir: string): Promise<number> {

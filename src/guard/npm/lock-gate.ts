@@ -9,7 +9,7 @@ import { isWithdrawal } from '../guard.js';
 import type { FetchGate } from './fetch-gate.js';
 import { type Lock, type LockEdge, type LockEntry, unreadableLock } from './lock.js';
 import type { Declaration } from './manifests.js';
-import { archiveTarget, isName, isVersion, plainUrl, registrySpec } from './names.js';
+import { isName, isVersion, plainUrl, registrySpec } from './names.js';
 import { dependenciesOf, type Manifest } from './packument.js';
 import { isSameSource, localPath } from './sources.js';
 
@@ -119,7 +119,7 @@ class LockCheck {
     guard.report.verified.add(`${name}@${version}`);
   }
 
-  async #manifestOf({ name, version }: LockEntry): Promise<Manifest | undefined> {
+  async #manifestOf({ name, version }: Pick<LockEntry, 'name' | 'version'>): Promise<Manifest | undefined> {
     return isName(name) ? own((await this.#gate.signedIndex(name))?.versions, version) : undefined;
   }
 
@@ -151,11 +151,11 @@ class LockCheck {
   async #isRegistryArchive(entry: LockEntry, url: string): Promise<boolean> {
     const { name, version } = entry;
     if (!/^https?:/i.test(url) || !isName(name) || !isVersion(version)) return false;
-    const { home, registry } = this.#gate.router.route(name);
-    const plain = plainUrl(url);
-    if ([home, registry].some((base) => plainUrl(base + archiveTarget(name, version)) === plain)) return true;
+    const { router } = this.#gate;
+    if (router.isUsualUrl(name, version, url)) return true;
+    const { home, registry } = router.route(name);
     const listed = optionalString((await this.#manifestOf(entry))?.dist.tarball);
-    return listed !== undefined && [listed, listed.replace(registry, home)].map(plainUrl).includes(plain);
+    return listed !== undefined && [listed, listed.replace(registry, home)].map(plainUrl).includes(plainUrl(url));
   }
 
   /** Throws unless the project, or the signed index of a package that depends on `name`, asks for this source. */

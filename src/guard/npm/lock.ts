@@ -16,7 +16,7 @@ export interface LockEntry {
   /** The dependencies that the lockfile claims for it, where the manager may resolve from that claim. */
   readonly specs?: readonly Pick<Dependency, 'name' | 'spec'>[];
   /** The package whose archive holds this one, so the lockfile says. */
-  readonly bundledIn?: Pick<LockEntry, 'name' | 'version' | 'url'>;
+  readonly bundledIn?: Pick<LockEntry, 'name' | 'version'>;
   /** Text to find the entry by in the file. */
   readonly key?: string;
 }

@@ -2,7 +2,7 @@ import { type Dict, memo, own } from '../../base/data.js';
 import { normalizeRegistry } from '../../base/urls.js';
 import type { Guard } from '../guard.js';
 import type { Repository } from '../repository.js';
-import { METADATA_PATH, NPM_REGISTRY, scopeOf } from './names.js';
+import { archiveTarget, isName, isVersion, METADATA_PATH, NPM_REGISTRY, plainUrl, scopeOf } from './names.js';
 
 /** Registry URLs by `@scope`, and under `default`. */
 export type Registries = Dict<string>;
@@ -49,6 +49,14 @@ export class Router {
       }
       return { home: registry, registry, repository: undefined };
     });
+  }
+
+  /** Whether the URL is a version's usual one, on the registry that its name belongs to or the host that is asked. */
+  isUsualUrl(name: string, version: string, url: string): boolean {
+    if (!isName(name) || !isVersion(version)) return false;
+    const { home, registry } = this.route(name);
+    const plain = plainUrl(url);
+    return [home, registry].some((base) => plainUrl(base + archiveTarget(name, version)) === plain);
   }
 
   /** `default`, and every scope that may have a route of its own. */

@@ -20,8 +20,10 @@ import { lockedUrl, refuseScripts } from './lockfile.js';
 export const PREPARING = 'TUFGUARD_PREPARING';
 
 /** npm prints a line for an error without a stack, and we have printed the refusal already. */
-function forNpm(error: TufguardError, code = `TUFGUARD_${error.code}`): Error {
-  return Object.assign(new Error(`tufguard refused ${error.subject ?? 'this install'}`), { code });
+function forNpm(error: TufguardError): Error {
+  return Object.assign(new Error(`tufguard refused ${error.subject ?? 'this install'}`), {
+    code: `TUFGUARD_${error.code}`,
+  });
 }
 
 function entryOf(node: TreeNode): LockEntry {

@@ -1,6 +1,5 @@
 import { join } from 'node:path';
 import { type Dict, dict, isDict, optionalString, own } from '../../base/data.js';
-
 import { type Lock, type LockEdge, type LockEntry, unreadableLock } from '../../guard/npm/lock.js';
 import { NPM_REGISTRY, parseArchiveTarget, plainUrl, splitSpec } from '../../guard/npm/names.js';
 import { dependenciesOf, DEPENDENCY_FIELDS } from '../../guard/npm/packument.js';

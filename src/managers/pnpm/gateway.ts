@@ -108,7 +108,7 @@ async function open(gate: FetchGate, start: Start): Promise<Started> {
       },
     }),
   );
-  const port = await listenAt(server, start.projectDir, { port: remembered.port, secret });
+  const port = await listenAt(server, start.projectDir, remembered, secret);
   const url = `http://127.0.0.1:${port}/${secret}/`;
 
   if (lock) await enforceLock(gate, lock, { updating: isUpdating(start) });

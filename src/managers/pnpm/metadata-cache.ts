@@ -34,11 +34,9 @@ export function rememberedAddress(projectDir: string): Address {
 }
 
 /** Binds the remembered port ourselves, or another if it is taken, so that what listens there is known to be ours. */
-export async function listenAt(server: Server, projectDir: string, address: Address): Promise<number> {
-  const port = await listen(server, address.port);
-  const known = rememberedAddress(projectDir);
-  if (port !== known.port || address.secret !== known.secret)
-    remember(addressFile(projectDir), `${port} ${address.secret}`);
+export async function listenAt(server: Server, projectDir: string, known: Address, secret: string): Promise<number> {
+  const port = await listen(server, known.port);
+  if (port !== known.port || secret !== known.secret) remember(addressFile(projectDir), `${port} ${secret}`);
   return port;
 }
 
