@@ -4,8 +4,8 @@ import { writeFileSync } from 'node:fs';
 import { cpus } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { RepositoryFolder } from '../dist/publisher/folder.js';
-import { changesFor } from '../dist/publisher/inputs.js';
+import { RepositoryFolder } from '../dist/publisher/working-folder.js';
+import { changesFor } from '../dist/publisher/asked/from-files.js';
 import { tempDir } from '../test/support/process.js';
 import { tarball } from '../test/support/tarball.js';
 

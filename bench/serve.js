@@ -1,8 +1,8 @@
 // Publishes and reads a second of "tufguard serve", on loopback: node bench/serve.js [targets]
 import { loadavg } from 'node:os';
 import { join } from 'node:path';
-import { RepositoryFolder } from '../dist/publisher/folder.js';
-import { readRelease } from '../dist/publisher/npm/tarball.js';
+import { RepositoryFolder } from '../dist/publisher/working-folder.js';
+import { readRelease } from '../dist/publisher/ecosystems/npm/tarball.js';
 import * as harness from '../test/server/support.js';
 import { run, succeeded, tempDir, which, writeFiles } from '../test/support/process.js';
 import { tarball } from '../test/support/tarball.js';

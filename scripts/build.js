@@ -12,9 +12,9 @@ process.chdir(fileURLToPath(new URL('..', import.meta.url)));
 const { version } = JSON.parse(readFileSync('package.json', 'utf8'));
 const common = { platform: 'node', target: 'node20.19', logLevel: 'warning' };
 const HOOKS = {
-  guard: 'src/managers/hook.ts',
-  pnpm: 'src/managers/pnpm/pnpmfile.ts',
-  yarn: 'src/managers/yarn/plugin.ts',
+  guard: 'src/tasks/guard-bundle.ts',
+  pnpm: 'src/managers/pnpm/hook.ts',
+  yarn: 'src/managers/yarn/hook.ts',
 };
 
 const bundling = {

@@ -63,3 +63,7 @@ export function undefinedIfMissing(error: unknown): undefined {
   if (error instanceof TufguardError && error.code === 'NOT_FOUND') return undefined;
   throw error;
 }
+
+export function usage(message: string, hint: string): TufguardError {
+  return new TufguardError('USAGE', message, { hint });
+}

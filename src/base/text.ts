@@ -1,5 +1,5 @@
-import { readIfPresent } from './files.js';
 import { messageOf, TufguardError } from './errors.js';
+import { readIfPresent } from './files.js';
 
 export interface TextFormat {
   readonly encoding: 'utf-8' | 'utf-16le' | 'utf-16be';
@@ -27,6 +27,12 @@ export function decodeText(bytes: Uint8Array, file: string): string {
     const message = `${file} is not valid ${encoding.toUpperCase()} text in line ${line}.`;
     throw new TufguardError('CONFIG_ENCODING', message, { hint: 'Save it as UTF-8.', cause });
   }
+}
+
+/** A PEM file as OpenSSL wants it, however it was saved. PEM is ASCII, so the code page of comments does not matter. */
+export function pemText(bytes: Uint8Array): string {
+  const lines = new TextDecoder(formatOf(bytes).encoding).decode(bytes).split(/\r\n?|\n/);
+  return lines.map((line) => line.trim()).join('\n');
 }
 
 export function encodeText(text: string, format: TextFormat): Buffer {

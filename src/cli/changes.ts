@@ -1,5 +1,5 @@
 import { print, printJson } from '../base/terminal.js';
-import type { Changes } from '../managers/protect.js';
+import type { Changes } from '../tasks/protect.js';
 
 export function printChanges(
   changes: Changes,

@@ -2,7 +2,7 @@
 import { distFile } from '../base/dist.js';
 import { asTufguardError } from '../base/errors.js';
 import { printError, printJson } from '../base/terminal.js';
-import { wrap, wrapIfProtected, WRAPPED } from '../managers/wrap.js';
+import { wrap, wrapIfProtected, WRAPPED } from '../tasks/wrap.js';
 
 const [command = '', ...args] = process.argv.slice(2);
 const wrapped = WRAPPED.includes(command) || command === 'shim';

@@ -1,5 +1,5 @@
 import { InvalidArgumentError, Option } from 'commander';
-import { MANAGER_NAMES } from '../managers/manager.js';
+import { MANAGER_NAMES } from '../install/manager.js';
 
 export function repeated(value: string, previous: string[] = []): string[] {
   return [...previous, value];

@@ -3,7 +3,7 @@ import { Command, CommanderError } from 'commander';
 import { own } from '../base/data.js';
 import { distFile } from '../base/dist.js';
 import { TufguardError } from '../base/errors.js';
-import { WRAPPED } from '../managers/wrap.js';
+import { WRAPPED } from '../tasks/wrap.js';
 
 interface CommandModule {
   register(program: Command): void;

@@ -1,13 +1,12 @@
 import { join, relative } from 'node:path';
-import type { CheckResult } from '../managers/check.js';
-import { directoriesUpward } from '../project/places.js';
-import { existsSync } from 'node:fs';
+import { repositoryTop } from '../project/places.js';
 import { requireProject } from '../project/project.js';
+import type { CheckResult } from '../tasks/check.js';
 
 /** The result of `check` for code scanning, with paths from the top of the repository. */
 export function toSarif({ problems, warnings, ok }: CheckResult): unknown {
   const { dir, sources } = requireProject(process.cwd());
-  const top = directoriesUpward(dir).find((parent) => existsSync(join(parent, '.git'))) ?? dir;
+  const top = repositoryTop(dir) ?? dir;
   const uriOf = (file: string | undefined): string => {
     const path = relative(top, file === undefined ? (sources[0]?.file ?? dir) : join(dir, file));
     return path.split(/[\\/]/).map(encodeURIComponent).join('/');

@@ -4,7 +4,7 @@ import { decode } from 'ini';
 import { type Dict, dict, optionalString, stringEntries } from '../base/data.js';
 import { TufguardError } from '../base/errors.js';
 import { readIfPresent } from '../base/files.js';
-import { formatOf, readData } from '../base/text.js';
+import { pemText, readData } from '../base/text.js';
 import {
   authorizationIn,
   basicAuthorization,
@@ -88,9 +88,7 @@ export function readPem(file: unknown, dir = '.'): string | undefined {
       hint: "Correct the path in your package manager's configuration.",
     });
   }
-  // PEM is ASCII, so the code page of a bundle's comments does not matter.
-  const lines = new TextDecoder(formatOf(bytes).encoding).decode(bytes).split(/\r\n?|\n/);
-  const text = lines.map((line) => line.trim()).join('\n');
+  const text = pemText(bytes);
   if (text === '' || text.includes('-----BEGIN ')) return text;
   throw new TufguardError('CONFIG_INVALID', `The certificate or key file ${path} is not in PEM form.`, {
     hint: 'Convert it, such as with "openssl x509 -inform der" or "openssl pkcs12".',

@@ -1,14 +1,15 @@
 import { existsSync } from 'node:fs';
-import { dirname, join, resolve } from 'node:path';
+import { join } from 'node:path';
+import { findUpMultipleSync, findUpSync } from 'find-up';
+
+/** The top of the git repository that a directory lies in. In a worktree or submodule, `.git` is a file. */
+export function repositoryTop(cwd: string): string | undefined {
+  return findUpSync((dir) => (existsSync(join(dir, '.git')) ? dir : undefined), { cwd, type: 'directory' });
+}
 
 /** The directory and its parents, up to the top of the repository. Outside a repository, all of them. */
-export function directoriesUpward(start: string): string[] {
-  const directories: string[] = [];
-  for (let dir = resolve(start); !directories.includes(dir); dir = dirname(dir)) {
-    directories.push(dir);
-    if (existsSync(join(dir, '.git'))) break;
-  }
-  return directories;
+export function directoriesUpward(cwd: string): string[] {
+  return findUpMultipleSync('.', { cwd, type: 'directory', stopAt: repositoryTop(cwd) });
 }
 
 export const RC_FILES = ['.tufguardrc', '.tufguardrc.json', '.tufguardrc.yaml', '.tufguardrc.yml'];

@@ -1,6 +1,6 @@
-export type { CheckReport } from './check.js';
-export type { RoleInfo, TargetInfo } from './describe.js';
-export type { AddOptions } from './inputs.js';
+export type { CheckReport } from './upkeep/check.js';
+export type { RoleInfo, TargetInfo } from './upkeep/describe.js';
+export type { AddOptions } from './asked/from-files.js';
 export {
   type DelegateOptions,
   type InitOptions,
@@ -11,5 +11,5 @@ export {
   type Status,
 } from './publisher.js';
 export type { MirrorOptions, MirrorReport } from './mirror/mirror.js';
-export type { Published } from './seal.js';
-export type { SettingsOptions } from './settings.js';
+export type { Published } from './signing/publish-proposal.js';
+export type { SettingsOptions } from './storage/settings.js';

@@ -1,24 +1,29 @@
 import { join } from 'node:path';
-import { codeOf, messageOf, TufguardError } from '../base/errors.js';
+import { codeOf, messageOf, TufguardError, usage } from '../base/errors.js';
 import { readPublicKey } from '../signing/public-key.js';
 import type { KeyType } from '../signing/signer.js';
 import { type Key, type RoleType, TOP_LEVEL_ROLES } from '../tuf/metadata.js';
-import { previousFiles, readRequest, type SignatureCount, signatureCounts, signRequest } from './ceremony.js';
-import { type Change, describeChange, type KeysChange } from './changes.js';
-import { type CheckReport, checkRepository } from './check.js';
-import { describeRoles, listTargets, type RoleInfo, type TargetInfo } from './describe.js';
-import { type FolderOptions, RepositoryFolder } from './folder.js';
-import { type AddOptions, changesFor, type Input } from './inputs.js';
-import { flatten } from './layout.js';
+import { type Change, describeChange, type KeysChange } from './asked/changes.js';
+import { type AddOptions, changesFor, type Input } from './asked/from-files.js';
+import { unknownRole } from './asked/refusals.js';
+import { describeRequest, fingerprintOf } from './ceremony/describe-request.js';
+import {
+  previousFiles,
+  readRequest,
+  type SignatureCount,
+  signatureCounts,
+  signRequest,
+} from './ceremony/signing-request.js';
 import type { MirrorOptions, MirrorReport } from './mirror/mirror.js';
-import { unknownRole } from './refusals.js';
-import type { CreateOptions } from './repository.js';
-import { describeRequest, fingerprintOf } from './request-diff.js';
-import type { Published } from './seal.js';
-import type { Settings, SettingsOptions } from './settings.js';
-import { Signers } from './signers.js';
-import { metadataPath } from './state.js';
-import { usage } from './util.js';
+import { flatten } from './roles/layout.js';
+import type { Published } from './signing/publish-proposal.js';
+import type { CreateOptions } from './signing/repository.js';
+import { Signers } from './signing/signers.js';
+import { metadataPath } from './storage/published-state.js';
+import type { Settings, SettingsOptions } from './storage/settings.js';
+import { type CheckReport, checkRepository } from './upkeep/check.js';
+import { describeRoles, listTargets, type RoleInfo, type TargetInfo } from './upkeep/describe.js';
+import { type FolderOptions, RepositoryFolder } from './working-folder.js';
 
 export type PublisherOptions = FolderOptions;
 

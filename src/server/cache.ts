@@ -1,4 +1,4 @@
-import type { StorageReader } from '../publisher/storage.js';
+import type { StorageReader } from '../publisher/storage/storage.js';
 
 /** What an entry costs beyond its content, so that misses and tiny files are bounded too. */
 const OVERHEAD = 1024;

@@ -1,4 +1,4 @@
-import { PUBLIC } from '../publisher/storage.js';
+import { PUBLIC } from '../publisher/storage/storage.js';
 import { cacheControl, type Call, type Route } from './call.js';
 import { JSON_TYPE, notFound, type Reply, Resource } from './respond.js';
 

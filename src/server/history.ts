@@ -1,7 +1,7 @@
 /** Who changed what through the server. An entry is written in the commit that makes its change. */
 import { randomBytes } from 'node:crypto';
-import type { Storage, StorageReader, Write } from '../publisher/storage.js';
-import { parseStored, storedJson } from '../publisher/util.js';
+import type { Storage, StorageReader, Write } from '../publisher/storage/storage.js';
+import { parseStored, storedJson } from '../publisher/storage/stored-json.js';
 import type { Identity } from './access.js';
 
 export const HISTORY = 'history/';

@@ -1,6 +1,6 @@
 import { collectDefaultMetrics, Counter, Gauge, Histogram, Registry } from 'prom-client';
-import { describeRoles, type RoleInfo } from '../publisher/describe.js';
-import type { State } from '../publisher/state.js';
+import type { State } from '../publisher/storage/published-state.js';
+import { describeRoles, type RoleInfo } from '../publisher/upkeep/describe.js';
 import type { Entry } from './history.js';
 import { type Reply, Resource } from './respond.js';
 

@@ -1,12 +1,12 @@
 /** The part of npm's registry protocol that publishing and installing use. */
 import { type Dict, dict, isDict, optionalString, own, stringEntries } from '../base/data.js';
 import { TufguardError } from '../base/errors.js';
-import { archiveTarget, indexTarget, isName, parseArchiveTarget } from '../guard/npm/names.js';
-import { type Packument, parsePackument } from '../guard/npm/packument.js';
-import type { PackageChange } from '../publisher/changes.js';
-import { blobOf } from '../publisher/content.js';
-import { storedPath } from '../publisher/ecosystem.js';
-import { readRelease } from '../publisher/npm/tarball.js';
+import { archiveTarget, indexTarget, isName, parseArchiveTarget } from '../base/npm/names.js';
+import { type Packument, parsePackument } from '../base/npm/packument.js';
+import type { PackageChange } from '../publisher/asked/changes.js';
+import { blobOf } from '../publisher/asked/content.js';
+import { storedPath } from '../publisher/ecosystems/contract.js';
+import { readRelease } from '../publisher/ecosystems/npm/tarball.js';
 import { digestOf } from '../tuf/hashes.js';
 import { authorize, tokenIn } from './access.js';
 import { cacheControl, type Call, type Route, type WriteCall } from './call.js';

@@ -1,7 +1,7 @@
 import { codeOf } from '../base/errors.js';
-import { authoritiesOf } from '../publisher/authority.js';
-import { type KeySource, Signers } from '../publisher/signers.js';
-import type { State } from '../publisher/state.js';
+import { authoritiesOf } from '../publisher/roles/authority.js';
+import { type KeySource, Signers } from '../publisher/signing/signers.js';
+import type { State } from '../publisher/storage/published-state.js';
 import { type HeldKey, type KeyEntry, type Keyring, PROBE } from '../signing/keyring.js';
 import { sameKey } from '../signing/public-key.js';
 import type { Signer } from '../signing/signer.js';

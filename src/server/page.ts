@@ -1,10 +1,10 @@
 import { createHash } from 'node:crypto';
+import { sameJson } from '../base/sorted-json.js';
 import { count } from '../base/terminal.js';
 import { pinOf, readRoot } from '../project/pins.js';
-import { describeRoles, type RoleInfo } from '../publisher/describe.js';
-import { isDue } from '../publisher/settings.js';
-import { damaged, metadataPath, type State } from '../publisher/state.js';
-import { sameJson } from '../publisher/util.js';
+import { damaged, metadataPath, type State } from '../publisher/storage/published-state.js';
+import { isDue } from '../publisher/storage/settings.js';
+import { describeRoles, type RoleInfo } from '../publisher/upkeep/describe.js';
 import type { Call, Route } from './call.js';
 import { type Entry, recentReleases } from './history.js';
 import { type Reply, Resource } from './respond.js';

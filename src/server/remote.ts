@@ -8,11 +8,11 @@ import { exchange } from '../net/exchange.js';
 import { Http } from '../net/http.js';
 import { networkFromNpmrc, readNpmrc } from '../net/npmrc.js';
 import { hostSettings, prefixOf } from '../net/settings.js';
-import { bytesOf } from '../publisher/content.js';
-import type { Remote } from '../publisher/remote.js';
-import type { Published } from '../publisher/seal.js';
-import { PUBLIC } from '../publisher/storage.js';
-import type { Submission } from '../publisher/submission.js';
+import { bytesOf } from '../publisher/asked/content.js';
+import type { Remote } from '../publisher/ceremony/remote.js';
+import type { Submission } from '../publisher/ceremony/submission.js';
+import type { Published } from '../publisher/signing/publish-proposal.js';
+import { PUBLIC } from '../publisher/storage/storage.js';
 
 export const API = '-/tufguard/v1/';
 const ANSWER_MS = 300_000;

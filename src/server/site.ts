@@ -1,9 +1,9 @@
 import { join } from 'node:path';
 import { asTufguardError } from '../base/errors.js';
-import type { Ecosystem } from '../publisher/ecosystem.js';
-import { SigningRepository } from '../publisher/repository.js';
-import type { State } from '../publisher/state.js';
-import type { StorageReader } from '../publisher/storage.js';
+import type { Ecosystem } from '../publisher/ecosystems/contract.js';
+import { SigningRepository } from '../publisher/signing/repository.js';
+import type { State } from '../publisher/storage/published-state.js';
+import type { StorageReader } from '../publisher/storage/storage.js';
 import { Keyring } from '../signing/keyring.js';
 import type { PassphraseSource } from '../signing/signer.js';
 import { Access } from './access.js';

@@ -1,10 +1,10 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { TufguardError } from '../base/errors.js';
-import type { Ecosystem } from '../publisher/ecosystem.js';
-import { DATABASE_FILE, FolderStorage } from '../publisher/folder-storage.js';
-import { SigningRepository } from '../publisher/repository.js';
-import type { Storage } from '../publisher/storage.js';
+import type { Ecosystem } from '../publisher/ecosystems/contract.js';
+import { SigningRepository } from '../publisher/signing/repository.js';
+import { DATABASE_FILE, FolderStorage } from '../publisher/storage/on-disk.js';
+import type { Storage } from '../publisher/storage/storage.js';
 import { Database } from './postgres/database.js';
 import { PostgresStorage } from './postgres/storage.js';
 

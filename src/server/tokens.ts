@@ -5,8 +5,8 @@
 import { randomBytes } from 'node:crypto';
 import { exportJWK, generateKeyPair, type JWK, SignJWT } from 'jose';
 import { TufguardError } from '../base/errors.js';
-import type { Storage, StorageReader } from '../publisher/storage.js';
-import { parseStored, storedJson } from '../publisher/util.js';
+import type { Storage, StorageReader } from '../publisher/storage/storage.js';
+import { parseStored, storedJson } from '../publisher/storage/stored-json.js';
 
 export const TOKENS = 'tokens/';
 export const OWN_ISSUER = 'tufguard';

@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { memo } from '../base/data.js';
 import { codeOf, TufguardError } from '../base/errors.js';
 import { writeAtomic } from '../base/files.js';
+import { pemText } from '../base/text.js';
 import { decodeKey } from '../tuf/keys.js';
 import type { Key } from '../tuf/metadata.js';
 import { integer, sequence } from './der.js';
@@ -11,7 +12,7 @@ import { type Holder, readKeyRecord, RECORD_VERSION } from './key-record.js';
 import { openPkcs11, pkcs11PublicKey } from './pkcs11.js';
 import { decryptPrivateKey, encryptPrivateKey, generatePrivateKey, signWith } from './pkcs8.js';
 import { openPlugin, type PluginKey, pluginPublicKey } from './plugin.js';
-import { type IdentifiedKey, identify, pemText, sameKey, tufKeyOf } from './public-key.js';
+import { type IdentifiedKey, identify, sameKey, tufKeyOf } from './public-key.js';
 import type { KeyType, PassphraseSource, RawSign, Signer } from './signer.js';
 
 /** Signed to see that a key works. It is not JSON, so its signature fits no metadata. */
@@ -86,7 +87,7 @@ export class Keyring {
 
   /** Copies a PEM private key into the ring, under the role's passphrase. */
   async importFile(role: string, file: string, current = this.#passphrase): Promise<HeldKey> {
-    const pem = pemText(readFileSync(file), file);
+    const pem = pemText(readFileSync(file));
     return this.#addFile(role, await decryptPrivateKey(pem, file, () => current(role, 'unlock')), file);
   }
 
@@ -143,7 +144,7 @@ export class Keyring {
   async #privateKey({ base, role, keyid, holder }: KeyEntry): Promise<KeyObject> {
     const file = `${base}.pem`;
     if (holder.kind === 'file' && existsSync(file)) {
-      return decryptPrivateKey(pemText(readFileSync(file), file), file, () => this.#passphrase(role, 'unlock'));
+      return decryptPrivateKey(pemText(readFileSync(file)), file, () => this.#passphrase(role, 'unlock'));
     }
     const hint = holder.kind === 'file' ? `Put it back at ${file}.` : "Manage it with its token's or service's tools.";
     throw new TufguardError('KEY_MISSING', `The ${role} key ${keyid} has no file here.`, { hint });

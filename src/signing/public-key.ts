@@ -2,7 +2,7 @@ import { createPublicKey, type KeyObject, X509Certificate } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { dict } from '../base/data.js';
 import { TufguardError } from '../base/errors.js';
-import { decodeText } from '../base/text.js';
+import { pemText } from '../base/text.js';
 import { canonicalJson } from '../tuf/canonical.js';
 import { digestOf } from '../tuf/hashes.js';
 import { decodeKey } from '../tuf/keys.js';
@@ -50,19 +50,12 @@ export function sameKey(a: Key, b: Key): boolean {
   return identity !== undefined && a.scheme === b.scheme && identity === decodeKey(b)?.identity;
 }
 
-/** A PEM file's text as OpenSSL wants it, however an editor or PowerShell saved it. */
-export function pemText(bytes: Uint8Array, source: string): string {
-  return decodeText(bytes, source)
-    .replace(/\r\n?/g, '\n')
-    .replace(/^[ \t]+|[ \t]+$/gm, '');
-}
-
 /** Reads a PEM public key, a PEM or DER certificate, or a TUF key in JSON. A certificate only carries the key. */
 export function parsePublicKey(bytes: Uint8Array, source: string): IdentifiedKey {
   const hint = 'Give a PEM public key or an X.509 certificate; "tufguard key export" prints a public key.';
   try {
     if (bytes[0] === 0x30 && bytes[1] === 0x82) return tufKeyOf(new X509Certificate(bytes).publicKey, source);
-    const text = pemText(bytes, source);
+    const text = pemText(bytes);
     if (text.includes('PRIVATE KEY-----')) {
       throw new TufguardError('KEY_INVALID', `${source} holds a private key, which its owner should keep.`, { hint });
     }

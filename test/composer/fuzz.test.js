@@ -6,12 +6,12 @@ import { buffer } from 'node:stream/consumers';
 import { after, before, describe, test } from 'node:test';
 import fc from 'fast-check';
 import { TufguardError } from '../../dist/base/errors.js';
-import { parseIndex } from '../../dist/guard/composer/index-file.js';
-import { parseLock } from '../../dist/guard/composer/lock.js';
-import { normalizeVersion } from '../../dist/guard/composer/names.js';
+import { parseIndex } from '../../dist/base/composer/index-file.js';
+import { parseLock } from '../../dist/lockfiles/composer.js';
+import { normalizeVersion } from '../../dist/base/composer/names.js';
 import { contentHash } from '../../dist/managers/composer/content-hash.js';
-import { runComposerPipe } from '../../dist/managers/composer/pipe.js';
-import { protect } from '../../dist/managers/protect.js';
+import { runComposerPipe } from '../../dist/managers/composer/hook.js';
+import { protect } from '../../dist/tasks/protect.js';
 import { needs, run, succeeded, tempDir } from '../support/process.js';
 import { archiveOf, COMPOSER, Project, Registry } from './support.js';
 

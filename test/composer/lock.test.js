@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { after, before, describe, test } from 'node:test';
-import { check } from '../../dist/managers/check.js';
-import { protect } from '../../dist/managers/protect.js';
+import { check } from '../../dist/tasks/check.js';
+import { protect } from '../../dist/tasks/protect.js';
 import { tempDir } from '../support/process.js';
 import { Project, Registry } from './support.js';
 

@@ -6,7 +6,7 @@ import { after, before, describe, test } from 'node:test';
 import { globSync } from 'tinyglobby';
 import { composer } from '../../dist/managers/composer/manager.js';
 import { contentHash } from '../../dist/managers/composer/content-hash.js';
-import { planHook, protect, unprotect, updateProtection } from '../../dist/managers/protect.js';
+import { planHook, protect, unprotect, updateProtection } from '../../dist/tasks/protect.js';
 import { Edits } from '../../dist/project/edit.js';
 import { requireProject } from '../../dist/project/project.js';
 import { succeeded, tempDir, TOP } from '../support/process.js';

@@ -5,7 +5,7 @@ import { basename, join } from 'node:path';
 import { buffer } from 'node:stream/consumers';
 import { serve, TestRepository } from 'tufguard/testing';
 import { ZipFile } from 'yazl';
-import { normalizeVersion } from '../../dist/guard/composer/names.js';
+import { normalizeVersion } from '../../dist/base/composer/names.js';
 import { isolatedEnv, needs, run, succeeded, tempDir, tufguard, which, writeFiles } from '../support/process.js';
 
 /** TEST_COMPOSER runs these tests with another Composer than the one on the PATH. */

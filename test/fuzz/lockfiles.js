@@ -1,10 +1,10 @@
 import { stringify } from 'yaml';
-import { readBunLocks } from '../../dist/managers/bun/lockfile.js';
-import { readDenoLocks } from '../../dist/managers/deno/lockfile.js';
-import { readNpmLocks } from '../../dist/managers/npm/lockfile.js';
-import { readPnpmLocks } from '../../dist/managers/pnpm/lockfile.js';
-import { readClassicLocks } from '../../dist/managers/yarn-classic/lockfile.js';
-import { readYarnLocks } from '../../dist/managers/yarn/lockfile.js';
+import { readBunLocks } from '../../dist/lockfiles/bun.js';
+import { readDenoLocks } from '../../dist/lockfiles/deno.js';
+import { readNpmLocks } from '../../dist/lockfiles/npm.js';
+import { readPnpmLocks } from '../../dist/lockfiles/pnpm.js';
+import { readClassicLocks } from '../../dist/lockfiles/yarn-classic.js';
+import { readYarnLocks } from '../../dist/lockfiles/yarn.js';
 
 const integrity = `sha512-${'A'.repeat(86)}==`;
 const urlOf = (name) => `https://npm.example.com/${name}/-/${name.split('/').at(-1)}-1.0.0.tgz`;

@@ -8,7 +8,7 @@ import { join } from 'node:path';
 import { after, before, describe, test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Agent, request } from 'undici';
-import { issueCertificates } from '../../dist/gateway/certificate.js';
+import { issueCertificates } from '../../dist/install/gateway/certificate.js';
 import { certificate, WITH_OPENSSL } from '../net/support.js';
 import { TOOLS } from '../support/managers.js';
 import { isolatedEnv, run, succeeded, tempDir, writeFiles } from '../support/process.js';

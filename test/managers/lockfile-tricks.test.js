@@ -2,7 +2,7 @@
 import assert from 'node:assert/strict';
 import { join } from 'node:path';
 import { describe, test } from 'node:test';
-import { issueCertificates } from '../../dist/gateway/certificate.js';
+import { issueCertificates } from '../../dist/install/gateway/certificate.js';
 import { succeeded, tempDir, writeFiles } from '../support/process.js';
 import { archivePath, Registry } from '../support/registry.js';
 import { integrityOf } from '../support/tarball.js';

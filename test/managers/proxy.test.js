@@ -4,7 +4,7 @@ import { once } from 'node:events';
 import { request } from 'node:http';
 import { createServer, connect } from 'node:tls';
 import { test } from 'node:test';
-import { issueCertificates } from '../../dist/gateway/certificate.js';
+import { issueCertificates } from '../../dist/install/gateway/certificate.js';
 import { succeeded } from '../support/process.js';
 import { World } from '../support/world.js';
 

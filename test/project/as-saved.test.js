@@ -5,7 +5,7 @@ import { test } from 'node:test';
 import { check } from 'tufguard';
 import { TestRepository } from 'tufguard/testing';
 import { normalizeRegistry } from '../../dist/base/urls.js';
-import { protect } from '../../dist/managers/protect.js';
+import { protect } from '../../dist/tasks/protect.js';
 import { pinOf, readRoot } from '../../dist/project/pins.js';
 import { requireProject } from '../../dist/project/project.js';
 import { digestOf } from '../../dist/tuf/hashes.js';

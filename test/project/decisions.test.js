@@ -2,7 +2,8 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { FetchGate } from '../../dist/guard/npm/fetch-gate.js';
-import { enforceLock } from '../../dist/guard/npm/lock-gate.js';
+import { findLockProblems } from '../../dist/guard/npm/lock-gate.js';
+import { Install } from '../../dist/install/install.js';
 import { Policy } from '../../dist/guard/policy.js';
 import { digestOf } from '../../dist/tuf/hashes.js';
 import { tempDir, writeFiles } from '../support/process.js';
@@ -34,10 +35,17 @@ async function setUp(t) {
   const lock = (entry, config, options) => {
     const made = gate(config, options);
     const file = { file: 'lock', dir: made.dir, entries: [{ ...A, integrity, ...entry }] };
-    return enforceLock(made, file, options).then(
-      () => 'passed',
-      (error) => error.code,
-    );
+    return findLockProblems(made, file, options)
+      .then((problems) =>
+        new Install(made.guard).enforce(
+          problems.map(({ error }) => error),
+          options?.updating,
+        ),
+      )
+      .then(
+        () => 'passed',
+        (error) => error.code,
+      );
   };
   return { registry, repo: registry.repo, open, integrity, gate, lock };
 }

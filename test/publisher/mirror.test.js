@@ -3,7 +3,7 @@ import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { gzipSync } from 'node:zlib';
-import { lockedPackages } from '../../dist/managers/locked-packages.js';
+import { lockedPackages } from '../../dist/tasks/locked-packages.js';
 import { mirror } from '../../dist/publisher/mirror/mirror.js';
 import { tempDir, writeFiles } from '../support/process.js';
 import { integrityOf } from '../support/tarball.js';

@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { test } from 'node:test';
 import { gzipSync } from 'node:zlib';
 import { Publisher } from '../../dist/publisher/index.js';
-import { readRelease } from '../../dist/publisher/npm/tarball.js';
+import { readRelease } from '../../dist/publisher/ecosystems/npm/tarball.js';
 import { canonicalJson } from '../../dist/tuf/canonical.js';
 import { tempDir } from '../support/process.js';
 import { integrityOf, tarball } from '../support/tarball.js';

@@ -2,8 +2,8 @@ import assert from 'node:assert/strict';
 import { copyFileSync, cpSync, existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
-import { checkRepository } from '../../dist/publisher/check.js';
-import { describeRoles, listTargets } from '../../dist/publisher/describe.js';
+import { checkRepository } from '../../dist/publisher/upkeep/check.js';
+import { describeRoles, listTargets } from '../../dist/publisher/upkeep/describe.js';
 import { tempDir } from '../support/process.js';
 import { archiveOf, commitAll, create, DAY, delegation, Follower, release, releases, scope, view } from './support.js';
 

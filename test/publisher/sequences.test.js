@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import fc from 'fast-check';
-import { checkRepository } from '../../dist/publisher/check.js';
+import { checkRepository } from '../../dist/publisher/upkeep/check.js';
 import { archiveOf, create, DAY, delegation, Follower, pack, release, scope } from './support.js';
 
 const NAMES = ['a', 'b', 'c', '@x/a', '@x/b', '@y/a'];

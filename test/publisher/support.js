@@ -4,10 +4,10 @@ import { cpSync, existsSync, mkdirSync, readdirSync, readFileSync, renameSync, s
 import { createServer } from 'node:http';
 import { join } from 'node:path';
 import { TufguardError } from '../../dist/base/errors.js';
-import { FolderStorage } from '../../dist/publisher/folder-storage.js';
+import { FolderStorage } from '../../dist/publisher/storage/on-disk.js';
 import { Publisher } from '../../dist/publisher/index.js';
-import { readRelease } from '../../dist/publisher/npm/tarball.js';
-import { SigningRepository } from '../../dist/publisher/repository.js';
+import { readRelease } from '../../dist/publisher/ecosystems/npm/tarball.js';
+import { SigningRepository } from '../../dist/publisher/signing/repository.js';
 import { TufClient } from '../../dist/tuf/client.js';
 import { hashedPath, matches } from '../../dist/tuf/hashes.js';
 import { isolatedEnv, tempDir, tufguard } from '../support/process.js';

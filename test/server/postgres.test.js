@@ -3,7 +3,7 @@ import { cpSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { before, describe, test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { SigningRepository } from '../../dist/publisher/repository.js';
+import { SigningRepository } from '../../dist/publisher/signing/repository.js';
 import { readHistory } from '../../dist/server/history.js';
 import { Database } from '../../dist/server/postgres/database.js';
 import { PostgresStorage } from '../../dist/server/postgres/storage.js';

@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import { readdirSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { after, before, describe, test } from 'node:test';
-import { RepositoryFolder } from '../../dist/publisher/folder.js';
+import { RepositoryFolder } from '../../dist/publisher/working-folder.js';
 import { Publisher } from '../../dist/publisher/index.js';
 import { openRemote } from '../../dist/server/remote.js';
 import { openStorage } from '../../dist/server/storage.js';

@@ -10,7 +10,7 @@ import { createInterface } from 'node:readline';
 import { setTimeout as sleep } from 'node:timers/promises';
 import pg from 'pg';
 import { TufguardError } from '../../dist/base/errors.js';
-import { FolderStorage } from '../../dist/publisher/folder-storage.js';
+import { FolderStorage } from '../../dist/publisher/storage/on-disk.js';
 import { Publisher } from '../../dist/publisher/index.js';
 import { createToken } from '../../dist/server/tokens.js';
 import { tufKeyOf } from '../../dist/signing/public-key.js';

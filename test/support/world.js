@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { cpSync, existsSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
-import { protect } from '../../dist/managers/protect.js';
+import { protect } from '../../dist/tasks/protect.js';
 import { managerEnv, MANAGERS } from './managers.js';
 import { run, succeeded, tempDir, writeFiles } from './process.js';
 import { Registry } from './registry.js';

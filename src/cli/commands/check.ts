@@ -1,6 +1,6 @@
 import { type Command, Option } from 'commander';
 import { count, notify, print, printError, printJson } from '../../base/terminal.js';
-import { check, type CheckOptions } from '../../managers/check.js';
+import { check, type CheckOptions } from '../../tasks/check.js';
 import { jsonOption, managerOption } from '../options.js';
 import { toSarif } from '../sarif.js';
 

@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
+import { usage } from '../../base/errors.js';
 import { count, print, printJson } from '../../base/terminal.js';
-import { usage } from '../../publisher/util.js';
 import { Database } from '../../server/postgres/database.js';
 import { exportRepository, importRepository } from '../../server/postgres/transfer.js';
 import { type StoredFlags, storedOptions } from '../stored.js';

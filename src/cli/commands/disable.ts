@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import { print, printJson } from '../../base/terminal.js';
-import { removeShims, shimDir } from '../../managers/shims.js';
+import { removeShims, shimDir } from '../../tasks/shims.js';
 import { jsonOption } from '../options.js';
 
 function run(flags: { dir?: string; json?: boolean }): void {

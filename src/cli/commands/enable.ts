@@ -1,8 +1,8 @@
-import { distFile } from '../../base/dist.js';
 import type { Command } from 'commander';
+import { distFile } from '../../base/dist.js';
 import { TufguardError } from '../../base/errors.js';
 import { print, printJson } from '../../base/terminal.js';
-import { shellQuote, shimDir, writeShims } from '../../managers/shims.js';
+import { shellQuote, shimDir, writeShims } from '../../tasks/shims.js';
 import { jsonOption } from '../options.js';
 
 function run(flags: { dir?: string; json?: boolean }): void {

@@ -1,11 +1,11 @@
 import type { Command } from 'commander';
 import { dict } from '../../base/data.js';
+import { splitSpec } from '../../base/npm/names.js';
 import { count, print, printError, printJson } from '../../base/terminal.js';
-import { splitSpec } from '../../guard/npm/names.js';
 import { attestationsOf, signersOf } from '../../guard/requirements.js';
-import { MANAGERS, requireManagers } from '../../managers/index.js';
-import type { ManagerName, ProjectView } from '../../managers/manager.js';
+import type { ManagerName, ProjectView } from '../../install/manager.js';
 import { requireProject } from '../../project/project.js';
+import { MANAGERS, requireManagers } from '../../tasks/managers.js';
 import { jsonOption, managerOption } from '../options.js';
 
 async function inspect(view: ProjectView, spec: string, json: boolean | undefined): Promise<void> {

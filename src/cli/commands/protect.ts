@@ -1,7 +1,7 @@
 import { type Command, InvalidArgumentError, Option } from 'commander';
 import { TufguardError } from '../../base/errors.js';
-import { MANAGERS } from '../../managers/index.js';
-import { protect, type ProtectOptions, updateProtection } from '../../managers/protect.js';
+import { MANAGERS } from '../../tasks/managers.js';
+import { protect, type ProtectOptions, updateProtection } from '../../tasks/protect.js';
 import { printChanges } from '../changes.js';
 import { jsonOption, managerOption, positiveInteger, repeated } from '../options.js';
 

@@ -1,8 +1,8 @@
 import type { Command } from 'commander';
 import { count, print, printJson } from '../../base/terminal.js';
 import type { RoleNode } from '../../guard/roles.js';
-import type { ManagerName } from '../../managers/manager.js';
-import { type HookStatus, type RegistryStatus, statusOf } from '../../managers/status.js';
+import type { ManagerName } from '../../install/manager.js';
+import { type HookStatus, type RegistryStatus, statusOf } from '../../tasks/status.js';
 import { jsonOption, managerOption } from '../options.js';
 
 function timeLeft(expires: string): string {

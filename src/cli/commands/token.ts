@@ -1,10 +1,9 @@
 import { type Command, Option } from 'commander';
+import { usage } from '../../base/errors.js';
 import { notify, print, printJson } from '../../base/terminal.js';
-import { usage } from '../../publisher/util.js';
 import { createToken, listTokens, revokeToken, type TokenRecord } from '../../server/tokens.js';
 import { seconds, UNITS } from '../duration.js';
 import { repeated } from '../options.js';
-
 import { type StoredFlags, storedOptions, withStorage } from '../stored.js';
 
 interface CreateFlags extends StoredFlags {

@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { unprotect } from '../../managers/protect.js';
+import { unprotect } from '../../tasks/protect.js';
 import { printChanges } from '../changes.js';
 import { jsonOption } from '../options.js';
 

@@ -6,9 +6,9 @@ import { unsigned } from '../../guard/guard.js';
 import { SILENT } from '../../guard/report.js';
 import { checkSize } from '../../guard/repository.js';
 import { verifyStream } from '../../guard/verified-file.js';
-import { detectManagers, MANAGERS } from '../../managers/index.js';
-import type { ManagerName, ProjectView } from '../../managers/manager.js';
+import type { ManagerName, ProjectView } from '../../install/manager.js';
 import { requireProject } from '../../project/project.js';
+import { detectManagers, MANAGERS } from '../../tasks/managers.js';
 import { managerOption } from '../options.js';
 
 async function run(url: string, path: string, flags: { manager?: ManagerName; offline?: boolean }): Promise<void> {

@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
+import { usage } from '../../base/errors.js';
 import { count, print, printError, printJson } from '../../base/terminal.js';
 import { type MirrorOptions, Publisher } from '../../publisher/index.js';
-import { usage } from '../../publisher/util.js';
 import { positiveInteger, repeated } from '../options.js';
 import { passphrase } from '../passphrase.js';
 import { type RepoFlags, verb, warn } from './verb.js';
@@ -39,7 +39,7 @@ async function run(packages: string[], flags: RepoFlags & MirrorOptions & { lock
   if (packages.length === 0 && !flags.lockfile)
     throw usage('Nothing was chosen.', 'Name packages, or give --lockfile.');
   // Loaded here, since the other verbs have no use for every manager's parser.
-  const { lockedPackages } = await import('../../managers/locked-packages.js');
+  const { lockedPackages } = await import('../../tasks/locked-packages.js');
   const locked = flags.lockfile?.flatMap(lockedPackages);
   const bar = new ProgressBar();
   const publisher = await Publisher.open(flags.repo, {

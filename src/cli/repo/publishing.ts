@@ -1,10 +1,9 @@
 import { createInterface } from 'node:readline/promises';
 import { type Command, Option } from 'commander';
-import { TufguardError } from '../../base/errors.js';
+import { TufguardError, usage } from '../../base/errors.js';
 import { count, print, printJson } from '../../base/terminal.js';
-import { RepositoryFolder } from '../../publisher/folder.js';
 import type { RequestReview } from '../../publisher/index.js';
-import { usage } from '../../publisher/util.js';
+import { RepositoryFolder } from '../../publisher/working-folder.js';
 import { passphrase } from '../passphrase.js';
 import { open, printPublished, type RepoFlags, stage, verb } from './verb.js';
 

@@ -2,7 +2,7 @@ import { readFileSync } from 'node:fs';
 import { type Command, Option } from 'commander';
 import { print, printJson } from '../../base/terminal.js';
 import { pinOf, readRoot } from '../../project/pins.js';
-import { ECOSYSTEMS } from '../../publisher/ecosystems.js';
+import { ECOSYSTEMS } from '../../publisher/ecosystems/by-name.js';
 import { type InitOptions, Publisher, type SettingsOptions } from '../../publisher/index.js';
 import { seconds, UNITS } from '../duration.js';
 import { positiveInteger } from '../options.js';

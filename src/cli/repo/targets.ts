@@ -1,10 +1,10 @@
 import type { Command } from 'commander';
 import { type Dict, isDict } from '../../base/data.js';
+import { usage } from '../../base/errors.js';
+import { splitSpec } from '../../base/npm/names.js';
 import { print, printJson } from '../../base/terminal.js';
 import { readData } from '../../base/text.js';
-import { splitSpec } from '../../guard/npm/names.js';
 import type { AddOptions } from '../../publisher/index.js';
-import { usage } from '../../publisher/util.js';
 import { open, pairs, type RepoFlags, stage, verb } from './verb.js';
 
 type AddFlags = RepoFlags & Omit<AddOptions, 'custom'> & { custom?: string; attest?: Dict<string> };

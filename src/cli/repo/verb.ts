@@ -1,7 +1,7 @@
 import { type Command, InvalidArgumentError, Option } from 'commander';
 import { count, notify, print, printJson } from '../../base/terminal.js';
-import { ownerOf } from '../../publisher/layout.js';
 import { type Published, Publisher } from '../../publisher/index.js';
+import { ownerOf } from '../../publisher/roles/layout.js';
 import { KEY_TYPES } from '../../signing/signer.js';
 import { jsonOption } from '../options.js';
 import { passphrase } from '../passphrase.js';

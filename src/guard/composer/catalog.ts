@@ -1,9 +1,9 @@
+import { type IndexFile, type Listed, parseIndex } from '../../base/composer/index-file.js';
+import { indexTarget, isDevVersion, isName, nameMatches } from '../../base/composer/names.js';
 import { type Dict, dict, memo, optionalString } from '../../base/data.js';
 import { TufguardError } from '../../base/errors.js';
 import { redact } from '../../base/urls.js';
 import type { Repository } from '../repository.js';
-import { type IndexFile, type Listed, parseIndex } from './index-file.js';
-import { indexTarget, isDevVersion, isName, nameMatches } from './names.js';
 
 /** A signed index with the target that it was verified against. */
 export interface SignedIndex extends IndexFile {

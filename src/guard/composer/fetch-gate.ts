@@ -1,4 +1,13 @@
 import { closeSync, openSync, readSync } from 'node:fs';
+import {
+  hasArchive,
+  type IndexFile,
+  indexWithout,
+  linkNames,
+  type Listed,
+  parseIndex,
+} from '../../base/composer/index-file.js';
+import { archiveTarget, isName, releaseVersion } from '../../base/composer/names.js';
 import { inBackground, memo } from '../../base/data.js';
 import { codeOf, TufguardError, undefinedIfMissing } from '../../base/errors.js';
 import { LIMITS } from '../../base/limits.js';
@@ -9,8 +18,6 @@ import { ContentCheck, strongestSri } from '../../tuf/hashes.js';
 import type { Guard } from '../guard.js';
 import { mismatchError } from '../verified-file.js';
 import type { Catalog } from './catalog.js';
-import { hasArchive, type IndexFile, indexWithout, linkNames, type Listed, parseIndex } from './index-file.js';
-import { archiveTarget, isName, releaseVersion } from './names.js';
 import type { Router } from './routing.js';
 
 /** An index's bytes, or that there is none, or that Composer may fetch the URL itself. */

@@ -1,8 +1,8 @@
 /** The fields that Composer takes from a lockfile or from installed.json, and not from the package's own files. */
 import { isDeepStrictEqual } from 'node:util';
+import { typeOf } from '../../base/composer/index-file.js';
+import { lowerCase } from '../../base/composer/names.js';
 import { type Dict, dict, isDict, optionalString, stringEntries } from '../../base/data.js';
-import { typeOf } from './index-file.js';
-import { lowerCase } from './names.js';
 
 export type Fields = Dict<(manifest: Dict) => unknown>;
 

@@ -2,12 +2,12 @@
  * Composer leaves a package in vendor/ alone if its version and references are the locked ones, and goes on using its
  * entry in installed.json. So what came from an edited lockfile, or from git, would outlive a lockfile that is sound.
  */
+import { lowerCase } from '../../base/composer/names.js';
 import { type Dict, dict } from '../../base/data.js';
 import { TufguardError } from '../../base/errors.js';
 import { redact } from '../../base/urls.js';
 import { difference, EFFECTS, type Fields } from './fields.js';
-import type { Verdict } from './lock-gate.js';
-import { lowerCase } from './names.js';
+import type { Verdict } from './verdict.js';
 
 const ORIGIN: Fields = {
   'installation-source': (manifest) => manifest['installation-source'] ?? 'dist',

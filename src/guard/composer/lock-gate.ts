@@ -1,14 +1,4 @@
-import { type Dict, dict, isDict, optionalString, stringEntries } from '../../base/data.js';
-import { asTufguardError, TufguardError } from '../../base/errors.js';
-import { redact } from '../../base/urls.js';
-import type { Target } from '../../tuf/client.js';
-import { type Guard, unsigned } from '../guard.js';
-import { checkSize } from '../repository.js';
-import type { Catalog, Listing } from './catalog.js';
-import { difference, EFFECTS, type Fields, LINKS } from './fields.js';
-import { hasArchive, linkNames, typeOf } from './index-file.js';
-import { judgeInstalled } from './installed.js';
-import { isFromPackagist, type Lock, type LockEntry, referenceOf, requiredNames } from './lock.js';
+import { hasArchive, linkNames, typeOf } from '../../base/composer/index-file.js';
 import {
   archiveTarget,
   isDevVersion,
@@ -17,9 +7,19 @@ import {
   normalizeVersion,
   PLUGIN_NAME,
   releaseVersion,
-} from './names.js';
+} from '../../base/composer/names.js';
+import { type Dict, dict, isDict, optionalString, stringEntries } from '../../base/data.js';
+import { asTufguardError, TufguardError } from '../../base/errors.js';
+import { redact } from '../../base/urls.js';
+import { isFromPackagist, type Lock, type LockEntry, referenceOf, requiredNames } from '../../lockfiles/composer.js';
+import { type Guard, unsigned } from '../guard.js';
+import { checkSize } from '../repository.js';
+import type { Catalog, Listing } from './catalog.js';
+import { difference, EFFECTS, type Fields, LINKS } from './fields.js';
+import { judgeInstalled } from './installed.js';
 import { locateRepository, type Route, type Router } from './routing.js';
 import { declaredSource } from './sources.js';
+import type { Admission, Verdict } from './verdict.js';
 
 /** What the lock gate needs to know of a project. */
 export interface LockContext {
@@ -29,18 +29,6 @@ export interface LockContext {
   readonly dir: string;
   readonly manifest: Dict;
   readonly declared: readonly Dict[];
-}
-
-interface Admission {
-  /** It agrees with its signed index. */
-  readonly isSigned?: boolean;
-  /** The signed archive that the entry's bytes must match. */
-  readonly archive?: Target;
-}
-
-export interface Verdict extends Admission {
-  readonly entry: LockEntry;
-  readonly error?: TufguardError;
 }
 
 /** The protected repository that a name belongs to, and its entry for one version. */

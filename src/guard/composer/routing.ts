@@ -1,10 +1,10 @@
+import { METADATA_PATH, nameMatches } from '../../base/composer/names.js';
 import { type Dict, dict, memo, optionalString } from '../../base/data.js';
 import { TufguardError } from '../../base/errors.js';
 import { normalizeRegistry } from '../../base/urls.js';
 import type { Guard } from '../guard.js';
 import type { Repository } from '../repository.js';
 import { Catalog } from './catalog.js';
-import { METADATA_PATH, nameMatches } from './names.js';
 
 /** A repository of type `composer`, as the project or the user configures it. */
 export interface Route {

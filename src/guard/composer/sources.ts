@@ -1,10 +1,10 @@
 /** Whether composer.json asks for the place that a lockfile entry comes from, other than a Composer repository. */
 import { isAbsolute, posix } from 'node:path';
+import { lowerCase } from '../../base/composer/names.js';
 import { type Dict, dict, optionalString } from '../../base/data.js';
 import { readData } from '../../base/text.js';
+import type { Location, LockEntry } from '../../lockfiles/composer.js';
 import { pathMatches } from '../../tuf/delegations.js';
-import type { Location, LockEntry } from './lock.js';
-import { lowerCase } from './names.js';
 
 /** A path repository's package comes with its composer.json. For the others only the place is known. */
 export interface DeclaredSource {

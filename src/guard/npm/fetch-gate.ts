@@ -1,21 +1,22 @@
 import { dict, inBackground, memo, optionalString, own } from '../../base/data.js';
 import { type TufguardError, undefinedIfMissing } from '../../base/errors.js';
 import { LIMITS } from '../../base/limits.js';
-import type { Target } from '../../tuf/client.js';
-import { strongestSri } from '../../tuf/hashes.js';
-import { type Guard, unsigned } from '../guard.js';
-import { Spool } from '../verified-file.js';
-import { type Declaration, readDeclarations } from './manifests.js';
-import { archiveTarget, indexTarget, parseArchiveTarget, plainUrl, registrySpec } from './names.js';
+import { archiveTarget, indexTarget, parseArchiveTarget, plainUrl, registrySpec } from '../../base/npm/names.js';
 import {
   archiveUrl,
   dependenciesOf,
+  hasBundle,
   type Manifest,
   type Packument,
   parsePackument,
   pickVersion,
   withVersions,
-} from './packument.js';
+} from '../../base/npm/packument.js';
+import type { Target } from '../../tuf/client.js';
+import { strongestSri } from '../../tuf/hashes.js';
+import { type Guard, unsigned } from '../guard.js';
+import { Spool } from '../verified-file.js';
+import { type Declaration, readDeclarations } from './manifests.js';
 import { Router, type Routing } from './routing.js';
 
 export interface PackageId {
@@ -263,8 +264,7 @@ export class FetchGate {
     const manifest = index?.versions[version];
     const optionalPeers = dict(manifest?.peerDependenciesMeta);
     for (const dependency of dependenciesOf(manifest)) {
-      const isNeeded =
-        needed && !dependency.optional && !(manifest?.bundleDependencies ?? manifest?.bundledDependencies);
+      const isNeeded = needed && !dependency.optional && !hasBundle(manifest);
       if (!dict(own(optionalPeers, dependency.name)).optional) this.want(dependency.name, dependency.spec, isNeeded);
     }
   }

@@ -2,16 +2,15 @@ import satisfies from 'semver/functions/satisfies.js';
 import validRange from 'semver/ranges/valid.js';
 import { optionalString, own } from '../../base/data.js';
 import { asTufguardError, TufguardError } from '../../base/errors.js';
+import { isName, isVersion, plainUrl, registrySpec } from '../../base/npm/names.js';
+import { dependenciesOf, hasBundle, type Manifest } from '../../base/npm/packument.js';
+import { isSameSource, localPath } from '../../base/npm/sources.js';
 import { redact } from '../../base/urls.js';
+import { type Lock, type LockEdge, type LockEntry, unreadableLock } from '../../lockfiles/lock.js';
 import type { Target } from '../../tuf/client.js';
 import { strongestSri, toSri } from '../../tuf/hashes.js';
-import { isWithdrawal } from '../guard.js';
 import type { FetchGate } from './fetch-gate.js';
-import { type Lock, type LockEdge, type LockEntry, unreadableLock } from './lock.js';
 import type { Declaration } from './manifests.js';
-import { isName, isVersion, plainUrl, registrySpec } from './names.js';
-import { dependenciesOf, type Manifest } from './packument.js';
-import { isSameSource, localPath } from './sources.js';
 
 export interface LockProblem {
   readonly entry: LockEntry | undefined;
@@ -128,9 +127,7 @@ class LockCheck {
     if (!parent || url !== undefined) return false;
     const signed = await this.#manifestOf(parent);
     // A parent that is not signed is judged itself, and could hold anything.
-    if (!signed) return true;
-    const bundled = signed.bundleDependencies ?? signed.bundledDependencies;
-    return bundled === true || (Array.isArray(bundled) && bundled.length > 0);
+    return !signed || hasBundle(signed);
   }
 
   /** A claimed dependency that has no entry yet is fetched from wherever the claim says. */
@@ -229,21 +226,4 @@ class LockCheck {
 /** The lock gate. Returns every problem, and reports none. */
 export function findLockProblems(gate: FetchGate, lock: Lock, options: LockOptions = {}): Promise<LockProblem[]> {
   return new LockCheck(gate, lock, options).problems();
-}
-
-/**
- * The lock gate of an install: reports every problem and throws the first, except at level `audit`.
- * With `updating`, withdrawn versions are let be, since the command may be about to replace them; the result says
- * whether there were any. The caller must then check the new lockfile before anything is linked.
- */
-export async function enforceLock(
-  gate: FetchGate,
-  lock: Lock,
-  options: LockOptions & { readonly updating?: boolean } = {},
-): Promise<{ deferred: boolean }> {
-  const errors = (await findLockProblems(gate, lock, options)).map(({ error }) => error);
-  const now = errors.filter((error) => !(options.updating && isWithdrawal(error)));
-  for (const error of now) gate.guard.report.refuse(error);
-  if (now[0] && gate.guard.level !== 'audit') throw now[0];
-  return { deferred: now.length < errors.length };
 }

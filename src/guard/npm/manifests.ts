@@ -3,11 +3,11 @@ import { dirname, join, resolve } from 'node:path';
 import { parse as parseJsonc } from 'jsonc-parser';
 import { globSync } from 'tinyglobby';
 import { type Dict, dict, isDict, optionalString, stringEntries } from '../../base/data.js';
+import { splitSpec } from '../../base/npm/names.js';
+import { dependenciesOf, type Dependency, DEPENDENCY_FIELDS } from '../../base/npm/packument.js';
+import { localPath } from '../../base/npm/sources.js';
 import { readData } from '../../base/text.js';
 import { parseYaml } from '../../project/yaml.js';
-import { splitSpec } from './names.js';
-import { dependenciesOf, type Dependency, DEPENDENCY_FIELDS } from './packument.js';
-import { localPath } from './sources.js';
 
 export interface Declaration extends Dependency {
   /** What a relative path in `spec` starts from. */

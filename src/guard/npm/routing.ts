@@ -1,8 +1,16 @@
 import { type Dict, memo, own } from '../../base/data.js';
+import {
+  archiveTarget,
+  isName,
+  isVersion,
+  METADATA_PATH,
+  NPM_REGISTRY,
+  plainUrl,
+  scopeOf,
+} from '../../base/npm/names.js';
 import { normalizeRegistry } from '../../base/urls.js';
 import type { Guard } from '../guard.js';
 import type { Repository } from '../repository.js';
-import { archiveTarget, isName, isVersion, METADATA_PATH, NPM_REGISTRY, plainUrl, scopeOf } from './names.js';
 
 /** Registry URLs by `@scope`, and under `default`. */
 export type Registries = Dict<string>;

@@ -3,11 +3,10 @@ import { parse } from 'smol-toml';
 import { type Dict, dict } from '../../base/data.js';
 import { TufguardError } from '../../base/errors.js';
 import { readData } from '../../base/text.js';
+import { npmFamily, writeNpmrcRoute } from '../../install/npm-family.js';
+import { ACTIVE } from '../../install/programs.js';
 import { HOOK_DIR } from '../../project/places.js';
-import { npmFamily, writeNpmrcRoute } from '../npm-family.js';
-import { ACTIVE } from '../programs.js';
-import { readBunLocks } from './lockfile.js';
-import { BUNFIG, bunSettings } from './settings.js';
+import { BUNFIG, bunLocks, bunSettings } from './settings.js';
 
 const SCANNER_FILE = `${HOOK_DIR}/bun-scanner.mjs`;
 const SCANNER = `// Bun asks this before it installs. It cannot verify from here, so it stops an install that tufguard did not start.
@@ -55,7 +54,7 @@ export const bun = npmFamily({
   installCommand: 'tufguard bun install',
   hookFiles: () => ['guard.cjs'],
   settings: bunSettings,
-  readLocks: readBunLocks,
+  readLocks: bunLocks,
 
   hook(edits, dir) {
     edits.text(join(dir, SCANNER_FILE), () => SCANNER);

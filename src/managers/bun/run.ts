@@ -1,6 +1,13 @@
 import { resolve } from 'node:path';
-import { flagValue, type Grammar, installingCommand, operandsOf, withoutFlags, words } from '../arguments.js';
-import { findProgram, run } from '../programs.js';
+import {
+  flagValue,
+  type Grammar,
+  installingCommand,
+  operandsOf,
+  withoutFlags,
+  words,
+} from '../../install/arguments.js';
+import { findProgram, run } from '../../install/programs.js';
 
 const GRAMMAR: Grammar = {
   installing: words('install i ci add a remove rm r uninstall update up link patch patch-commit dedupe prune'),
@@ -13,9 +20,8 @@ export async function runBun(args: readonly string[]): Promise<number> {
   const command = args[0] === 'audit' && args.includes('fix') ? 'audit' : installingCommand(args, GRAMMAR);
   if (!command) return run(program, args);
 
-  const [{ runProxied }, { readBunLocks }, { bunSettings }] = await Promise.all([
-    import('../proxied.js'),
-    import('./lockfile.js'),
+  const [{ runProxied }, { bunLocks, bunSettings }] = await Promise.all([
+    import('../../install/behind-proxy.js'),
     import('./settings.js'),
   ]);
   const isGlobal = args.includes('-g') || args.includes('--global');
@@ -28,7 +34,7 @@ export async function runBun(args: readonly string[]): Promise<number> {
     adding: ['add', 'a'].includes(command) ? operandsOf(args, command) : [],
     lockfiles: ['bun.lock', 'bun.lockb'],
     settings: (dir) => bunSettings(dir, args),
-    readLocks: readBunLocks,
+    readLocks: bunLocks,
     launch({ caFile, cacheDir, gate }) {
       const rest = withoutFlags(args, '--cache-dir', '--cafile', '--ca');
       const at = rest.indexOf(command) + 1;

@@ -1,13 +1,17 @@
+import { spawnSync } from 'node:child_process';
 import { homedir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { parseEnv } from 'node:util';
 import { parse } from 'smol-toml';
 import { type Dict, dict, optionalString, stringEntries } from '../../base/data.js';
 import { readData } from '../../base/text.js';
+import { flagValue } from '../../install/arguments.js';
+import { findProgram } from '../../install/programs.js';
+import { type ManagerSettings, settingsFromNpmrc } from '../../install/settings.js';
+import { readBunLocks } from '../../lockfiles/bun.js';
+import { type Lock, unreadableLock } from '../../lockfiles/lock.js';
 import { type Npmrc, npmrcFromArguments, readNpmrc, readNpmrcFile } from '../../net/npmrc.js';
 import { prefixOf } from '../../net/settings.js';
-import { flagValue } from '../arguments.js';
-import { type ManagerSettings, settingsFromNpmrc } from '../settings.js';
 
 export const BUNFIG = 'bunfig.toml';
 
@@ -59,3 +63,15 @@ export function bunSettings(dir: string, args: readonly string[] = []): ManagerS
   if (token && url && URL.canParse(url)) effective[`${prefixOf(url).replace(/\/?$/, '/')}:_authToken`] = token;
   return settingsFromNpmrc(dir, effective, readBunfig(join(dir, BUNFIG), env));
 }
+
+function printBinaryLock(cwd: string): string {
+  const { stdout, status } = spawnSync(findProgram('bun'), ['./bun.lockb'], {
+    cwd,
+    encoding: 'utf8',
+    maxBuffer: 2 ** 28,
+  });
+  if (status !== 0) throw unreadableLock('bun.lockb', 'Bun cannot print it');
+  return stdout;
+}
+
+export const bunLocks = (dir: string): Lock[] => readBunLocks(dir, printBinaryLock);

@@ -1,16 +1,22 @@
 import { basename } from 'node:path';
-import compareBuild from 'semver/functions/compare-build.js';
 import coerce from 'semver/functions/coerce.js';
+import compareBuild from 'semver/functions/compare-build.js';
 import satisfies from 'semver/functions/satisfies.js';
+import type { Listed } from '../../base/composer/index-file.js';
+import {
+  archiveTarget,
+  lowerCase,
+  METADATA_PATH,
+  normalizeVersion,
+  releaseVersion,
+} from '../../base/composer/names.js';
 import { TufguardError } from '../../base/errors.js';
 import { readData } from '../../base/text.js';
-import type { Listed } from '../../guard/composer/index-file.js';
 import { judgeLock, type LockContext, missingPlugin, ownerOf } from '../../guard/composer/lock-gate.js';
-import { parseLock } from '../../guard/composer/lock.js';
-import { archiveTarget, METADATA_PATH, normalizeVersion, releaseVersion } from '../../guard/composer/names.js';
 import { Router } from '../../guard/composer/routing.js';
 import { Guard, unsigned } from '../../guard/guard.js';
-import type { Inspection, Manager } from '../manager.js';
+import type { Inspection, Manager } from '../../install/manager.js';
+import { parseLock } from '../../lockfiles/composer.js';
 import { networkOf } from './network.js';
 import { composerFiles, readSettings } from './settings.js';
 import { addRepository, hook, renewContentHash, unhook } from './setup.js';
@@ -98,7 +104,7 @@ export const composer: Manager = {
         const error = missingPlugin(context(), lock);
         return error ? [...problems, { error, file: lock.file, key: '"packages"' }] : problems;
       },
-      inspect: (name, version = '*') => inspect(context(), name.toLowerCase(), version),
+      inspect: (name, version = '*') => inspect(context(), lowerCase(name), version),
     };
   },
 };

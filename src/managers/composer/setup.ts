@@ -2,14 +2,14 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { findNodeAtLocation, parseTree } from 'jsonc-parser';
+import { linkNames } from '../../base/composer/index-file.js';
+import { PLUGIN_NAME } from '../../base/composer/names.js';
 import { type Dict, dict, isDict, own } from '../../base/data.js';
 import { distFile } from '../../base/dist.js';
 import { TufguardError } from '../../base/errors.js';
 import { decodeText, readData, readText } from '../../base/text.js';
-import { linkNames } from '../../guard/composer/index-file.js';
-import { type LockEntry, parseLock, requiredNames } from '../../guard/composer/lock.js';
-import { PLUGIN_NAME } from '../../guard/composer/names.js';
 import { locateRepository } from '../../guard/composer/routing.js';
+import { type LockEntry, parseLock, requiredNames } from '../../lockfiles/composer.js';
 import { getJson, pruneJson, setJson } from '../../project/edit-json.js';
 import type { Edits } from '../../project/edit.js';
 import { HOOK_DIR } from '../../project/places.js';

@@ -1,5 +1,5 @@
-import { npmFamily, writeNpmrcRoute } from '../npm-family.js';
-import { readDenoLocks } from './lockfile.js';
+import { npmFamily, writeNpmrcRoute } from '../../install/npm-family.js';
+import { readDenoLocks } from '../../lockfiles/deno.js';
 import { denoSettings } from './settings.js';
 
 /** No committed file can hook Deno, so only the wrapper and the shims protect it. */

@@ -1,7 +1,14 @@
 import { rmSync } from 'node:fs';
 import { relative, resolve } from 'node:path';
-import { flagValue, type Grammar, installingCommand, operandsOf, withoutFlags, words } from '../arguments.js';
-import { findProgram, run } from '../programs.js';
+import {
+  flagValue,
+  type Grammar,
+  installingCommand,
+  operandsOf,
+  withoutFlags,
+  words,
+} from '../../install/arguments.js';
+import { findProgram, run } from '../../install/programs.js';
 
 const GRAMMAR: Grammar = {
   installing: words('install i ci add remove rm uninstall update outdated cache'),
@@ -16,8 +23,8 @@ export async function runDeno(args: readonly string[]): Promise<number> {
   if (PASSIVE.has(args[0] ?? '')) return run(program, args);
 
   const [{ runProxied }, { readDenoLocks }, { denoSettings }, { globSync }] = await Promise.all([
-    import('../proxied.js'),
-    import('./lockfile.js'),
+    import('../../install/behind-proxy.js'),
+    import('../../lockfiles/deno.js'),
     import('./settings.js'),
     import('tinyglobby'),
   ]);

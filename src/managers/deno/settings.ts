@@ -1,9 +1,9 @@
 import { homedir } from 'node:os';
 import { join } from 'node:path';
 import { rootCertificates } from 'node:tls';
+import { flagValue } from '../../install/arguments.js';
+import { type ManagerSettings, settingsFromNpmrc } from '../../install/settings.js';
 import { readNpmrcFile, readPem } from '../../net/npmrc.js';
-import { flagValue } from '../arguments.js';
-import { type ManagerSettings, settingsFromNpmrc } from '../settings.js';
 
 /** Deno reads two .npmrc files and one of npm's variables. */
 export function denoSettings(dir: string, args: readonly string[] = []): ManagerSettings {

@@ -6,15 +6,16 @@
 import { rmSync } from 'node:fs';
 import { join, relative, sep } from 'node:path';
 import { dict, memo, optionalString } from '../../base/data.js';
-import { asTufguardError, type TufguardError } from '../../base/errors.js';
-import type { FetchGate, PackageId } from '../../guard/npm/fetch-gate.js';
-import { enforceLock, findLockProblems } from '../../guard/npm/lock-gate.js';
-import type { LockEntry } from '../../guard/npm/lock.js';
-import { isVersion, splitSpec } from '../../guard/npm/names.js';
+import type { TufguardError } from '../../base/errors.js';
+import { isVersion, splitSpec } from '../../base/npm/names.js';
+import type { PackageId } from '../../guard/npm/fetch-gate.js';
+import { findLockProblems } from '../../guard/npm/lock-gate.js';
+import { needHookPoint } from '../../install/programs.js';
+import type { RegistryInstall } from '../../install/registry-install.js';
+import type { LockEntry } from '../../lockfiles/lock.js';
+import { lockedUrl, refuseScripts } from '../../lockfiles/npm.js';
 import { strongestSri } from '../../tuf/hashes.js';
-import { needHookPoint } from '../programs.js';
 import type { Arborist, Cacache, Npm, Pacote, TreeNode } from './internals.js';
-import { lockedUrl, refuseScripts } from './lockfile.js';
 
 /** Set when this npm only prepares the lockfile and the cache for a plain npm 12 that is waiting. */
 export const PREPARING = 'TUFGUARD_PREPARING';
@@ -41,7 +42,8 @@ function entriesOf(tree: TreeNode): Map<TreeNode, LockEntry> {
   return new Map(nodes.map((node) => [node, entryOf(node)]));
 }
 
-export function attachGates(npm: Npm, require: NodeJS.Require, gate: FetchGate): void {
+export function attachGates(npm: Npm, require: NodeJS.Require, install: RegistryInstall): void {
+  const { gate } = install;
   const pacote = require('pacote') as Pacote;
   const cacache = require('cacache') as Cacache;
   const Arborist = require('@npmcli/arborist') as { new (options: unknown): Arborist; prototype: Arborist };
@@ -56,11 +58,10 @@ export function attachGates(npm: Npm, require: NodeJS.Require, gate: FetchGate):
   // npm forgives any failure of an optional dependency. A refusal must stop the install all the same.
   let refusal: Error | undefined;
   const guarded = <T>(work: Promise<T>): Promise<T> =>
-    work.catch((cause) => {
-      const error = asTufguardError(cause);
-      gate.guard.report.refuse(error);
-      throw (refusal ??= forNpm(error));
-    });
+    install.step(
+      () => work,
+      (error) => (refusal ??= forNpm(error)),
+    );
 
   const indexes = new Map<string, Promise<unknown>>();
   fetcher.packument = async function () {
@@ -83,8 +84,9 @@ export function attachGates(npm: Npm, require: NodeJS.Require, gate: FetchGate):
   const trees = new Set<TreeNode>();
   const locked = new Map<TreeNode, LockEntry>();
   arborist.buildIdealTree = async function (options) {
-    for (const [name, range = 'latest'] of (options?.add ?? []).map((spec) => splitSpec(String(spec))))
-      gate.want(name, range, true);
+    install.expect(
+      (options?.add ?? []).map((spec) => splitSpec(String(spec))).map(([name, range = 'latest']) => `${name}@${range}`),
+    );
     const result = await buildIdealTree.call(this, options);
     if (refusal) throw refusal;
     const tree = this.idealTree.target;
@@ -93,7 +95,7 @@ export function attachGates(npm: Npm, require: NodeJS.Require, gate: FetchGate):
     const adding = requested.map(({ name, spec, from }) => ({ name, spec, dir: (from ?? tree).path }));
     gate.guard.report.recount();
     await guarded(
-      enforceLock(gate, { file: 'package-lock.json', dir: tree.path, entries: [...entries.values()] }, { adding }),
+      install.lockGate([{ file: 'package-lock.json', dir: tree.path, entries: [...entries.values()] }], { adding }),
     );
     trees.add(this.idealTree);
     for (const [node, entry] of entries) locked.set(node, entry);
@@ -152,7 +154,7 @@ export function attachGates(npm: Npm, require: NodeJS.Require, gate: FetchGate):
       if (locked.has(node)) return locked.get(node);
       const entry = entryOf(node);
       const lock = { file: "npm's tree", dir: tree.path, entries: [entry, ...locked.values()] };
-      await guarded(enforceLock(gate, lock, { only: (other) => other === entry }));
+      await guarded(install.lockGate([lock], { only: (other) => other === entry }));
       return entry;
     }
     return undefined;

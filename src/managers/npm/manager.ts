@@ -3,13 +3,13 @@ import { join } from 'node:path';
 import { dict, optionalString } from '../../base/data.js';
 import { TufguardError } from '../../base/errors.js';
 import { readData } from '../../base/text.js';
+import { npmFamily, writeNpmrcRoute } from '../../install/npm-family.js';
+import { settingsFromNpmrc } from '../../install/settings.js';
+import { readNpmLocks } from '../../lockfiles/npm.js';
 import { readNpmrc } from '../../net/npmrc.js';
 import { getJson, pruneJson, setJson } from '../../project/edit-json.js';
 import type { Edits } from '../../project/edit.js';
 import { HOOK_DIR } from '../../project/places.js';
-import { npmFamily, writeNpmrcRoute } from '../npm-family.js';
-import { settingsFromNpmrc } from '../settings.js';
-import { readNpmLocks } from './lockfile.js';
 import { STRICT_ENGINE, STRICT_NPMRC } from './strict.js';
 
 /** The start of each manifest field that we own, and what joins it to the user's own value. */

@@ -2,16 +2,17 @@
 import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { TufguardError } from '../../base/errors.js';
+import { isName } from '../../base/npm/names.js';
 import { notify } from '../../base/terminal.js';
 import { findLockProblems } from '../../guard/npm/lock-gate.js';
-import { isName } from '../../guard/npm/names.js';
+import { ACTIVE, needVersion, run } from '../../install/programs.js';
+import { RegistryInstall } from '../../install/registry-install.js';
+import { settingsFromNpmrc } from '../../install/settings.js';
+import { readNpmLocks } from '../../lockfiles/npm.js';
 import { readNpmrc } from '../../net/npmrc.js';
 import { HOOK_DIR } from '../../project/places.js';
 import { requireProject } from '../../project/project.js';
-import { ACTIVE, needVersion, run } from '../programs.js';
-import { openGate, settingsFromNpmrc } from '../settings.js';
 import { PREPARING } from './gates.js';
-import { readNpmLocks } from './lockfile.js';
 import { isStrict } from './strict.js';
 
 function unverified(reason: string): TufguardError {
@@ -22,7 +23,7 @@ function unverified(reason: string): TufguardError {
 
 /** Holds the lockfile against signed metadata. With `unpacked`, a refusal also clears node_modules. */
 async function lockfilePasses(dir: string, options: { unpacked: boolean; deep: boolean }): Promise<boolean> {
-  const gate = openGate(requireProject(dir), settingsFromNpmrc(dir, readNpmrc(dir)), { dir });
+  const { gate } = new RegistryInstall(requireProject(dir), settingsFromNpmrc(dir, readNpmrc(dir)), dir);
   const { report, level } = gate.guard;
   try {
     const locks = readNpmLocks(dir);

@@ -1,6 +1,6 @@
 import { execFileSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
-import { type Grammar, installingCommand, words } from '../arguments.js';
+import { type Grammar, installingCommand, words } from '../../install/arguments.js';
 
 const GRAMMAR: Grammar = {
   installing: words(`install i add update up upgrade remove rm uninstall un uni fetch dedupe prune import link ln unlink

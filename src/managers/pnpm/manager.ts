@@ -1,14 +1,14 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { dict } from '../../base/data.js';
+import { npmFamily, writeNpmrcRoute } from '../../install/npm-family.js';
+import { PNPM_LOCK, readPnpmLocks } from '../../lockfiles/pnpm.js';
 import { readNpmrcFile } from '../../net/npmrc.js';
 import { setYaml } from '../../project/edit-yaml.js';
 import type { Edits } from '../../project/edit.js';
 import { HOOK_DIR } from '../../project/places.js';
 import { parseYaml } from '../../project/yaml.js';
 import { digestOf, toSri } from '../../tuf/hashes.js';
-import { npmFamily, writeNpmrcRoute } from '../npm-family.js';
-import { PNPM_LOCK, readPnpmLocks } from './lockfile.js';
 import { pnpmSettings, WORKSPACE_FILE, workspaceRoutes } from './settings.js';
 
 const STUB_FILE = `${HOOK_DIR}/pnpmfile.cjs`;

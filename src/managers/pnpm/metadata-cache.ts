@@ -2,8 +2,8 @@ import { readdirSync, rmSync } from 'node:fs';
 import type { Server } from 'node:http';
 import { join } from 'node:path';
 import { readIfPresent, writeAtomic } from '../../base/files.js';
-import { newSecret } from '../../gateway/secret.js';
-import { listen } from '../../gateway/serve.js';
+import { newSecret } from '../../install/gateway/secret.js';
+import { listen } from '../../install/gateway/serve.js';
 import { privateDir } from '../../project/cache-dir.js';
 import { digestOf } from '../../tuf/hashes.js';
 

@@ -1,5 +1,5 @@
 import type { Dict } from '../../base/data.js';
-import type { LockEntry } from '../../guard/npm/lock.js';
+import type { LockEntry } from '../../lockfiles/lock.js';
 
 // What the pnpmfile and its gateway process say to each other.
 

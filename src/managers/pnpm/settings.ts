@@ -1,9 +1,9 @@
 import { join } from 'node:path';
 import { dict, stringEntries } from '../../base/data.js';
 import { readData } from '../../base/text.js';
+import { type ManagerSettings, settingsFromNpmrc } from '../../install/settings.js';
 import { type Npmrc, npmrcFromEnvironment, readNpmrc } from '../../net/npmrc.js';
 import { parseYaml } from '../../project/yaml.js';
-import { type ManagerSettings, settingsFromNpmrc } from '../settings.js';
 
 export const WORKSPACE_FILE = 'pnpm-workspace.yaml';
 

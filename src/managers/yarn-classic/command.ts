@@ -1,7 +1,7 @@
 import { resolve } from 'node:path';
 import { optionalString } from '../../base/data.js';
-import { type Grammar, installingCommand, words } from '../arguments.js';
-import { findProgram } from '../programs.js';
+import { type Grammar, installingCommand, words } from '../../install/arguments.js';
+import { findProgram } from '../../install/programs.js';
 
 const GRAMMAR: Grammar = {
   installing: words(

@@ -1,11 +1,11 @@
 import { join } from 'node:path';
 import { optionalString } from '../../base/data.js';
+import { npmFamily, writeNpmrcRoute } from '../../install/npm-family.js';
+import { readClassicLocks } from '../../lockfiles/yarn-classic.js';
+import { parseYarnSyntax } from '../../lockfiles/yarn-syntax.js';
 import { setLine } from '../../project/edit.js';
 import { HOOK_DIR } from '../../project/places.js';
-import { npmFamily, writeNpmrcRoute } from '../npm-family.js';
-import { readClassicLocks } from './lockfile.js';
 import { classicSettings, OWN_YARN_KEY, readYarnrc } from './settings.js';
-import { parseYarnSyntax } from './syntax.js';
 
 const STUB_FILE = `${HOOK_DIR}/yarn-classic.js`;
 // A .js file, which every Yarn 1 hands to Node. It reads alike as CommonJS and as a module.

@@ -3,9 +3,9 @@ import { createRequire } from 'node:module';
 import { resolve } from 'node:path';
 import { dict, optionalString } from '../../base/data.js';
 import { readData } from '../../base/text.js';
+import { flagValue, operandsOf, withoutFlags } from '../../install/arguments.js';
+import { run } from '../../install/programs.js';
 import { requireProject } from '../../project/project.js';
-import { flagValue, operandsOf, withoutFlags } from '../arguments.js';
-import { run } from '../programs.js';
 import { classicCommand, realYarn } from './command.js';
 import { classicSettings, OWN_YARN_KEY, readYarnrc } from './settings.js';
 
@@ -39,7 +39,10 @@ export async function runClassicYarn(args: readonly string[]): Promise<number | 
   const command = classicCommand(args);
   if (command === undefined) return runPassive(program, args);
 
-  const [{ runProxied }, { readClassicLocks }] = await Promise.all([import('../proxied.js'), import('./lockfile.js')]);
+  const [{ runProxied }, { readClassicLocks }] = await Promise.all([
+    import('../../install/behind-proxy.js'),
+    import('../../lockfiles/yarn-classic.js'),
+  ]);
   return runProxied({
     name: 'yarn',
     majors: [1],

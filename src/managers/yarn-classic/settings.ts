@@ -2,10 +2,10 @@ import { homedir } from 'node:os';
 import { join } from 'node:path';
 import { type Dict, dict, stringEntries } from '../../base/data.js';
 import { readData } from '../../base/text.js';
+import { type ManagerSettings, settingsFromNpmrc } from '../../install/settings.js';
+import { parseYarnSyntax } from '../../lockfiles/yarn-syntax.js';
 import { type Npmrc, npmrcFromArguments, npmrcFromEnvironment, readNpmrc, readNpmrcFile } from '../../net/npmrc.js';
 import { directoriesUpward } from '../../project/places.js';
-import { type ManagerSettings, settingsFromNpmrc } from '../settings.js';
-import { parseYarnSyntax } from './syntax.js';
 
 const DEFAULT_REGISTRY = 'https://registry.yarnpkg.com';
 

@@ -4,12 +4,12 @@ import { type Dict, dict, optionalString, stringEntries } from '../../base/data.
 import { globMatches } from '../../base/glob.js';
 import { readData } from '../../base/text.js';
 import type { Registries } from '../../guard/npm/routing.js';
+import type { ManagerSettings } from '../../install/settings.js';
 import { expandVariables, networkFromNpmrc } from '../../net/npmrc.js';
 import { prefixOf } from '../../net/settings.js';
 import { directoriesUpward } from '../../project/places.js';
 import { findProject } from '../../project/project.js';
 import { parseYaml } from '../../project/yaml.js';
-import type { ManagerSettings } from '../settings.js';
 
 export const YARNRC = '.yarnrc.yml';
 const DEFAULT_REGISTRY = 'https://registry.yarnpkg.com';

@@ -1,12 +1,12 @@
 import semver from 'semver';
 import { dict, memo, optionalString, own } from '../../base/data.js';
-import { asTufguardError, TufguardError } from '../../base/errors.js';
+import { asTufguardError, TufguardError, usage } from '../../base/errors.js';
+import { archiveTarget, isVersion, plainUrl, registrySpec, splitSpec } from '../../base/npm/names.js';
+import { dependenciesOf, type Packument, pickVersion, withVersions } from '../../base/npm/packument.js';
+import { inParallel } from '../../base/parallel.js';
 import { redact } from '../../base/urls.js';
-import type { LockEntry } from '../../guard/npm/lock.js';
-import { archiveTarget, isVersion, plainUrl, registrySpec, splitSpec } from '../../guard/npm/names.js';
-import { dependenciesOf, type Packument, pickVersion, withVersions } from '../../guard/npm/packument.js';
-import { versionRevoked } from '../refusals.js';
-import { inParallel, usage } from '../util.js';
+import type { LockEntry } from '../../lockfiles/lock.js';
+import { versionRevoked } from '../asked/refusals.js';
 import type { Upstream, UpstreamVersion } from './upstream.js';
 
 export interface SelectOptions {

@@ -2,13 +2,13 @@ import { writeFile } from 'node:fs/promises';
 import { type Dict, optionalString, own } from '../../base/data.js';
 import { TufguardError } from '../../base/errors.js';
 import { LIMITS } from '../../base/limits.js';
+import { ANY_REGISTRY, archiveTarget, indexTarget, NPM_REGISTRY, scopeOf } from '../../base/npm/names.js';
+import { type Manifest, type Packument, parsePackument } from '../../base/npm/packument.js';
 import { normalizeRegistry, redact } from '../../base/urls.js';
-import { ANY_REGISTRY, archiveTarget, indexTarget, NPM_REGISTRY, scopeOf } from '../../guard/npm/names.js';
-import { type Manifest, type Packument, parsePackument } from '../../guard/npm/packument.js';
 import { Http } from '../../net/http.js';
 import { networkFromNpmrc, readNpmrc, registriesIn } from '../../net/npmrc.js';
 import { toSri } from '../../tuf/hashes.js';
-import { type Blob, blobOf } from '../content.js';
+import { type Blob, blobOf } from '../asked/content.js';
 
 export interface UpstreamVersion {
   readonly name: string;

@@ -1,6 +1,6 @@
 import { TufguardError } from '../../base/errors.js';
-import { bytesOf } from '../../publisher/content.js';
-import type { Storage, Write } from '../../publisher/storage.js';
+import { bytesOf } from '../../publisher/asked/content.js';
+import type { Storage, Write } from '../../publisher/storage/storage.js';
 import type { Database, Query } from './database.js';
 
 const ROWS_PER_STATEMENT = 500;

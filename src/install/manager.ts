@@ -1,0 +1,63 @@
+import type { TufguardError } from '../base/errors.js';
+import type { Guard } from '../guard/guard.js';
+import type { Output } from '../guard/report.js';
+import type { Repository } from '../guard/repository.js';
+import type { Edits } from '../project/edit.js';
+import type { Project } from '../project/project.js';
+import type { Target } from '../tuf/client.js';
+
+export const MANAGER_NAMES = ['npm', 'pnpm', 'yarn', 'bun', 'deno', 'composer'] as const;
+export type ManagerName = (typeof MANAGER_NAMES)[number];
+
+export interface Problem {
+  readonly error: TufguardError;
+  /** The lockfile, and text to find the entry by. */
+  readonly file?: string;
+  readonly key?: string;
+}
+
+export interface Inspection {
+  readonly name: string;
+  readonly version: string;
+  readonly repository: Repository | undefined;
+  /** Undefined if the version is not signed. */
+  readonly target: Target | undefined;
+  /** Why the guard would refuse it. */
+  readonly refusal: TufguardError | undefined;
+}
+
+/** A project as one manager sees it, outside an install. */
+export interface ProjectView {
+  readonly guard: Guard;
+  /** Every protected registry of this manager's ecosystem that the project uses. */
+  repositories(): Repository[];
+  /** The repository at a normalised URL, if the project has a root or pin for it. */
+  repository(url: string): Repository | undefined;
+  /** The lock gate: every problem of the lockfile. Throws LOCKFILE_MISSING if there is none. */
+  check(options: { deep?: boolean }): Promise<Problem[]>;
+  /** A version, or without one the newest. */
+  inspect(name: string, version?: string): Promise<Inspection>;
+}
+
+export interface ViewOptions {
+  readonly output?: Output;
+  readonly offline?: boolean;
+}
+
+/** What the commands outside an install need from a manager. */
+export interface Manager {
+  /** Where a registry keeps its metadata, relative to its URL. */
+  readonly metadataPath: string;
+  /** The bundles in dist/hook/ that a project commits. */
+  hookFiles(dir: string): readonly string[];
+  /** Makes the project's configuration load the hook. Changes nothing if it does already. */
+  hook(edits: Edits, dir: string, options: { strict?: boolean }): void;
+  unhook(edits: Edits, dir: string): void;
+  /** Sends the scopes to the registry unless they go there already, and returns the names that it covers. */
+  route(edits: Edits, dir: string, registry: string, scopes: readonly string[]): string[] | undefined;
+  /** The last step of every edit of a project, for files that depend on others. */
+  settle?(edits: Edits, dir: string): void;
+  /** The command that installs under protection. */
+  readonly installCommand: string;
+  view(project: Project, options: ViewOptions): ProjectView;
+}

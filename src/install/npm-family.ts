@@ -1,0 +1,85 @@
+import { join } from 'node:path';
+import { asTufguardError, TufguardError } from '../base/errors.js';
+import { archiveTarget, isVersion, METADATA_PATH } from '../base/npm/names.js';
+import { pickVersion } from '../base/npm/packument.js';
+import { normalizeRegistry } from '../base/urls.js';
+import { Guard, unsigned } from '../guard/guard.js';
+import { FetchGate } from '../guard/npm/fetch-gate.js';
+import { findLockProblems } from '../guard/npm/lock-gate.js';
+import type { Registries } from '../guard/npm/routing.js';
+import type { Lock } from '../lockfiles/lock.js';
+import { type Edits, setLine } from '../project/edit.js';
+import type { Manager } from './manager.js';
+import type { ManagerSettings } from './settings.js';
+
+export interface NpmFamilyManager extends Pick<Manager, 'hookFiles' | 'hook' | 'unhook' | 'installCommand'> {
+  settings(dir: string): ManagerSettings;
+  readLocks(dir: string): Lock[];
+  /** Writes one route into the project's files; `scope` is `@name` or `default`. */
+  writeRoute(edits: Edits, dir: string, scope: string, registry: string): void;
+}
+
+export function writeNpmrcRoute(edits: Edits, dir: string, scope: string, registry: string): void {
+  const key = scope === 'default' ? 'registry' : `${scope}:registry`;
+  edits.text(join(dir, '.npmrc'), (text) =>
+    setLine(text, (line) => line.split('=')[0]?.trim() === key, `${key}=${registry}`),
+  );
+}
+
+function routedTo(registries: Registries, registry: string): string[] {
+  return Object.keys(registries).filter(
+    (scope) => URL.canParse(registries[scope] ?? '') && normalizeRegistry(registries[scope] ?? '') === registry,
+  );
+}
+
+/** The parts of a `Manager` that are alike for everything that installs from an npm registry. */
+export function npmFamily(manager: NpmFamilyManager): Manager {
+  return {
+    ...manager,
+    metadataPath: METADATA_PATH,
+
+    route(edits, dir, registry, scopes) {
+      const { committed, effective } = manager.settings(dir).routing;
+      const present = routedTo(effective, registry);
+      const wanted = scopes.length > 0 ? scopes : present.length > 0 ? present : ['default'];
+      for (const scope of wanted.filter((name) => !routedTo(committed, registry).includes(name))) {
+        manager.writeRoute(edits, dir, scope, registry);
+        edits.notes.push(`Routed ${scope === 'default' ? 'the default registry' : scope} to ${registry}.`);
+      }
+      return wanted.map((scope) => (scope === 'default' ? '*' : scope));
+    },
+
+    view(project, { output, offline }) {
+      const { routing, network } = manager.settings(project.dir);
+      const guard = new Guard(project, { network: { ...network, offline: offline ?? network.offline }, output });
+      const gate = new FetchGate(guard, routing);
+      const { router } = gate;
+      return {
+        guard,
+        repositories: () => router.repositories(),
+        repository: (url) => guard.repository(url, { metadata: METADATA_PATH }),
+        async check({ deep }) {
+          const locks = manager.readLocks(project.dir);
+          if (locks.length === 0) {
+            const hint = `Run "${manager.installCommand}" and commit the lockfile.`;
+            throw new TufguardError('LOCKFILE_MISSING', `${project.dir} has no lockfile.`, { hint });
+          }
+          const checks = locks.map(async (lock) => {
+            const problems = await findLockProblems(gate, lock, { deep });
+            return problems.map(({ error, entry }) => ({ error, file: lock.file, key: entry?.key }));
+          });
+          return (await Promise.all(checks)).flat();
+        },
+        async inspect(name, range = 'latest') {
+          const { repository, home } = router.route(name);
+          const index = isVersion(range) ? undefined : await (repository ? gate.signedIndex(name) : gate.index(name));
+          const version = index ? pickVersion(index, range) : isVersion(range) ? range : undefined;
+          if (version === undefined) throw unsigned(`${name}@${range}`, home);
+          const target = await repository?.find(archiveTarget(name, version));
+          const refusal = await gate.admit({ name, version }).then(() => undefined, asTufguardError);
+          return { name, version, repository, target, refusal };
+        },
+      };
+    },
+  };
+}

@@ -1,0 +1,33 @@
+import { splitSpec } from '../base/npm/names.js';
+import { Guard } from '../guard/guard.js';
+import { FetchGate } from '../guard/npm/fetch-gate.js';
+import { findLockProblems, type LockOptions } from '../guard/npm/lock-gate.js';
+import type { Lock } from '../lockfiles/lock.js';
+import type { Project } from '../project/project.js';
+import { Install } from './install.js';
+import type { ManagerSettings } from './settings.js';
+
+/** An install from npm registries. `dir` holds the manifests and the lockfile. */
+export class RegistryInstall extends Install {
+  readonly gate: FetchGate;
+
+  constructor(project: Project, settings: ManagerSettings, dir = project.dir) {
+    super(new Guard(project, { network: settings.network }));
+    this.gate = new FetchGate(this.guard, settings.routing, dir);
+  }
+
+  /** Starts on the indexes of packages that the command line names. */
+  expect(specs: readonly string[]): void {
+    for (const [name, range] of specs.map((spec) => splitSpec(spec.replace(/^npm:/, ''))))
+      this.gate.want(name, range ?? 'latest', range !== undefined);
+  }
+
+  /** Returns whether withdrawn versions were let be; see `enforce`. */
+  async lockGate(locks: readonly Lock[], options: LockOptions & { updating?: boolean } = {}): Promise<boolean> {
+    const problems = await Promise.all(locks.map((lock) => findLockProblems(this.gate, lock, options)));
+    return this.enforce(
+      problems.flat().map(({ error }) => error),
+      options.updating,
+    );
+  }
+}

@@ -1,0 +1,21 @@
+import { join } from 'node:path';
+import type { Routing } from '../guard/npm/routing.js';
+import { networkFromNpmrc, type Npmrc, readNpmrcFile, registriesIn } from '../net/npmrc.js';
+import type { NetworkSettings } from '../net/settings.js';
+
+/** What the gates need to know of a manager's configuration. */
+export interface ManagerSettings {
+  readonly routing: Routing;
+  readonly network: NetworkSettings;
+}
+
+/** `committed` holds what project files other than .npmrc set. */
+export function settingsFromNpmrc(dir: string, effective: Npmrc, committed: Npmrc = {}): ManagerSettings {
+  return {
+    routing: {
+      committed: registriesIn({ ...readNpmrcFile(join(dir, '.npmrc')), ...committed }),
+      effective: registriesIn(effective),
+    },
+    network: networkFromNpmrc(effective, dir),
+  };
+}

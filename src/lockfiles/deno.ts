@@ -1,0 +1,76 @@
+import { existsSync } from 'node:fs';
+import { join } from 'node:path';
+import { parse } from 'jsonc-parser';
+import { dict, isDict, optionalString, stringEntries } from '../base/data.js';
+import { isVersion, splitSpec } from '../base/npm/names.js';
+import { readData } from '../base/text.js';
+import { readAdoptedLocks } from './adopted.js';
+import { type Lock, type LockEdge, type LockEntry, unreadableLock } from './lock.js';
+import { readJsonLock } from './strict-json.js';
+
+/** `name@version`, with any peers after an underscore. */
+function idOf(key: string, file: string): { name: string; version: string } {
+  const [name, rest = ''] = splitSpec(key);
+  const [version = ''] = rest.split('_');
+  if (!isVersion(version)) throw unreadableLock(file, `"${key}" names no version`);
+  return { name, version };
+}
+
+export function parseDenoLock(data: unknown, dir: string, file = 'deno.lock'): Lock {
+  const lock = dict(data);
+  if (!['2', '3', '4', '5'].includes(lock.version as string)) throw unreadableLock(file, 'its version is not 2 to 5');
+  const section = lock.version === '2' ? dict(lock.npm) : lock.version === '3' ? dict(lock.packages) : lock;
+  const packages = (lock.version === '2' ? section.packages : section.npm) ?? {};
+  if (!isDict(packages)) throw unreadableLock(file, 'its npm section is not an object');
+  const byName = new Map(Object.keys(packages).map((key) => [splitSpec(key)[0], key]));
+  const aliases = new Map<string, Set<string>>();
+  const link = (alias: string, key: string | undefined): [string, LockEdge] => {
+    if (key === undefined) return [alias, undefined];
+    const id = idOf(key, file);
+    aliases.set(key, (aliases.get(key) ?? new Set<string>()).add(alias));
+    return [alias, id];
+  };
+  /** `name`, `name@version` or `alias@npm:name@version`; before version 4, a map. */
+  const edgesOf = (listed: unknown): [string, LockEdge][] =>
+    Array.isArray(listed)
+      ? listed.map((item) => {
+          const [name, rest] = splitSpec(typeof item === 'string' ? item : '');
+          return link(
+            name,
+            rest === undefined ? byName.get(name) : rest.startsWith('npm:') ? rest.slice(4) : `${name}@${rest}`,
+          );
+        })
+      : stringEntries(listed).map(([name, key]) => link(name, key));
+
+  // Specifiers also come from imports in source files, which no manifest lists, so they are not offered as roots.
+  for (const [specifier, resolved] of stringEntries(section.specifiers)) {
+    if (lock.version !== '2' && !specifier.startsWith('npm:')) continue;
+    const [name] = splitSpec(specifier.replace(/^npm:/, ''));
+    link(name, Number(lock.version) >= 4 ? `${name}@${resolved}` : resolved.replace(/^npm:/, ''));
+  }
+  const edges = Object.values(packages).map(
+    (entry) => new Map([dict(entry).dependencies, dict(entry).optionalDependencies].flatMap(edgesOf)),
+  );
+  const entries = Object.entries(packages).map(([key, entry], i): LockEntry => {
+    if (!isDict(entry) || (entry.tarball !== undefined && typeof entry.tarball !== 'string'))
+      throw unreadableLock(file, `"${key}" is not a package`);
+    const names = aliases.get(key);
+    return {
+      ...idOf(key, file),
+      aliases: names && [...names],
+      url: entry.tarball,
+      integrity: optionalString(entry.integrity),
+      edges: edges[i],
+      key: `"${key}": {`,
+    };
+  });
+  return { file, dir, entries };
+}
+
+/** `named` is the file given with --lock. */
+export function readDenoLocks(dir: string, named?: string): Lock[] {
+  const { lock } = dict(readData(join(dir, 'deno.json'), parse) ?? readData(join(dir, 'deno.jsonc'), parse));
+  const file = named ?? optionalString(lock) ?? optionalString(dict(lock).path) ?? 'deno.lock';
+  if (existsSync(join(dir, file))) return [parseDenoLock(readJsonLock(join(dir, file)), dir, file)];
+  return readAdoptedLocks(dir);
+}

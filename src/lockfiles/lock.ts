@@ -1,0 +1,43 @@
+import { TufguardError } from '../base/errors.js';
+import type { Dependency } from '../base/npm/packument.js';
+
+/** One locked package, as a manager's lockfile reader understood it. Nothing in it is believed. */
+export interface LockEntry {
+  /** The real name, also of an alias. */
+  readonly name: string;
+  readonly version: string;
+  /** The names that it is installed under, if they are not just `name`. */
+  readonly aliases?: readonly string[];
+  /** An archive URL, git source or `file:` path. Absent if the manager derives it from name and version. */
+  readonly url?: string;
+  readonly integrity?: string;
+  /** What each of its dependencies is locked to, by the name that it uses for them. */
+  readonly edges?: ReadonlyMap<string, LockEdge>;
+  /** The dependencies that the lockfile claims for it, where the manager may resolve from that claim. */
+  readonly specs?: readonly Pick<Dependency, 'name' | 'spec'>[];
+  /** The package whose archive holds this one, so the lockfile says. */
+  readonly bundledIn?: Pick<LockEntry, 'name' | 'version'>;
+  /** Text to find the entry by in the file. */
+  readonly key?: string;
+}
+
+/** A dependency's target: the real name and version, where the lockfile resolves it to a registry package. */
+export type LockEdge = { readonly name: string; readonly version: string } | undefined;
+
+export interface Lock {
+  readonly file: string;
+  /** What relative paths start from. */
+  readonly dir: string;
+  readonly entries: readonly LockEntry[];
+  /** The project's own dependencies. */
+  readonly roots?: readonly (readonly [name: string, edge: LockEdge])[];
+  /** The lockfile has no digest of the archive, so the manager's hook must check the bytes itself. */
+  readonly withoutIntegrity?: boolean;
+}
+
+/** For a reader: an entry that it does not understand is refused, never skipped. */
+export function unreadableLock(file: string, problem: string): TufguardError {
+  return new TufguardError('LOCKFILE_INVALID', `${file} cannot be checked: ${problem}.`, {
+    hint: 'Restore it from version control, or delete it and install again.',
+  });
+}

@@ -1,0 +1,57 @@
+import { join } from 'node:path';
+import { type Dict, dict, isDict, optionalString, own, stringEntries } from '../base/data.js';
+import { isName, registrySpec, splitSpec } from '../base/npm/names.js';
+import { localPath } from '../base/npm/sources.js';
+import { readData } from '../base/text.js';
+import { toSri } from '../tuf/hashes.js';
+import { type Lock, type LockEdge, type LockEntry, unreadableLock } from './lock.js';
+import { parseLockSyntax } from './yarn-syntax.js';
+
+/** Yarn makes a folder of its cache from several fields, and takes an archive with `prebuiltVariants` from elsewhere. */
+function isPlain({ name, version, uid, registry, resolved, integrity, prebuiltVariants }: Dict): boolean {
+  const isWord = (field: unknown): boolean => field === undefined || /^[\w.+-]*$/.test(optionalString(field) ?? '/');
+  return (
+    [version, uid, registry].every(isWord) &&
+    ![name, resolved, integrity, prebuiltVariants].some(isDict) &&
+    (name === undefined || isName(optionalString(name) ?? '')) &&
+    !/#.*\.\./.test(optionalString(resolved) ?? '')
+  );
+}
+
+/** Yarn 1 reads `name@range: {version, resolved}` and takes the real name from the range, never from the entry. */
+export function parseClassicLock(data: Dict, dir: string, file = 'yarn.lock'): Lock {
+  const edgeTo = (name: string, spec: string): LockEdge => {
+    const version = optionalString(dict(own(data, `${name}@${spec}`)).version);
+    const wanted = registrySpec(name, spec);
+    return wanted && version !== undefined ? { name: wanted.name, version } : undefined;
+  };
+  const entries = Object.entries(data).map(([pattern, entry]): LockEntry => {
+    const [alias, spec = ''] = splitSpec(pattern);
+    if (!isDict(entry) || typeof entry.version !== 'string' || !isPlain(entry)) {
+      throw unreadableLock(file, `"${pattern}" is not a package as Yarn writes one`);
+    }
+    const wanted = registrySpec(alias, spec);
+    const resolved = optionalString(entry.resolved) || (wanted ? undefined : spec);
+    const isArchive = resolved !== undefined && (wanted !== undefined || /\.t(ar\.)?gz(#|$)/.test(resolved));
+    const [url, sha1] = isArchive ? resolved.split('#') : [resolved];
+    const dependencies = [...stringEntries(entry.dependencies), ...stringEntries(entry.optionalDependencies)];
+    return {
+      name: wanted?.name ?? alias,
+      version: entry.version,
+      // Yarn installs an entry under its `name`, if it has one.
+      aliases: [...new Set([alias, optionalString(entry.name) ?? alias])],
+      // A path in a pattern is relative to the top, whichever workspace wrote it.
+      url: url !== undefined && localPath(url, dir) !== undefined && !/^\w+:/.test(url) ? `file:${url}` : url,
+      integrity: optionalString(entry.integrity) ?? (sha1 ? toSri('sha1', sha1) : undefined),
+      edges: new Map(dependencies.map(([name, range]) => [name, edgeTo(name, range)])),
+      specs: dependencies.map(([name, range]) => ({ name, spec: range })),
+      key: pattern,
+    };
+  });
+  return { file, dir, entries };
+}
+
+export function readClassicLocks(dir: string): Lock[] {
+  const data = readData(join(dir, 'yarn.lock'), parseLockSyntax, 'LOCKFILE_INVALID');
+  return data === undefined ? [] : [parseClassicLock(dict(data), dir)];
+}

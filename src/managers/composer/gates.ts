@@ -1,0 +1,153 @@
+import { basename, dirname } from 'node:path';
+import { linkNames } from '../../base/composer/index-file.js';
+import { archiveTarget } from '../../base/composer/names.js';
+import { inBackground } from '../../base/data.js';
+import { readData } from '../../base/text.js';
+import { FetchGate } from '../../guard/composer/fetch-gate.js';
+import { judgeLock, type LockContext, ownerOf } from '../../guard/composer/lock-gate.js';
+import { Router } from '../../guard/composer/routing.js';
+import { Guard } from '../../guard/guard.js';
+import type { Output } from '../../guard/report.js';
+import { Install } from '../../install/install.js';
+import { isFromPackagist, type LockEntry, parseLock } from '../../lockfiles/composer.js';
+import { requireProject } from '../../project/project.js';
+import type { Target } from '../../tuf/client.js';
+import { networkOf } from './network.js';
+import { protocolError, type Request } from './protocol.js';
+import { composerFiles, readSettings } from './settings.js';
+
+export interface Answer {
+  readonly result?: unknown;
+  readonly bodies?: readonly Buffer[];
+}
+
+interface Opened extends LockContext {
+  readonly install: Install;
+  readonly gate: FetchGate;
+  readonly lockFile: string;
+}
+
+/** One run of Composer: turns the plugin's requests into calls of the two gates. */
+export class Session {
+  readonly #output: Output;
+  /** The archives that passed the lock gate, by target. */
+  readonly #archives = new Map<string, { id: string; target: Target }>();
+  #opened: Opened | undefined;
+
+  constructor(output: Output) {
+    this.#output = output;
+  }
+
+  async answer(request: Request): Promise<Answer> {
+    if (request.op === 'open') return this.#open(request);
+    if (!this.#opened) throw protocolError('a request before its settings');
+    const { guard, router, gate } = this.#opened;
+    switch (request.op) {
+      case 'protected': {
+        const denies = guard.project.config.policy?.some(({ action }) => action === 'deny') ?? false;
+        return { result: { protected: request.urls.map((url) => router.catalog(url) !== undefined), denies } };
+      }
+      case 'indexes': {
+        const catalog = router.catalog(request.repository);
+        if (!catalog) throw protocolError('a request for a repository that is not protected');
+        const answers = await Promise.all(request.urls.map((url) => gate.index(catalog, url)));
+        const result = answers.map((answer) => (typeof answer === 'string' ? answer : answer.length));
+        return { result, bodies: answers.filter((answer) => typeof answer !== 'string') };
+      }
+      case 'denied':
+        return { result: request.packages.map(([name, version]) => gate.withholds(name, version)) };
+      case 'lock':
+        return { result: await this.#lock(this.#opened, request) };
+      case 'archive':
+      case 'oversized':
+      case 'bypassed': {
+        const archive = this.#archives.get(request.target);
+        if (!archive) throw protocolError('an archive that did not pass the lock gate');
+        if (request.op === 'bypassed') await gate.bypassed(archive.id, request.how);
+        else await gate.archive(archive.id, archive.target, request.url, 'file' in request ? request.file : undefined);
+        return {};
+      }
+      case 'finish':
+        if (request.succeeded) this.#output.notify((await this.#opened.install.finish()) ?? guard.report.summary());
+        else if (gate.withheld.size > 0) this.#explain([...gate.withheld].sort());
+        return {};
+    }
+  }
+
+  async close(): Promise<void> {
+    await this.#opened?.guard.close();
+  }
+
+  #open(request: Extract<Request, { op: 'open' }>): Answer {
+    const files = composerFiles('.', request.manifest, request.home);
+    const project = this.#opened?.guard.project ?? requireProject(dirname(files.manifestFile));
+    const settings = readSettings(project, files, request.repositories);
+    const guard =
+      this.#opened?.guard ?? new Guard(project, { network: networkOf(settings, request), output: this.#output });
+    const router = this.#opened?.router ?? new Router(guard);
+    const gate = this.#opened?.gate ?? new FetchGate(guard, router);
+    router.configure(settings.repositories);
+    this.#opened = {
+      ...settings,
+      install: this.#opened?.install ?? new Install(guard),
+      guard,
+      router,
+      gate,
+      lockFile: files.lockFile,
+    };
+    if (request.intent !== 'none') this.#warmUp(this.#opened, request.intent);
+    return {};
+  }
+
+  /** Fetches what the gates will need while Composer is busy. The lockfile on disk is only a hint of what that is. */
+  #warmUp({ router, gate, manifest, lockFile }: Opened, intent: 'install' | 'resolve'): void {
+    let entries: readonly LockEntry[] = [];
+    try {
+      entries = parseLock(readData(lockFile), lockFile).entries;
+    } catch {
+      // There is none yet, or Composer will say what is wrong with it.
+    }
+    for (const catalog of router.catalogs()) inBackground(catalog.root());
+    // Looking up archives needs no index, so their roles arrive while packages.json is still on its way.
+    for (const entry of entries.filter((candidate) => !isFromPackagist(candidate)))
+      for (const route of router.routes().filter((candidate) => candidate.serves(entry.name)))
+        inBackground(route.catalog?.repository.find(archiveTarget(entry.name, entry.version)));
+    if (intent === 'install') {
+      for (const { name, version } of entries) inBackground(ownerOf(router, name, version));
+    } else {
+      const required = [manifest.require, manifest['require-dev']].flatMap(linkNames);
+      gate.prefetch([...required, ...entries.map(({ name }) => name)]);
+    }
+  }
+
+  /** Refuses the lockfile, or says for each signed archive how Composer is to download it. */
+  async #lock(opened: Opened, { packages, kept }: Extract<Request, { op: 'lock' }>): Promise<object> {
+    const { guard, gate, lockFile } = opened;
+    const isAudit = guard.level === 'audit';
+    // Resolution is over, so what it was not shown no longer explains a failure.
+    gate.withheld.clear();
+    const verdicts = await guard.enforce(
+      basename(lockFile),
+      async () => judgeLock(opened, parseLock({ packages }, basename(lockFile)), { kept }),
+      () => [],
+    );
+    opened.install.enforce(verdicts.flatMap(({ error }) => error ?? []));
+
+    const archives = verdicts.flatMap(({ entry, archive }) => {
+      if (!archive) return [];
+      const path = archiveTarget(entry.name, entry.version);
+      this.#archives.set(path, { id: entry.id, target: archive });
+      const limits = { length: archive.length, cacheKey: Object.values(archive.hashes).join() };
+      return [[path, isAudit ? {} : limits] as const];
+    });
+    return Object.fromEntries(archives);
+  }
+
+  /** Composer itself would only say that there is no such version. */
+  #explain(withheld: readonly string[]): void {
+    const more = withheld.length > 20 ? `, and ${withheld.length - 20} more` : '';
+    this.#output.notify(
+      `Composer was not shown these denied or revoked versions: ${withheld.slice(0, 20).join(', ')}${more}`,
+    );
+  }
+}

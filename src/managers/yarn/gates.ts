@@ -1,0 +1,236 @@
+/** Both gates inside one Yarn 4 process. */
+import { rmSync } from 'node:fs';
+import { type Dict, memo } from '../../base/data.js';
+import { asTufguardError, TufguardError } from '../../base/errors.js';
+import { plainUrl } from '../../base/npm/names.js';
+import { notify, printError } from '../../base/terminal.js';
+import type { FetchGate, PackageId } from '../../guard/npm/fetch-gate.js';
+import { needHookPoint, needVersion } from '../../install/programs.js';
+import { RegistryInstall } from '../../install/registry-install.js';
+import { lockOf, sourceOf } from '../../lockfiles/yarn.js';
+import { requireProject } from '../../project/project.js';
+import { digestOf, strongestSri } from '../../tuf/hashes.js';
+import type {
+  Cache,
+  Configuration,
+  Descriptor,
+  Fetched,
+  FetchOptions,
+  Ident,
+  Locator,
+  Project,
+  Yarn,
+  Zip,
+} from './internals.js';
+import { SETTINGS, yarnSettings } from './settings.js';
+
+const UNNAMED = 0;
+const CHECKSUM_MISMATCH = 18;
+
+function plain(value: unknown): unknown {
+  return value instanceof Map
+    ? Object.fromEntries([...value].map(([key, item]) => [key, plain(item)]))
+    : (value ?? undefined);
+}
+
+export class Session {
+  readonly #yarn: Yarn;
+  readonly #install: RegistryInstall;
+  readonly #gate: FetchGate;
+  /** Names whose index a resolver is about to ask for, and whether the answer came from us. */
+  readonly #resolving = new Map<string, boolean>();
+  readonly #checkedZips = new Map<string, Promise<boolean>>();
+
+  constructor(yarn: Yarn, configuration: Configuration, dir: string) {
+    this.#yarn = yarn;
+    try {
+      needVersion('yarn', yarn.core.YarnVersion ?? undefined, [4]);
+      const yarnrc = Object.fromEntries(SETTINGS.map((key) => [key, plain(configuration.get(key))]));
+      for (const key of SETTINGS)
+        if (key.endsWith('FilePath') && typeof yarnrc[key] === 'string') yarnrc[key] = yarn.nativePath(yarnrc[key]);
+      this.#install = new RegistryInstall(requireProject(dir), yarnSettings(dir, yarnrc));
+      this.#gate = this.#install.gate;
+      this.#gate.warmUp(false);
+    } catch (cause) {
+      printError(asTufguardError(cause));
+      throw this.#forYarn(asTufguardError(cause));
+    }
+  }
+
+  /** Runs one of Yarn's resolvers so that it skips Yarn's metadata cache and gets its index from the fetch gate. */
+  async resolve(ident: Ident, project: Project, call: (project: Project) => Promise<unknown>): Promise<unknown> {
+    const name = this.#yarn.core.structUtils.stringifyIdent(ident);
+    if (!this.#gate.handles(name)) return call(project);
+    if ('range' in ident) this.#gate.want(name, (ident as Descriptor).range, true);
+    if (!this.#resolving.has(name)) this.#resolving.set(name, false);
+    const result = await call(Object.create(project, { lockfileNeedsRefresh: { value: true } }) as Project);
+    await this.#guarded(() => needHookPoint('yarn', 'index request that a plugin can see', this.#resolving.get(name)));
+    return result;
+  }
+
+  /** What to run instead of a request, if that is for an index that a resolver is waiting for. */
+  indexRequest(url: string): (() => Promise<Dict>) | undefined {
+    const segments = plainUrl(url).split('/');
+    const name = [segments.slice(-2).join('/'), segments.at(-1) ?? ''].find((candidate) =>
+      this.#resolving.has(candidate),
+    );
+    if (name === undefined || (!name.startsWith('@') && segments.at(-2)?.startsWith('@'))) return undefined;
+    return async () => {
+      const index = await this.#guarded(() => this.#gate.index(name));
+      if (!index) throw new this.#yarn.core.ReportError(UNNAMED, `${name} is not in the signed metadata`);
+      this.#resolving.set(name, true);
+      return { statusCode: 200, headers: {}, body: index };
+    };
+  }
+
+  /** The lock gate, on what Yarn resolved and before it fetches. */
+  checkResolutions(project: Project): Promise<unknown> {
+    const { stringifyDescriptor, stringifyIdent, stringifyLocator } = this.#yarn.core.structUtils;
+    const requests = new Map<string, string[]>();
+    for (const [hash, locatorHash] of project.storedResolutions) {
+      const descriptor = project.storedDescriptors.get(hash);
+      if (descriptor && !descriptor.range.startsWith('virtual:'))
+        memo(requests, locatorHash, () => []).push(stringifyDescriptor(descriptor));
+    }
+    const resolutions = [...requests].flatMap(([hash, descriptors]) => {
+      const found = project.storedPackages.get(hash);
+      if (!found) return [];
+      const dependencies = [...found.dependencies.values()].map(
+        (descriptor) => [stringifyIdent(descriptor), descriptor.range] as const,
+      );
+      return [{ locator: stringifyLocator(found), version: found.version ?? '', descriptors, dependencies }];
+    });
+    // `yarn add` writes the manifest after the install.
+    const adding = project.workspaces.flatMap(({ cwd, manifest }) =>
+      [...manifest.dependencies.values(), ...manifest.devDependencies.values()].map((descriptor) => ({
+        name: stringifyIdent(descriptor),
+        spec: descriptor.range,
+        dir: this.#yarn.nativePath(cwd),
+      })),
+    );
+    return this.#guarded(() =>
+      this.#install.lockGate([lockOf(resolutions, this.#yarn.nativePath(project.cwd))], { adding }),
+    );
+  }
+
+  /**
+   * Yarn caches and locks a zip that it converts from the archive, so no signed digest fits what it has. A zip is
+   * accepted if this user has a receipt for it; otherwise the verified archive is converted again and compared.
+   */
+  async fetch(
+    cache: Cache,
+    locator: Locator,
+    checksum: string | null,
+    options: FetchOptions,
+    call: (options: FetchOptions) => Promise<Fetched>,
+  ): Promise<Fetched> {
+    const { core } = this.#yarn;
+    const { name, version } = sourceOf(core.structUtils.stringifyLocator(locator));
+    if (
+      version === undefined ||
+      options.mockedPackages?.has(locator.locatorHash) ||
+      !this.#gate.router.route(name).repository
+    )
+      return call(options);
+    const id = { name, version };
+    const { guard } = this.#gate;
+    const target = await this.#guarded(() =>
+      guard.enforce(
+        `${name}@${version}`,
+        () => this.#gate.admit(id),
+        () => undefined,
+      ),
+    );
+    if (!target) return call(options);
+
+    const receipt = `yarn/${digestOf('sha256', [locator.locatorHash, strongestSri(target.hashes), cache.cacheKey].join())}`;
+    let converted = false;
+    const loader = async (): Promise<Zip> => {
+      // A patch's own loader fetches its source through here.
+      const zip = await (locator.reference.startsWith('patch:') && options.loader
+        ? options.loader()
+        : this.#convert(id, locator, cache));
+      converted = true;
+      return zip;
+    };
+    const isVerified = async ([files, , computed]: Fetched): Promise<boolean> => {
+      const isFresh =
+        computed !== null && !options.skipIntegrityCheck && cache.configuration.get('checksumBehavior') !== 'ignore';
+      const actual = isFresh ? computed.replace(/^.*\//, '') : await core.hashUtils.checksumFile(files.getRealPath());
+      if (guard.cache.read(receipt)?.toString() === actual) return true;
+      const expected = converted ? actual : await this.#digestOf(await loader());
+      // At level audit the conversion may have been of unverified bytes.
+      if (guard.level !== 'audit') guard.cache.write(receipt, expected);
+      return expected === actual;
+    };
+    const attempt = async (): Promise<Fetched | undefined> => {
+      const fetched = await call({ ...options, loader }).catch((error: { reportCode?: number }) => {
+        if (error.reportCode === CHECKSUM_MISMATCH && guard.level !== 'audit') return undefined;
+        throw error as Error;
+      });
+      const key = `${locator.locatorHash} ${fetched?.[0].getRealPath()}`;
+      if (fetched && (await memo(this.#checkedZips, key, () => isVerified(fetched)))) return fetched;
+      this.#checkedZips.delete(key);
+      for (const path of cache.immutable || guard.level === 'audit'
+        ? []
+        : [
+            fetched?.[0].getRealPath(),
+            checksum && cache.getLocatorPath(locator, checksum),
+            cache.getLocatorMirrorPath(locator),
+          ]) {
+        if (!path) continue;
+        cache.markedFiles.delete(path);
+        rmSync(this.#yarn.nativePath(path), { force: true });
+      }
+      return undefined;
+    };
+    // A bad zip that an unprotected project left in a shared cache is thrown away and fetched again.
+    const fetched = (await attempt()) ?? (cache.immutable || guard.level === 'audit' ? undefined : await attempt());
+    const refuse = (): Promise<Fetched> => {
+      const [code, what] = cache.immutable
+        ? ['CACHE_MISMATCH', "The zip in Yarn's cache"]
+        : ['LOCK_MISMATCH', 'The checksum in yarn.lock'];
+      const hint = 'Find out who changed it. Restore it, or delete it and install again.';
+      return Promise.reject(
+        new TufguardError(
+          code,
+          `${what} is not that of the archive that role "${target.role}" signed for ${name}@${version}.`,
+          { hint },
+        ),
+      );
+    };
+    return fetched ?? this.#guarded(() => guard.enforce(`${name}@${version}`, refuse, () => call(options)));
+  }
+
+  async finish(): Promise<void> {
+    const summary = await this.#guarded(() => this.#install.finish());
+    if (summary) process.once('exit', () => notify(summary));
+  }
+
+  async #convert(id: PackageId, locator: Locator, { configuration }: Cache): Promise<Zip> {
+    const { tgzUtils, structUtils } = this.#yarn.core;
+    const archive = await this.#guarded(async () => (await this.#gate.archive(id)).bytes());
+    return tgzUtils.convertToZip(archive, {
+      configuration,
+      prefixPath: structUtils.getIdentVendorPath(locator),
+      stripComponents: 1,
+    });
+  }
+
+  async #digestOf(zip: Zip): Promise<string> {
+    const path = zip.getRealPath();
+    zip.saveAndClose();
+    return this.#yarn.core.hashUtils
+      .checksumFile(path)
+      .finally(() => rmSync(this.#yarn.nativePath(path), { force: true }));
+  }
+
+  #guarded<T>(work: () => Promise<T> | T): Promise<T> {
+    return this.#install.step(work, (error) => this.#forYarn(error));
+  }
+
+  /** Yarn prints no stack for its own kind of error. */
+  #forYarn(error: TufguardError): Error {
+    return new this.#yarn.core.ReportError(UNNAMED, `tufguard refused this install (${error.code})`);
+  }
+}

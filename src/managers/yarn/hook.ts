@@ -1,0 +1,99 @@
+/** The Yarn 4 plugin. It loads on every Yarn command, so it only sets traps; guard.cjs is read when one is sprung. */
+import { createRequire } from 'node:module';
+import { resolve } from 'node:path';
+import type { Dict } from '../../base/data.js';
+import type { Session } from './gates.js';
+import type { Configuration, Core, Ident, Project, Yarn } from './internals.js';
+
+type Resolve = (this: unknown, ident: Ident, ...rest: unknown[]) => Promise<unknown>;
+type Resolvers = Record<string, { prototype: Record<string, Resolve | undefined> } | undefined>;
+type Request = { target: string | URL; method: string; jsonResponse?: boolean };
+type Bundle = { openYarnSession(...args: ConstructorParameters<typeof Session>): Promise<Session> };
+
+const SESSION = Symbol.for('tufguard.session');
+
+function setTraps(yarn: Yarn, resolvers: Resolvers, holder: { [SESSION]?: Promise<Session> | null }): void {
+  const { core } = yarn;
+  const session = (configuration: Configuration): Promise<Session> =>
+    (holder[SESSION] ??= (createRequire(__filename)('./guard.cjs') as Bundle).openYarnSession(
+      yarn,
+      configuration,
+      resolve(__dirname, '../..'),
+    ));
+  const trap = <T extends object, K extends keyof T & string>(
+    owner: T | undefined,
+    key: K,
+    wrap: (original: NonNullable<T[K]>) => T[K],
+  ): void => {
+    const original = owner?.[key];
+    if (!owner || typeof original !== 'function')
+      throw new Error(`tufguard: this Yarn has no ${key}, so it cannot be protected (MANAGER_UNSUPPORTED).`);
+    owner[key] = wrap(original);
+  };
+
+  for (const [resolver, method] of [
+    ['NpmSemverResolver', 'getCandidates'],
+    ['NpmSemverResolver', 'resolve'],
+    ['NpmTagResolver', 'getCandidates'],
+  ] as const) {
+    trap(
+      resolvers[resolver]?.prototype,
+      method,
+      (original) =>
+        async function (ident, ...rest) {
+          const options = rest.at(-1) as Dict & { project: Project };
+          const call = (project: Project): Promise<unknown> =>
+            original.call(this, ident, ...rest.slice(0, -1), { ...options, project });
+          return (await session(options.project.configuration)).resolve(ident, options.project, call);
+        },
+    );
+  }
+  trap(
+    core.Project.prototype,
+    'fetchEverything',
+    (original) =>
+      async function (this: Project, options) {
+        await (await session(this.configuration)).checkResolutions(this);
+        return original.call(this, options);
+      },
+  );
+  trap(
+    core.Cache.prototype,
+    'fetchPackageFromCache',
+    (original) =>
+      async function (this: Core['Cache']['prototype'], locator, checksum, options) {
+        return (await session(this.configuration)).fetch(this, locator, checksum, options, (changed) =>
+          original.call(this, locator, checksum, changed),
+        );
+      },
+  );
+}
+
+export const name = 'tufguard';
+
+export function factory(require: (name: string) => unknown): Dict {
+  const core = require('@yarnpkg/core') as Core;
+  const { npath } = require('@yarnpkg/fslib') as { npath: { fromPortablePath(path: string): string } };
+  // Yarn calls the factory more than once, and `yarn dlx` loads a second copy.
+  const holder = core.Project as { [SESSION]?: Promise<Session> | null };
+  if (holder[SESSION] === undefined) {
+    holder[SESSION] = null;
+    setTraps(
+      { core, nativePath: (path) => npath.fromPortablePath(path) },
+      require('@yarnpkg/plugin-npm') as Resolvers,
+      holder,
+    );
+  }
+  return {
+    hooks: {
+      async wrapNetworkRequest(executor: () => Promise<unknown>, { target, method, jsonResponse }: Request) {
+        const index =
+          method === 'GET' && !jsonResponse ? (await holder[SESSION])?.indexRequest(String(target)) : undefined;
+        return index ?? executor;
+      },
+      async afterAllInstalled() {
+        await (await holder[SESSION])?.finish();
+      },
+    },
+  };
+}

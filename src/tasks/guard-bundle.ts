@@ -1,0 +1,35 @@
+/** The entry point of guard.cjs, the bundle that projects commit. Each job loads only its own code. */
+import { tuneForShortRun } from '../base/engine.js';
+import { asTufguardError, TufguardError } from '../base/errors.js';
+import { printError } from '../base/terminal.js';
+import type { Session } from '../managers/yarn/gates.js';
+import { wrap, WRAPPED } from './wrap.js';
+
+async function dispatch([job = '', ...args]: readonly string[]): Promise<number | void> {
+  if (job === 'inside-npm') return (await import('../managers/npm/hook.js')).runInsideNpm(args[0] ?? '', args.slice(1));
+  if (job === 'pnpm-gateway') return (await import('../managers/pnpm/gates.js')).runPnpmGateway();
+  if (job === 'composer') {
+    tuneForShortRun();
+    return (await import('../managers/composer/hook.js')).runComposerPipe();
+  }
+  if (job === 'tripwire') return (await import('../managers/npm/tripwire.js')).runTripwire(__filename);
+  if (job === 'yarn-classic') return (await import('../managers/yarn-classic/run.js')).runClassicYarn(args);
+  if (WRAPPED.includes(job)) return wrap(job, args, __filename);
+  throw new TufguardError('USAGE', `Usage: node ${__filename} ${WRAPPED.join('|')} <arguments>`);
+}
+
+export async function main(argv: readonly string[]): Promise<void> {
+  try {
+    process.exitCode = (await dispatch(argv)) ?? process.exitCode;
+  } catch (cause) {
+    const error = asTufguardError(cause);
+    printError(error);
+    process.exit(error.exitCode);
+  }
+}
+
+export async function openYarnSession(...args: ConstructorParameters<typeof Session>): Promise<Session> {
+  return new (await import('../managers/yarn/gates.js')).Session(...args);
+}
+
+if (require.main === module) void main(process.argv.slice(2));

@@ -1,0 +1,65 @@
+import { existsSync } from 'node:fs';
+import { join } from 'node:path';
+import { dict, optionalString } from '../base/data.js';
+import { TufguardError } from '../base/errors.js';
+import { readData } from '../base/text.js';
+import { type Manager, MANAGER_NAMES, type ManagerName } from '../install/manager.js';
+import { bun } from '../managers/bun/manager.js';
+import { composer } from '../managers/composer/manager.js';
+import { deno } from '../managers/deno/manager.js';
+import { npm } from '../managers/npm/manager.js';
+import { pnpm } from '../managers/pnpm/manager.js';
+import { yarnClassic } from '../managers/yarn-classic/manager.js';
+import { yarnModern } from '../managers/yarn/manager.js';
+import { isClassicYarn } from './yarn-generation.js';
+
+const inUse = (dir: string): Manager => (isClassicYarn(dir) ? yarnClassic : yarnModern);
+
+/** Yarn 1 and Yarn 4 share a name and little else. */
+const yarn: Manager = {
+  ...yarnModern,
+  hookFiles: (dir) => inUse(dir).hookFiles(dir),
+  hook: (edits, dir, options) => inUse(dir).hook(edits, dir, options),
+  route: (edits, dir, registry, scopes) => inUse(dir).route(edits, dir, registry, scopes),
+  view: (project, options) => inUse(project.dir).view(project, options),
+  unhook(edits, dir) {
+    for (const generation of [yarnModern, yarnClassic]) generation.unhook(edits, dir);
+  },
+};
+
+export const MANAGERS: Record<ManagerName, Manager> = { npm, pnpm, yarn, bun, deno, composer };
+
+const LOCKFILES: Record<ManagerName, string[]> = {
+  npm: ['package-lock.json', 'npm-shrinkwrap.json'],
+  pnpm: ['pnpm-lock.yaml'],
+  yarn: ['yarn.lock'],
+  bun: ['bun.lock', 'bun.lockb'],
+  deno: ['deno.lock'],
+  composer: ['composer.lock', 'composer.json'],
+};
+const CONFIG_FILES: Partial<Record<ManagerName, string[]>> = {
+  pnpm: ['pnpm-workspace.yaml'],
+  yarn: ['.yarnrc.yml', '.yarnrc'],
+  bun: ['bunfig.toml'],
+  deno: ['deno.json', 'deno.jsonc'],
+  npm: ['package.json'],
+};
+
+/** The managers that a project uses, by its `packageManager` field and lockfiles, else by its configuration files. */
+export function detectManagers(dir: string): ManagerName[] {
+  const has = (files: string[] = []): boolean => files.some((file) => existsSync(join(dir, file)));
+  const declared = optionalString(dict(readData(join(dir, 'package.json'))).packageManager)?.split('@')[0];
+  const found = MANAGER_NAMES.filter((name) => name === declared || has(LOCKFILES[name]));
+  if (found.some((name) => name !== 'composer'))
+    return found.sort((a, b) => Number(b === declared) - Number(a === declared));
+  const configured = (Object.keys(CONFIG_FILES) as ManagerName[]).find((name) => has(CONFIG_FILES[name]));
+  return configured ? [configured, ...found] : found;
+}
+
+export function requireManagers(dir: string, chosen?: ManagerName): [ManagerName, ...ManagerName[]] {
+  const [first, ...rest] = chosen ? [chosen] : detectManagers(dir);
+  if (first) return [first, ...rest];
+  throw new TufguardError('USAGE', `${dir} has no package.json, deno.json or composer.json.`, {
+    hint: 'Run this in the top folder of your project.',
+  });
+}
