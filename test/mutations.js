@@ -12,7 +12,7 @@ const [signatures, update, delegations, spoilings] = ['signatures', 'update', 'd
 );
 const [http, credentials, repository] = ['http', 'credentials', 'repository'].map((name) => of(`net/${name}`));
 const [roots, config, decisions] = ['roots', 'config', 'decisions'].map((name) => of(`project/${name}`));
-const [cache, limits] = ['cache', 'limits'].map((name) => of(`faults/${name}`));
+const [cache, limits] = ['cache', 'limits.slow'].map((name) => of(`faults/${name}`));
 
 // By source file: what is checked, the code that does it, what replaces that code, and the tests that must notice.
 // Whitespace in the code does not matter.
