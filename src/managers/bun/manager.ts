@@ -3,6 +3,7 @@ import { parse } from 'smol-toml';
 import { type Dict, dict } from '../../base/data.js';
 import { TufguardError } from '../../base/errors.js';
 import { readData } from '../../base/text.js';
+import { isLibrary, setCopyGuard } from '../../install/copy-guard.js';
 import { npmFamily, writeNpmrcRoute } from '../../install/npm-family.js';
 import { ACTIVE } from '../../install/programs.js';
 import { HOOK_DIR } from '../../project/places.js';
@@ -58,6 +59,8 @@ export const bun = npmFamily({
 
   hook(edits, dir) {
     edits.text(join(dir, SCANNER_FILE), () => SCANNER);
+    // Bun runs `preprepare` after an install, and no manager reports it for a dependency.
+    setCopyGuard(edits, dir, isLibrary(dir) ? 'preprepare' : 'preinstall', [BUNFIG]);
     edits.text(join(dir, BUNFIG), (text) =>
       installTable(text).auto === undefined ? addLine(text, 'install', AUTO_LINE) : text,
     );
@@ -74,6 +77,7 @@ export const bun = npmFamily({
 
   unhook(edits, dir) {
     edits.set(join(dir, SCANNER_FILE), undefined);
+    setCopyGuard(edits, dir, undefined, [BUNFIG]);
     edits.text(join(dir, BUNFIG), (text) => {
       const without = text.replace(`${SCANNER_LINE}\n`, '').replace(`${AUTO_LINE}\n`, '');
       return without === text ? text : without.replace(/(\n?\[install(\.security)?\]\n)+$/, '');

@@ -1,5 +1,6 @@
 import { join } from 'node:path';
 import { optionalString } from '../../base/data.js';
+import { isLibrary, setCopyGuard } from '../../install/copy-guard.js';
 import { npmFamily, writeNpmrcRoute } from '../../install/npm-family.js';
 import { readClassicLocks } from '../../lockfiles/yarn-classic.js';
 import { parseYarnSyntax } from '../../lockfiles/yarn-syntax.js';
@@ -31,6 +32,8 @@ export const yarnClassic = npmFamily({
 
   hook(edits, dir) {
     edits.text(join(dir, STUB_FILE), () => STUB);
+    // Yarn runs `prepublish` after an install, and no manager runs it for a dependency.
+    setCopyGuard(edits, dir, isLibrary(dir) ? 'prepublish' : 'preinstall', ['.yarnrc']);
     edits.text(join(dir, '.yarnrc'), (text) => {
       const own = getKey(text, 'yarn-path');
       return own === STUB_FILE ? text : setKey(setKey(text, 'yarn-path', STUB_FILE), OWN_YARN_KEY, own);
@@ -39,6 +42,7 @@ export const yarnClassic = npmFamily({
 
   unhook(edits, dir) {
     edits.set(join(dir, STUB_FILE), undefined);
+    setCopyGuard(edits, dir, undefined, ['.yarnrc']);
     edits.text(join(dir, '.yarnrc'), (text) =>
       text.includes(STUB_FILE)
         ? setKey(setKey(text, 'yarn-path', getKey(text, OWN_YARN_KEY)), OWN_YARN_KEY, undefined)

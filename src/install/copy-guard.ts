@@ -1,0 +1,58 @@
+/**
+ * A Dockerfile often copies only package.json, the lockfile and .npmrc, which leaves every hook behind. package.json
+ * always comes along, so a script in it fails such an install.
+ */
+import { existsSync } from 'node:fs';
+import { join } from 'node:path';
+import { dict, optionalString, stringEntries } from '../base/data.js';
+import { readData } from '../base/text.js';
+import { getJson, pruneJson, setJson } from '../project/edit-json.js';
+import type { Edits } from '../project/edit.js';
+
+// It reads alike in sh, cmd.exe and Bun's shell. Below node_modules the package is somebody's dependency.
+const COMMAND =
+  `node -e "a=process.argv.slice(1);if(!/node_modules/.test(process.cwd())&&!a.every(require('fs').existsSync))` +
+  `{console.error('tufguard: this install is not verified. Copy '+a.join(' and ')+' along with package.json.');process.exit(1)}"`;
+
+const commandFor = (files: readonly string[]): string => [COMMAND, '.pki/', ...files].join(' ');
+
+/** Whether others may install this package. Their managers would warn about a preinstall script or an odd engine. */
+export function isLibrary(dir: string): boolean {
+  const manifest = dict(readData(join(dir, 'package.json')));
+  const hasContent =
+    ['exports', 'main', 'bin', 'files', 'types', 'publishConfig'].some((key) => key in manifest) ||
+    existsSync(join(dir, 'index.js'));
+  return manifest.private !== true && Boolean(manifest.name && manifest.version) && hasContent;
+}
+
+/** `command` taken out of a chain of commands. */
+function without(script: string, command: string): string {
+  const rest = script.replace(`${command} && `, '');
+  return rest === command ? '' : rest.endsWith(` && ${command}`) ? rest.slice(0, -command.length - 4) : rest;
+}
+
+/**
+ * Puts the guard first in the script `event` and in no other; undefined removes it. `files` are what the hook needs
+ * besides .pki/. A library must use an event that managers neither run nor report for a dependency.
+ */
+export function setCopyGuard(
+  edits: Edits,
+  dir: string,
+  event: string | undefined,
+  files: readonly string[] = [],
+): void {
+  const file = join(dir, 'package.json');
+  if (!edits.read(file)) return;
+  const command = commandFor(files);
+  edits.text(file, (original) => {
+    let text = original;
+    for (const [name, script] of stringEntries(getJson(text, ['scripts']))) {
+      const rest = name === event ? script : without(script, command);
+      if (rest !== script) text = rest ? setJson(text, ['scripts', name], rest) : pruneJson(text, ['scripts', name]);
+    }
+    if (event === undefined) return text;
+    const script = optionalString(getJson(text, ['scripts', event])) ?? '';
+    if (without(script, command) !== script) return text;
+    return setJson(text, ['scripts', event], script ? `${command} && ${script}` : command);
+  });
+}
