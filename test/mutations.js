@@ -146,11 +146,10 @@ const CHECKS = {
   ],
   'guard/verified-file': [
     ['content', 'if (!received) return spool;', 'return spool;', repository('corrupt')],
-    ['signed length bounds a download', 'check.length + chunk.length > target.length', 'check.length > 1e7', repository('signed length')],
+    ['signed length bounds a download', 'check.length + chunk.length > (target.length ?? Infinity)', 'check.length > 1e7', repository('signed length')],
   ],
   'guard/guard': [
     ['listed without a root', '!root && findRootFile(project, url) === undefined', 'false', roots('root file and pin')],
-    ['unsigned version', 'if (!target) throw unsigned(id, source);', '', decisions('signed version')],
     ['deny', "if (action === 'deny')", 'if (false)', decisions('policy denies')],
     ['repository rule', 'normalizeRegistry(repository) === source', 'true', decisions('policy denies')],
     ['unprotected: deny', "pattern !== undefined || setting === 'deny'", 'pattern !== undefined', decisions('policy denies')],
@@ -158,6 +157,7 @@ const CHECKS = {
     ['expiry when strict', "this.level === 'permissive' ?", 'true ?', decisions('below strict')],
     ['refusal blocks', "if (this.level === 'audit') return unverified();", 'return unverified();', decisions('same metadata')],
   ],
+  'guard/signing': [['unsigned version', '?? Promise.reject(unsigned(id, repository.url))', '', decisions('signed version')]],
   'guard/policy': [['strictest rule', "['deny', 'verify', 'allow']", "['allow', 'verify', 'deny']", decisions('policy denies')]],
   'guard/requirements': [
     ['signers', 'missing.length > 0', 'false', decisions('signedBy')],

@@ -1,10 +1,11 @@
 import { InvalidArgumentError } from 'commander';
+import { parseDuration } from '../base/duration.js';
 
-export const UNITS = { d: 86_400, h: 3600, m: 60, s: 1 };
+export { UNITS } from '../base/duration.js';
 
 /** Parses a flag such as 90d. */
 export function seconds(text: string): number {
-  const [, amount, unit] = /^(\d{1,9})([dhms])$/.exec(text) ?? [];
-  if (unit === undefined) throw new InvalidArgumentError('A duration is written like 90d, 12h, 30m or 45s.');
-  return Number(amount) * UNITS[unit as keyof typeof UNITS];
+  const parsed = text === '0' ? undefined : parseDuration(text);
+  if (parsed === undefined) throw new InvalidArgumentError('A duration is written like 90d, 12h, 30m or 45s.');
+  return parsed;
 }

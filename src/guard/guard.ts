@@ -2,7 +2,8 @@
  * The one place that says yes to a package, for every manager and for `tufguard check`.
  * The gates of each ecosystem work out a release's name, version and registry, ask `admit`, and compare bytes.
  */
-import { memo, own } from '../base/data.js';
+import valid from 'semver/functions/valid.js';
+import { memo, optionalString, own } from '../base/data.js';
 import { asTufguardError, TufguardError } from '../base/errors.js';
 import { normalizeRegistry, redact } from '../base/urls.js';
 import { Http } from '../net/http.js';
@@ -13,10 +14,13 @@ import { findRootFile, type Project } from '../project/project.js';
 import { type Level, LEVELS } from '../project/schema.js';
 import type { Target } from '../tuf/client.js';
 import type { PathMatching } from '../tuf/delegations.js';
+import { SIGSTORE_URL } from './npm/signatures/keys.js';
 import { Policy } from './policy.js';
 import { type Output, Report } from './report.js';
 import { missingRoot, Repository } from './repository.js';
-import { checkRequirements } from './requirements.js';
+import { type SignedArchive, signedIn, type SignedTarget, type Signing } from './signing.js';
+
+export { unsigned } from './signing.js';
 
 export interface GuardOptions {
   readonly network?: NetworkSettings;
@@ -33,13 +37,13 @@ export interface Layout {
   readonly mirror?: string;
 }
 
-export interface Release {
+export interface Release<T extends SignedArchive> {
   readonly name: string;
   readonly version: string;
   /** The registry that the name belongs to, or the git or URL source. */
   readonly source: string;
-  /** Set if that registry is protected, with the archive's target path. */
-  readonly signed?: { readonly repository: Repository; readonly path: string };
+  /** Set if that registry is protected. */
+  readonly signed?: Signing<T> | SignedTarget;
 }
 
 function levelOf(project: Project): Level {
@@ -57,12 +61,15 @@ export class Guard {
   readonly report: Report;
   readonly http: Http;
   readonly cache: Cache;
+  /** The time of this run, in milliseconds. */
+  readonly now = Date.now();
+  #changesAt = Infinity;
   readonly #repositories = new Map<string, Repository | undefined>();
 
   constructor(project: Project, options: GuardOptions = {}) {
     this.project = project;
     this.level = levelOf(project);
-    this.policy = new Policy(project.config.policy ?? []);
+    this.policy = new Policy(project.config.policy ?? [], project.config.minimumAge);
     this.report = new Report(options.output, this.level === 'audit');
     this.http = new Http(options.network ?? proxiesFromEnvironment());
     this.cache = new Cache(cacheDir(), (message) => this.report.warn(message));
@@ -79,7 +86,8 @@ export class Guard {
   /** The repository of a normalised registry URL, or undefined if the project has no root or pin for it. */
   repository(url: string, layout: Layout): Repository | undefined {
     return memo(this.#repositories, url, () => {
-      const { root: pin, metadataUrl } = own(this.project.config.repositories, url) ?? {};
+      const { root: pin, npmSignatures, ...entry } = own(this.project.config.repositories, url) ?? {};
+      const metadataUrl = entry.metadataUrl ?? (npmSignatures ? SIGSTORE_URL : undefined);
       const rootFile = findRootFile(this.project, url);
       if (!pin && rootFile === undefined) return undefined;
       const below = (base: string): string => normalizeRegistry(new URL(metadataUrl ?? layout.metadata, base).href);
@@ -93,6 +101,9 @@ export class Guard {
         http: this.http,
         cache: this.cache,
         pathMatching: layout.pathMatching,
+        keysOnly: npmSignatures,
+        onFallback: (message) => this.report.warn(message),
+        onExpiry: (time) => this.mayChangeAt(time),
         onExpired: this.level === 'permissive' ? warnExpired : undefined,
       });
     });
@@ -102,7 +113,12 @@ export class Guard {
    * Decides on a release, and throws if it is refused. Returns the signed archive that its bytes must match,
    * or undefined if the project lets it pass unverified.
    */
-  async admit({ name, version, source, signed }: Release): Promise<Target | undefined> {
+  async admit<T extends SignedArchive = Target>({
+    name,
+    version,
+    source,
+    signed,
+  }: Release<T>): Promise<T | Target | undefined> {
     const id = `${name}@${version}`;
     const { action, rules } = this.policy.ruling(name, version);
     if (action === 'deny') throw this.denial(name, version);
@@ -121,10 +137,51 @@ export class Guard {
       this.#admitUnprotected(id, redact(source), rules[0]?.pattern);
       return undefined;
     }
-    const target = await signed.repository.find(signed.path);
-    if (!target) throw unsigned(id, source);
-    for (const rule of rules) await checkRequirements(signed.repository, target, rule);
-    return target;
+    const signing: Signing<T | Target> = 'path' in signed ? signedIn(signed, id) : signed;
+    const archive = await signing.archive();
+    const { ms } = this.policy.minimumAge(name, version);
+    const time = ms > 0 ? await signing.releasedAt(this.now - ms) : undefined;
+    if (!this.isOldEnough(name, version, time)) throw this.tooYoung(name, version, time);
+    for (const rule of rules) await signing.require(archive, rule);
+    return archive;
+  }
+
+  /** Whether a version that an index dates `time` has its minimum age. One without a date has none. */
+  isOldEnough(name: string, version: string, time: unknown): boolean {
+    const { ms } = this.policy.minimumAge(name, version);
+    if (ms === 0) return true;
+    const passes = Date.parse(optionalString(time) ?? '') + ms;
+    this.mayChangeAt(passes);
+    return passes <= this.now;
+  }
+
+  /** The refusal of a version that is not old enough. */
+  tooYoung(name: string, version: string, time: unknown): TufguardError {
+    const id = `${name}@${version}`;
+    const { text, ms, pattern } = this.policy.minimumAge(name, version);
+    const wanted = `minimumAge is ${text}${pattern === undefined ? '' : ` by the rule "${pattern}"`}`;
+    const lift = `add the policy rule ${JSON.stringify({ pattern: valid(version) ? id : name, minimumAge: '0' })}`;
+    const published = new Date(optionalString(time) ?? NaN).toJSON() as string | null;
+    if (published === null) {
+      const hint = `Ask the registry's owner to date it, or ${lift}.`;
+      return new TufguardError('AGE_UNKNOWN', `The index gives no release time for ${id}, and ${wanted}.`, { hint });
+    }
+    return new TufguardError('TOO_YOUNG', `${id} was published at ${published}, and ${wanted}.`, {
+      details: [`It will pass at ${new Date(Date.parse(published) + ms).toJSON()}.`],
+      hint: `Wait, use an older version, or ${lift}.`,
+    });
+  }
+
+  /**
+   * The earliest time, in milliseconds, at which the clock alone could change a verdict of this run: metadata expires,
+   * a key is retired, or a version becomes old enough. Infinity if there is none.
+   */
+  get changesAt(): number {
+    return this.#changesAt;
+  }
+
+  mayChangeAt(time: number): void {
+    if (time > this.now && time < this.#changesAt) this.#changesAt = time;
   }
 
   denial(name: string, version?: string): TufguardError {
@@ -169,13 +226,17 @@ export class Guard {
   }
 }
 
-export function unsigned(id: string, registry: string): TufguardError {
-  return new TufguardError('UNSIGNED', `${registry} does not sign ${id}: it was revoked, or never signed.`, {
-    hint: "Update to a signed version, or ask the registry's owner to sign this one.",
-  });
-}
-
 /** Whether a refusal is about a version that was honestly locked and is no longer wanted, so that updating cures it. */
 export function isWithdrawal(error: TufguardError): boolean {
-  return ['UNSIGNED', 'DENIED', 'SIGNER_MISSING', 'ATTESTATION_MISSING', 'CONDITION_FAILED'].includes(error.code);
+  return [
+    'UNSIGNED',
+    'DENIED',
+    'SIGNER_MISSING',
+    'ATTESTATION_MISSING',
+    'CONDITION_FAILED',
+    'TOO_YOUNG',
+    'AGE_UNKNOWN',
+    'PROVENANCE_MISSING',
+    'PROVENANCE_SOURCE',
+  ].includes(error.code);
 }

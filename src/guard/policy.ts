@@ -3,6 +3,7 @@ import satisfies from 'semver/functions/satisfies.js';
 import valid from 'semver/functions/valid.js';
 import subset from 'semver/ranges/subset.js';
 import { memo } from '../base/data.js';
+import { parseDuration } from '../base/duration.js';
 import { globMatches } from '../base/glob.js';
 import { parsePattern, type Pattern } from '../project/pattern.js';
 import type { Rule } from '../project/schema.js';
@@ -13,6 +14,13 @@ export type Action = 'verify' | 'allow' | 'deny';
 export interface Ruling {
   readonly action: Action;
   readonly rules: readonly Rule[];
+}
+
+/** How long a version must have been published, and the pattern of the rule that says so, if one does. */
+export interface Age {
+  readonly text: string;
+  readonly ms: number;
+  readonly pattern?: string;
 }
 
 interface Entry extends Pattern {
@@ -32,34 +40,60 @@ function isNarrower(a: Pattern, b: Pattern): boolean {
   return subset(a.range, b.range, RANGES) && !subset(b.range, a.range, RANGES);
 }
 
+/** The entries that match a version and that no other match is more specific than. */
+function mostSpecific(named: readonly Entry[], version: string | undefined): Entry[] {
+  if (named.length === 0) return [];
+  // Composer's versions may have four parts or leading zeros; a branch name matches no range.
+  const comparable =
+    valid(version) ?? (/^v?\d/.test(version ?? '') ? coerce(version, { ...RANGES, loose: true }) : null);
+  const matching = named.filter(
+    ({ range }) => range === undefined || (comparable && satisfies(comparable, range, RANGES)),
+  );
+  const rank = Math.max(...matching.map(nameRank));
+  const ranked = matching.filter((entry) => nameRank(entry) === rank);
+  return ranked.filter((entry) => !ranked.some((other) => isNarrower(other, entry)));
+}
+
+function ageOf(text = '0', pattern?: string): Age {
+  return { text, ms: (parseDuration(text) ?? 0) * 1000, pattern };
+}
+
+/** Such a rule takes no part in a ruling, so that lifting the wait for a version lifts no denial or requirement. */
+function isOnlyAnAge(rule: Rule): boolean {
+  return rule.minimumAge !== undefined && Object.keys(rule).length === 2;
+}
+
 export class Policy {
   readonly #entries: readonly Entry[];
   readonly #byName = new Map<string, Entry[]>();
+  readonly #ages: readonly Entry[];
+  readonly #agesByName = new Map<string, Entry[]>();
+  readonly #generalAge: Age;
 
-  constructor(rules: readonly Rule[]) {
-    this.#entries = rules.map((rule) => ({
+  constructor(rules: readonly Rule[], minimumAge?: string) {
+    const entries = rules.map((rule) => ({
       ...(parsePattern(rule.pattern) as Pattern),
       rule,
       action: rule.action ?? 'verify',
     }));
+    this.#entries = entries.filter(({ rule }) => !isOnlyAnAge(rule));
+    this.#ages = entries.filter(({ rule }) => rule.minimumAge !== undefined);
+    this.#generalAge = ageOf(minimumAge);
   }
 
   /** The most specific match, whatever the order. Among equals the strictest action wins, with all its rules. */
   ruling(name: string, version?: string): Ruling {
-    const named = this.#named(name);
-    if (named.length === 0) return { action: 'verify', rules: [] };
-    // Composer's versions may have four parts or leading zeros; a branch name matches no range.
-    const comparable =
-      valid(version) ?? (/^v?\d/.test(version ?? '') ? coerce(version, { ...RANGES, loose: true }) : null);
-    const matching = named.filter(
-      ({ range }) => range === undefined || (comparable && satisfies(comparable, range, RANGES)),
-    );
-    const rank = Math.max(...matching.map(nameRank));
-    const ranked = matching.filter((entry) => nameRank(entry) === rank);
-    const best = ranked.filter((entry) => !ranked.some((other) => isNarrower(other, entry)));
+    const best = mostSpecific(this.#named(name), version);
     const action =
       (['deny', 'verify', 'allow'] as const).find((a) => best.some((entry) => entry.action === a)) ?? 'verify';
     return { action, rules: best.filter((entry) => entry.action === action).map(({ rule }) => rule) };
+  }
+
+  /** From the most specific rule that sets one, the longest among equals, else the general one. */
+  minimumAge(name: string, version?: string): Age {
+    const named = memo(this.#agesByName, name, () => this.#ages.filter(({ glob }) => globMatches(glob, name)));
+    const ages = mostSpecific(named, version).map(({ rule }) => ageOf(rule.minimumAge, rule.pattern));
+    return ages.sort((a, b) => b.ms - a.ms)[0] ?? this.#generalAge;
   }
 
   /** Whether the action may apply to some version of the name. */

@@ -8,9 +8,9 @@ import type { Http } from '../net/http.js';
 import { type Cache, metadataStore } from '../project/cache.js';
 import { checkPin, pinOf, readRoot, type RootFile } from '../project/pins.js';
 import type { Pin } from '../project/schema.js';
-import { type ClientOptions, type Target, TufClient } from '../tuf/client.js';
+import { type ClientOptions, type MetadataSource, type Target, TufClient } from '../tuf/client.js';
 import { digestOf, hashedPath, matches } from '../tuf/hashes.js';
-import { type SignedFile, type Spool, type TargetKind, verifyStream } from './verified-file.js';
+import { type SignedBytes, type SignedFile, type Spool, type TargetKind, verifyStream } from './verified-file.js';
 
 export interface RepositoryOptions extends Pick<ClientOptions, 'onExpired' | 'pathMatching'> {
   readonly url: string;
@@ -20,7 +20,18 @@ export interface RepositoryOptions extends Pick<ClientOptions, 'onExpired' | 'pa
   readonly pin?: Pin;
   readonly http: Http;
   readonly cache: Cache;
+  /**
+   * The repository only delivers keys, and is not the registry's. Its stored metadata then serves, until it expires,
+   * while the host cannot be reached.
+   */
+  readonly keysOnly?: boolean;
+  readonly onFallback?: (warning: string) => void;
+  /** Told when the metadata that a lookup relied on expires. */
+  readonly onExpiry?: (time: number) => void;
 }
+
+/** What a host that is down, or a firewall in front of it, looks like. */
+const OUT_OF_REACH = ['UNREACHABLE', 'STALLED', 'HTTP_STATUS', 'HTML_RESPONSE', 'NOT_FOUND', 'UNAUTHORIZED'];
 
 const MAX_BYTES: Record<TargetKind, number> = {
   archive: LIMITS.archiveBytes,
@@ -29,8 +40,8 @@ const MAX_BYTES: Record<TargetKind, number> = {
   attestation: LIMITS.attestationBytes,
 };
 
-export function checkSize(target: SignedFile, kind: TargetKind): void {
-  if (target.length <= MAX_BYTES[kind]) return;
+export function checkSize(target: SignedBytes, kind: TargetKind): void {
+  if (target.length === undefined || target.length <= MAX_BYTES[kind]) return;
   const message = `The signed ${kind} has ${count(target.length, 'byte')}; the limit is ${count(MAX_BYTES[kind], 'byte')}.`;
   throw new TufguardError('TOO_LARGE', message, { hint: "Tell the repository's owner." });
 }
@@ -39,16 +50,17 @@ export function checkSize(target: SignedFile, kind: TargetKind): void {
 export async function downloadVerified(
   http: Http,
   url: string,
-  target: SignedFile,
+  target: SignedBytes,
   kind: TargetKind,
   registry?: string,
 ): Promise<Spool> {
   checkSize(target, kind);
   let encoded = false as boolean;
   const headers = { 'accept-encoding': kind === 'archive' ? 'identity' : 'gzip' };
-  // verifyStream stops at the signed length.
+  // verifyStream stops at a signed length.
+  const maxBytes = target.length === undefined ? MAX_BYTES[kind] : Infinity;
   const fetch = (raw: boolean): Promise<Spool> =>
-    http.download(url, { maxBytes: Infinity, headers, registry, raw, html: kind === 'target' }, (body, info) => {
+    http.download(url, { maxBytes, headers, registry, raw, html: kind === 'target' }, (body, info) => {
       encoded = info.encoding !== undefined && info.encoding !== 'identity';
       return verifyStream(body, target, kind, redact(url) + (encoded ? ` (Content-Encoding: ${info.encoding})` : ''));
     });
@@ -81,25 +93,21 @@ export class Repository {
   }
 
   client(): Promise<TufClient> {
-    return (this.#client ??= this.startingRoot().then((root) => {
-      const { http, cache, metadataUrls, onExpired, pathMatching } = this.options;
-      return new TufClient({
-        root: root.utf8,
-        source: { url: metadataUrls[0], fetch: (file, maxBytes) => this.#fetchMetadata(file, maxBytes) },
-        store: metadataStore(cache, `${this.url} ${pinOf(root).hashes.sha256}`),
-        offline: http.settings.offline,
-        overlap: true,
-        onExpired,
-        pathMatching,
-      });
-    }));
+    return (this.#client ??= this.#open());
   }
 
   find(path: string): Promise<Target | undefined> {
-    return memo(this.#found, path, async () => (await this.client()).find(path));
+    return memo(this.#found, path, async () => {
+      const client = await this.client();
+      const target = await client.find(path);
+      const { root, timestamp, snapshot } = await client.refresh();
+      for (const { expires } of [root, timestamp, snapshot, ...(target?.chain ?? []).map(({ signed }) => signed)])
+        this.options.onExpiry?.(Date.parse(expires));
+      return target;
+    });
   }
 
-  download(target: SignedFile, kind: TargetKind, url: string, registry?: string): Promise<Spool> {
+  download(target: SignedBytes, kind: TargetKind, url: string, registry?: string): Promise<Spool> {
     return downloadVerified(this.options.http, url, target, kind, registry);
   }
 
@@ -121,9 +129,50 @@ export class Repository {
     return this.read(target, kind, this.#storedUrl(stored));
   }
 
+  /** A small target that a repository of keys must have. */
+  async readTarget(path: string): Promise<Buffer> {
+    try {
+      const target = await this.find(path);
+      if (target) return await this.readStored(path, target, 'attestation');
+    } catch (error) {
+      throw this.#outOfReach(error) ?? error;
+    }
+    throw new TufguardError('KEYS_INVALID', `${this.options.metadataUrls[0]} does not sign ${path}.`, {
+      hint: "--metadata-url and --root must name Sigstore's repository, or one that has the same targets.",
+    });
+  }
+
   /** Attestations are named by their hash, with or without consistent snapshots. */
   readAttestation(file: SignedFile): Promise<Buffer> {
     return this.read(file, 'attestation', this.#storedUrl(hashedPath('-/attestations/attestation', file.hashes)));
+  }
+
+  async #open(): Promise<TufClient> {
+    const { http, cache, metadataUrls, onExpired, pathMatching, keysOnly, onFallback } = this.options;
+    const root = await this.startingRoot();
+    const open = (offline: boolean | undefined, fetch: MetadataSource['fetch']): TufClient =>
+      new TufClient({
+        root: root.utf8,
+        source: { url: metadataUrls[0], fetch },
+        store: metadataStore(cache, `${this.url} ${pinOf(root).hashes.sha256}`),
+        offline,
+        overlap: true,
+        onExpired,
+        pathMatching,
+      });
+    const live = open(http.settings.offline, (file, maxBytes) => this.#fetchMetadata(file, maxBytes));
+    const failure = keysOnly && (await live.refresh().then(() => undefined, this.#outOfReach.bind(this)));
+    if (!failure) return live;
+    const stored = open(true, () => Promise.reject(failure));
+    const { timestamp } = await stored.refresh().catch(() => Promise.reject(failure));
+    onFallback?.(
+      `${new URL(metadataUrls[0]).host} cannot be reached; its cached keys serve until ${timestamp.expires}.`,
+    );
+    return stored;
+  }
+
+  #outOfReach(cause: unknown): TufguardError | undefined {
+    return this.options.keysOnly ? keysOutOfReach(this.options.metadataUrls[0], cause) : undefined;
   }
 
   #storedUrl(path: string): string {
@@ -167,6 +216,21 @@ export class Repository {
     cache.write(name, root.bytes);
     return root;
   }
+}
+
+/** The failure to tell of if `cause` shows that the repository of keys at `url` is down or blocked. */
+export function keysOutOfReach(url: string, cause: unknown): TufguardError | undefined {
+  if (!(cause instanceof TufguardError) || !OUT_OF_REACH.includes(cause.code)) return undefined;
+  const { host } = new URL(url);
+  return new TufguardError(
+    'KEYS_UNREACHABLE',
+    `npm's keys cannot be fetched from ${host}, and no current copy is cached.`,
+    {
+      details: [cause.message],
+      hint: `Allow ${host} in your firewall or proxy, or name a mirror of it with "tufguard protect --metadata-url <url>".`,
+      cause,
+    },
+  );
 }
 
 export function missingRoot(url: string): TufguardError {

@@ -66,13 +66,23 @@ export class Spool {
 
 export type TargetKind = 'archive' | 'index' | 'attestation' | 'target';
 export type SignedFile = Pick<Target, 'length' | 'hashes' | 'role'>;
+/** npm's signatures give no length. */
+export type SignedBytes = Omit<SignedFile, 'length'> & { readonly length?: number };
 
-export function mismatchError(kind: TargetKind, origin: string, target: SignedFile, received: string): TufguardError {
+/** The `role` of an archive that npm's signature vouches for. */
+export const NPM_SIGNER = '(npm)';
+
+export function signerOf({ role }: Pick<SignedFile, 'role'>): string {
+  return role === NPM_SIGNER ? 'npm' : `role "${role}"`;
+}
+
+export function mismatchError(kind: TargetKind, origin: string, target: SignedBytes, received: string): TufguardError {
+  const length = target.length === undefined ? '' : `  ${count(target.length, 'byte')}`;
   return new TufguardError(
     `${kind.toUpperCase()}_MISMATCH`,
-    `${origin} is not the ${kind} that role "${target.role}" signed.`,
+    `${origin} is not the ${kind} that ${signerOf(target)} signed.`,
     {
-      details: [`signed   ${strongestSri(target.hashes)}  ${count(target.length, 'byte')}`, `received ${received}`],
+      details: [`signed   ${strongestSri(target.hashes)}${length}`, `received ${received}`],
       hint: "It was not used. Tell the registry's owner; a mirror or proxy may have changed the file.",
     },
   );
@@ -81,14 +91,14 @@ export function mismatchError(kind: TargetKind, origin: string, target: SignedFi
 /** Reads a stream to its end, and returns its content only if that is what was signed. `origin` is for messages. */
 export async function verifyStream(
   body: AsyncIterable<Buffer>,
-  target: SignedFile,
+  target: SignedBytes,
   kind: TargetKind,
   origin: string,
 ): Promise<Spool> {
   const check = new ContentCheck(target);
   async function* bounded(): AsyncGenerator<Buffer> {
     for await (const chunk of body) {
-      if (check.length + chunk.length > target.length)
+      if (check.length + chunk.length > (target.length ?? Infinity))
         throw mismatchError(kind, origin, target, 'more bytes than that');
       yield chunk;
     }

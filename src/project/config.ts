@@ -35,7 +35,7 @@ export function mergeConfig(sources: readonly ConfigSource[]): Config {
     new TufguardError('CONFIG_INVALID', `${sources.map(({ file }) => file).join(' and ')}: ${what} is set twice.`, {
       hint: 'Keep one of the two.',
     });
-  const single = <K extends 'level' | 'unprotected'>(key: K): Config[K] => {
+  const single = <K extends 'level' | 'unprotected' | 'minimumAge'>(key: K): Config[K] => {
     const values = new Set(sources.flatMap(({ config }) => config[key] ?? []));
     if (values.size > 1) throw conflict(`"${key}"`);
     return [...values][0];
@@ -52,5 +52,11 @@ export function mergeConfig(sources: readonly ConfigSource[]): Config {
     }
   }
   const policy = sources.flatMap(({ config }) => config.policy ?? []);
-  return { repositories, policy, level: single('level'), unprotected: single('unprotected') };
+  return {
+    repositories,
+    policy,
+    level: single('level'),
+    unprotected: single('unprotected'),
+    minimumAge: single('minimumAge'),
+  };
 }

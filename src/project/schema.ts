@@ -1,5 +1,6 @@
 import * as v from 'valibot';
 import { dict } from '../base/data.js';
+import { DURATION } from '../base/duration.js';
 import { TufguardError } from '../base/errors.js';
 import { parsePattern } from './pattern.js';
 
@@ -11,6 +12,7 @@ const optional = <S extends v.GenericSchema>(schema: S, text: string): v.Optiona
 const url = v.pipe(v.string(), v.regex(/^\s*[Hh][Tt][Tt][Pp][Ss]?:\/\/[^\s/]/, 'is not an http or https URL'));
 const positive = v.pipe(v.number(), v.integer(), v.minValue(1));
 const name = v.pipe(v.string(), v.minLength(1, 'is empty'));
+const duration = v.pipe(v.string(), v.regex(DURATION, 'is not a duration such as "3d", "12h", "30m" or "0"'));
 const scalar = v.union([v.string(), v.number(), v.boolean(), v.null()]);
 
 const pin = v.pipe(
@@ -29,6 +31,11 @@ const pin = v.pipe(
 const repository = v.strictObject({
   root: optional(pin, 'The pin that the first trusted root must match.'),
   metadataUrl: optional(url, 'Where the TUF metadata is, if not below the registry.'),
+  npmSignatures: optional(
+    v.boolean(),
+    "Trust npm's signature of each version. The root and metadataUrl are then those of the repository with npm's keys.",
+  ),
+  signaturesUrl: optional(url, "The registry to ask for npm's signatures, if a mirror strips them."),
   covers: optional(
     v.array(v.pipe(v.string(), v.regex(/^(\*|@[^/\s]+)$/, 'is not "*" or a scope such as "@acme"'))),
     'The npm names that belong to this repository wherever they are sent: scopes, or "*" for the default registry.',
@@ -67,10 +74,20 @@ const rule = v.pipe(
       'Signed documents that a release must have.',
     ),
     custom: optional(v.array(condition), "Conditions on the archive target's custom metadata."),
+    provenance: optional(
+      v.strictObject({
+        repository: v.pipe(
+          described(v.string(), 'A glob such as github.com/acme/*.'),
+          v.regex(/^(https:\/\/)?(github|gitlab)\.com\/[^\s/]\S*$/, 'is not a glob below github.com/ or gitlab.com/'),
+        ),
+      }),
+      'A Sigstore bundle must show that these bytes were built from this repository.',
+    ),
+    minimumAge: optional(duration, 'Replaces the general minimumAge. A rule with nothing else changes only the age.'),
   }),
   v.check(
-    ({ action = 'verify', repository, signedBy, attestations, custom }) =>
-      action === 'verify' || !(repository ?? signedBy ?? attestations ?? custom),
+    ({ action = 'verify', repository, signedBy, attestations, custom, provenance, minimumAge }) =>
+      action === 'verify' || !(repository ?? signedBy ?? attestations ?? custom ?? provenance ?? minimumAge),
     'has requirements, which only a verify rule can have',
   ),
 );
@@ -86,6 +103,7 @@ export const configSchema = v.strictObject({
     'For registries without a root, and git and URL sources.',
   ),
   level: optional(v.picklist(LEVELS), 'permissive: expiry only warns. audit: nothing is blocked.'),
+  minimumAge: optional(duration, 'How long a verified version must have been published, such as 3d.'),
   policy: optional(v.array(rule), 'Rules; the most specific match wins.'),
 });
 

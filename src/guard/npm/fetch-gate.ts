@@ -115,7 +115,7 @@ export class FetchGate {
   admit({ name, version }: PackageId): Promise<Target | undefined> {
     const { home, repository } = this.router.route(name);
     const signed = repository && { repository, path: archiveTarget(name, version) };
-    return this.guard.admit({ name, version, source: home, signed });
+    return this.guard.admit<Target>({ name, version, source: home, signed });
   }
 
   /** The package whose archive a manager means by a URL, if the URL is one that we know for it. */
