@@ -52,11 +52,12 @@ export function mergeConfig(sources: readonly ConfigSource[]): Config {
     }
   }
   const policy = sources.flatMap(({ config }) => config.policy ?? []);
+  const minimumAge = single('minimumAge');
   return {
     repositories,
     policy,
     level: single('level'),
     unprotected: single('unprotected'),
-    minimumAge: single('minimumAge'),
+    ...(minimumAge && { minimumAge }),
   };
 }
