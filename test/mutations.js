@@ -175,7 +175,7 @@ const CHECKS = {
     ['alias', 'guarded.filter((other) => other !== name || !router.route(name).repository)', '[]', decisions('another source')],
     ['dependencies', 'if (specs.some(allows)) return;', 'return;', decisions('deep check')],
   ],
-  'guard/npm/fetch-gate': [
+  'guard/npm/resolution': [
     ['revoked version', 'if (!target) return delete versions[version];', 'if (!target) return false;', decisions('an index')],
     ['denied version', "policy.ruling(name, version).action !== 'deny'", 'true', decisions('an index')],
   ],

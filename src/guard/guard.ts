@@ -63,6 +63,8 @@ export class Guard {
   readonly cache: Cache;
   /** The time of this run, in milliseconds. */
   readonly now = Date.now();
+  /** Ask again for what this user has stored of npm's signatures, which shows whether a version was taken down. */
+  afresh = false;
   #changesAt = Infinity;
   readonly #repositories = new Map<string, Repository | undefined>();
 

@@ -6,6 +6,8 @@ const VERSION = /^\d+\.\d+\.\d+[\w.+-]*$/;
 
 export const METADATA_PATH = '-/tuf/';
 export const NPM_REGISTRY = 'https://registry.npmjs.org/';
+/** Yarn's name for the same registry. */
+export const YARN_REGISTRY = 'https://registry.yarnpkg.com/';
 /** Stands for the configured registry in a signed index's `dist.tarball`, so that one index serves every mirror. */
 export const ANY_REGISTRY = 'https://registry.invalid/';
 

@@ -1,28 +1,18 @@
-import { dict, inBackground, memo, optionalString, own } from '../../base/data.js';
-import { type TufguardError, undefinedIfMissing } from '../../base/errors.js';
+import { inBackground, memo, optionalString, own } from '../../base/data.js';
+import { undefinedIfMissing } from '../../base/errors.js';
 import { LIMITS } from '../../base/limits.js';
-import { archiveTarget, indexTarget, parseArchiveTarget, plainUrl, registrySpec } from '../../base/npm/names.js';
-import {
-  archiveUrl,
-  dependenciesOf,
-  hasBundle,
-  type Manifest,
-  type Packument,
-  parsePackument,
-  pickVersion,
-  withVersions,
-} from '../../base/npm/packument.js';
-import type { Target } from '../../tuf/client.js';
-import { strongestSri } from '../../tuf/hashes.js';
-import { type Guard, unsigned } from '../guard.js';
+import { archiveTarget, plainUrl } from '../../base/npm/names.js';
+import type { Packument } from '../../base/npm/packument.js';
+import type { Guard } from '../guard.js';
+import type { SignedArchive } from '../signing.js';
 import { Spool } from '../verified-file.js';
+import { liveIndex } from './live-index.js';
 import { type Declaration, readDeclarations } from './manifests.js';
+import { Resolution } from './resolution.js';
 import { Router, type Routing } from './routing.js';
+import type { PackageId } from './source.js';
 
-export interface PackageId {
-  readonly name: string;
-  readonly version: string;
-}
+export type { PackageId };
 
 /** Gives an npm-registry manager its indexes and archives, each only after it is verified. */
 export class FetchGate {
@@ -34,9 +24,7 @@ export class FetchGate {
   readonly #upstream = new Map<string, Promise<Packument | undefined>>();
   /** Archive URLs that are not at the usual path, from indexes that were served or lockfiles that passed. */
   readonly #unusual = new Map<string, PackageId>();
-  /** The ranges that each name is known to be wanted at, and whether the install needs that range. */
-  readonly #wanted = new Map<string, Map<string, boolean>>();
-  readonly #prefetched = new Set<string>();
+  readonly #resolution = new Resolution(this);
   #declarations: Declaration[] | undefined;
 
   constructor(guard: Guard, routing: Routing, dir = guard.project.dir) {
@@ -61,8 +49,7 @@ export class FetchGate {
 
   /** Starts the metadata update, and with `resolving` the project's indexes, while the manager is still starting. */
   warmUp(resolving: boolean): void {
-    for (const repository of this.router.repositories())
-      inBackground(repository.client().then((client) => client.refresh()));
+    for (const scope of this.router.scopes()) inBackground(this.router.routeScope(scope).source?.warmUp());
     if (!resolving) return;
     for (const { name, spec, optional, kind } of this.declarations())
       if (kind === 'dependency') this.want(name, spec, !optional);
@@ -70,28 +57,22 @@ export class FetchGate {
 
   /** Notes that a dependency will be resolved, and fetches its index and its own dependencies' ahead of the manager. */
   want(dependency: string, spec: string, needed: boolean): void {
-    const wanted = registrySpec(dependency, spec);
-    if (!wanted || !this.router.route(wanted.name).repository) return;
-    const { name, range } = wanted;
-    const ranges = memo(this.#wanted, name, () => new Map<string, boolean>());
-    const isNew = !ranges.has(range);
-    ranges.set(range, needed || (ranges.get(range) ?? false));
-    if (isNew && this.#wanted.size <= LIMITS.prefetchedIndexes) inBackground(this.#prefetch(name, range, needed));
+    this.#resolution.want(dependency, spec, needed);
   }
 
-  /** The index to resolve from, without denied and revoked versions. Undefined if the package is unknown. */
+  /** The index to resolve from, without denied, revoked and too young versions. Undefined if the package is unknown. */
   async index(name: string): Promise<Packument | undefined> {
     const index = await this.guard.enforce(
       name,
-      () => this.#filteredIndex(name),
-      () => this.#upstreamIndex(name),
+      () => this.#resolution.filteredIndex(name),
+      () => this.upstreamIndex(name),
     );
-    const problem = await this.#unresolvable(name, index);
+    const problem = await this.#resolution.unresolvable(name, index);
     if (problem) this.guard.report.refuse(problem);
     if (this.guard.level !== 'audit') return index;
     // Nothing is blocked, so the manager sees what it would see without us, if the registry serves that.
     return (
-      (await this.#upstreamIndex(name).catch(() => undefined)) ?? index ?? this.signedIndex(name).catch(() => undefined)
+      (await this.upstreamIndex(name).catch(() => undefined)) ?? index ?? this.signedIndex(name).catch(() => undefined)
     );
   }
 
@@ -102,58 +83,40 @@ export class FetchGate {
       this.guard.http.download(url, { maxBytes: LIMITS.archiveBytes, registry, raw: true }, (body) => Spool.of(body));
     const verified = async (): Promise<Spool> => {
       const target = await this.admit({ name, version });
-      if (!target || !repository) return this.#locate(name, version, unverified, () => this.#upstreamIndex(name));
+      if (!target || !repository) return this.#locate(name, version, unverified, () => this.upstreamIndex(name));
       const download = (url: string): Promise<Spool> => repository.download(target, 'archive', url, registry);
       return this.#locate(name, version, download, () => this.signedIndex(name));
     };
     return this.guard.enforce(`${name}@${version}`, verified, () =>
-      this.#locate(name, version, unverified, () => this.#upstreamIndex(name)),
+      this.#locate(name, version, unverified, () => this.upstreamIndex(name)),
     );
   }
 
   /** Asks the guard about a version from the registry that its name routes to. */
-  admit({ name, version }: PackageId): Promise<Target | undefined> {
-    const { home, repository } = this.router.route(name);
-    const signed = repository && { repository, path: archiveTarget(name, version) };
-    return this.guard.admit<Target>({ name, version, source: home, signed });
+  admit(id: PackageId): Promise<SignedArchive | undefined> {
+    const { home, source } = this.router.route(id.name);
+    return this.guard.admit({ name: id.name, version: id.version, source: home, signed: source?.signing(id) });
   }
 
   /** The package whose archive a manager means by a URL, if the URL is one that we know for it. */
   identify(url: string): PackageId | undefined {
-    const plain = plainUrl(url);
-    const known = this.#unusual.get(plain);
-    if (known) return known;
-    for (const scope of this.router.scopes()) {
-      const { home, registry } = this.router.routeScope(scope);
-      for (const base of [registry, home].map(plainUrl)) {
-        const id = plain.startsWith(base) ? parseArchiveTarget(plain.slice(base.length)) : undefined;
-        if (id) return id;
-      }
-    }
-    return undefined;
+    // The usual URLs come first, so that no index can claim another package's.
+    return this.router.archiveAt(url) ?? this.#unusual.get(plainUrl(url));
   }
 
-  /** The index exactly as signed, with archive URLs pointed at the configured registry. */
+  /** A protected name's whole index, from its source of trust, with archive URLs pointed at the configured registry. */
   signedIndex(name: string): Promise<Packument | undefined> {
     return memo(this.#signed, name, async () => {
-      const { repository, registry } = this.router.route(name);
-      const target = await repository?.find(indexTarget(name));
-      if (!repository || !target) return undefined;
-      const index = parsePackument(await repository.readStored(target.path, target, 'index'), name);
-      for (const [version, manifest] of Object.entries(index.versions)) {
-        (manifest.dist as Record<string, unknown>).tarball = archiveUrl(name, version, manifest, registry);
-      }
-      return this.#remember(index);
+      const index = await this.router.route(name).source?.index(name);
+      return index && this.#remember(index);
     });
   }
 
-  #upstreamIndex(name: string): Promise<Packument | undefined> {
+  /** The index as the registry serves it to anyone. */
+  upstreamIndex(name: string): Promise<Packument | undefined> {
     return memo(this.#upstream, name, async () => {
-      indexTarget(name);
-      const url = this.router.route(name).registry + name.replace('/', '%2f');
-      const options = { maxBytes: LIMITS.indexBytes, headers: { accept: 'application/json' } };
-      const bytes = await this.guard.http.bytes(url, options).catch(undefinedIfMissing);
-      return bytes && this.#remember(parsePackument(bytes, name));
+      const index = await liveIndex(this.guard.http, this.router.route(name).registry, name);
+      return index && this.#remember(index);
     });
   }
 
@@ -187,85 +150,6 @@ export class FetchGate {
       const second = first === usual ? await listed() : usual;
       if (second === first) throw error;
       return download(second);
-    }
-  }
-
-  async #filteredIndex(name: string): Promise<Packument | undefined> {
-    const { policy } = this.guard;
-    const { repository } = this.router.route(name);
-    const [signed, upstream] = await Promise.all([
-      policy.may('verify', name) || policy.may('deny', name) ? this.signedIndex(name) : undefined,
-      !repository || policy.may('allow', name) ? this.#upstreamIndex(name) : undefined,
-    ]);
-    const base = signed ?? upstream ?? (await this.signedIndex(name));
-    if (!base) return undefined;
-    const versions: Record<string, Manifest> = {};
-    for (const [version, manifest] of Object.entries(upstream?.versions ?? {})) {
-      const { action } = policy.ruling(name, version);
-      if (action === 'allow' || (action === 'verify' && !repository)) versions[version] = manifest;
-    }
-    const signedVersions = (upstream ? signed : base)?.versions ?? {};
-    for (const [version, manifest] of Object.entries(signedVersions)) {
-      if (policy.ruling(name, version).action !== 'deny') versions[version] = manifest;
-    }
-    const time = upstream && { time: { ...dict(upstream.time), ...dict(base.time) } };
-    // The live index has a say only in tags that point at versions which are allowed unverified.
-    const liveTags = Object.entries(upstream?.['dist-tags'] ?? {}).filter(
-      ([, version]) => policy.ruling(name, version).action === 'allow',
-    );
-    const tags = { ...base['dist-tags'], ...Object.fromEntries(liveTags) };
-    const build = (): Packument => withVersions({ ...base, ...time, 'dist-tags': tags }, versions);
-
-    // Looking up every version would fetch most of a repository's bins, so only likely picks are checked for
-    // revocation here. Any other pick meets the lock gate.
-    for (let index = build(); ; index = build()) {
-      const picks = new Set(
-        [...(this.#wanted.get(name)?.keys() ?? ['*'])].flatMap((range) => pickVersion(index, range) ?? []),
-      );
-      const revoked = await Promise.all(
-        [...picks].map(async (version) => {
-          const manifest = versions[version];
-          if (!repository || !manifest || policy.ruling(name, version).action !== 'verify') return false;
-          const target = await repository.find(archiveTarget(name, version));
-          if (!target) return delete versions[version];
-          (manifest.dist as Record<string, unknown>).integrity ??= strongestSri(target.hashes);
-          return false;
-        }),
-      );
-      if (!revoked.includes(true)) return index;
-    }
-  }
-
-  /** Why a needed range finds nothing. The manager itself would only say that there is no such version. */
-  async #unresolvable(name: string, index: Packument | undefined): Promise<TufguardError | undefined> {
-    const { home, repository } = this.router.route(name);
-    const declared = this.declarations().filter((declaration) => declaration.name === name);
-    if (declared.some(({ kind }) => kind !== 'dependency')) return undefined;
-    const direct = declared.flatMap(({ spec, optional }) => {
-      const wanted = registrySpec(name, spec);
-      return wanted?.name === name ? [[wanted.range, !optional] as const] : [];
-    });
-    const ranges = [...(this.#wanted.get(name) ?? direct)];
-    const range = ranges.find(([wanted, needed]) => needed && !(index && pickVersion(index, wanted)))?.[0];
-    if (range === undefined) return undefined;
-    const unfiltered = await (repository ? this.signedIndex(name) : this.#upstreamIndex(name)).catch(() => undefined);
-    const version = unfiltered && pickVersion(unfiltered, range);
-    const id = `${name}@${range}`;
-    if (this.guard.policy.ruling(name, version).action === 'deny') return this.guard.denial(name, version).about(id);
-    return repository && unsigned(id, home).about(id);
-  }
-
-  async #prefetch(name: string, range: string, needed: boolean): Promise<void> {
-    const index = await this.signedIndex(name);
-    const version = index && pickVersion(index, range);
-    if (version === undefined || this.#prefetched.has(`${name}@${version}`)) return;
-    this.#prefetched.add(`${name}@${version}`);
-    inBackground(this.router.route(name).repository?.find(archiveTarget(name, version)));
-    const manifest = index?.versions[version];
-    const optionalPeers = dict(manifest?.peerDependenciesMeta);
-    for (const dependency of dependenciesOf(manifest)) {
-      const isNeeded = needed && !dependency.optional && !hasBundle(manifest);
-      if (!dict(own(optionalPeers, dependency.name)).optional) this.want(dependency.name, dependency.spec, isNeeded);
     }
   }
 }

@@ -7,8 +7,9 @@ import { dependenciesOf, hasBundle, type Manifest } from '../../base/npm/packume
 import { isSameSource, localPath } from '../../base/npm/sources.js';
 import { redact } from '../../base/urls.js';
 import { type Lock, type LockEdge, type LockEntry, unreadableLock } from '../../lockfiles/lock.js';
-import type { Target } from '../../tuf/client.js';
 import { strongestSri, toSri } from '../../tuf/hashes.js';
+import type { SignedArchive } from '../signing.js';
+import { signerOf } from '../verified-file.js';
 import type { FetchGate } from './fetch-gate.js';
 import type { Declaration } from './manifests.js';
 
@@ -177,7 +178,7 @@ class LockCheck {
   }
 
   /** Managers accept bytes that match any one digest of an `integrity`, so every one must be signed. */
-  async #checkIntegrity(entry: LockEntry, target: Target): Promise<void> {
+  async #checkIntegrity(entry: LockEntry, target: SignedArchive): Promise<void> {
     const signed = Object.entries(target.hashes).map(([algorithm, hex]) => toSri(algorithm, hex));
     const locked = entry.integrity?.split(/\s+/).filter(Boolean) ?? [];
     if (locked.some((digest) => digest.startsWith('sha1-'))) {
@@ -189,7 +190,7 @@ class LockCheck {
     const id = `${entry.name}@${entry.version}`;
     throw new TufguardError(
       'LOCK_MISMATCH',
-      `${this.#lock.file} does not lock ${id} to the archive that role "${target.role}" signed.`,
+      `${this.#lock.file} does not lock ${id} to the archive that ${signerOf(target)} signed.`,
       {
         details: [`signed ${strongestSri(target.hashes)}`, `locked ${locked.join(' ') || 'no integrity'}`],
         hint: RESTORE,

@@ -1,16 +1,19 @@
 import { type Dict, memo, own } from '../../base/data.js';
 import {
-  archiveTarget,
   isName,
   isVersion,
   METADATA_PATH,
   NPM_REGISTRY,
+  parseArchiveTarget,
   plainUrl,
   scopeOf,
+  YARN_REGISTRY,
 } from '../../base/npm/names.js';
 import { normalizeRegistry } from '../../base/urls.js';
 import type { Guard } from '../guard.js';
 import type { Repository } from '../repository.js';
+import { SignatureSource } from './signatures/source.js';
+import { type PackageId, type TrustSource, TufSource } from './source.js';
 
 /** Registry URLs by `@scope`, and under `default`. */
 export type Registries = Dict<string>;
@@ -27,13 +30,18 @@ export interface Route {
   readonly home: string;
   /** The host that the manager asks: the home, or a mirror held to the home's metadata. */
   readonly registry: string;
+  /** Every registry URL that an index or a lockfile may have these names' archives below. */
+  readonly hosts: readonly string[];
+  /** Set, like `source`, if the name is protected. It signs the packages, or holds npm's keys. */
   readonly repository: Repository | undefined;
+  readonly source: TrustSource | undefined;
 }
 
 /** Decides which repository a name belongs to. Only committed files can take a name away from one. */
 export class Router {
   readonly #guard: Guard;
   readonly #routing: Routing;
+  readonly #plainHosts = new Map<string, string>();
   readonly #routes = new Map<string, Route>();
 
   constructor(guard: Guard, routing: Routing) {
@@ -53,18 +61,34 @@ export class Router {
       const claimed = ownRoute ?? this.#covering('*') ?? committed.default ?? NPM_REGISTRY;
       for (const home of [normalizeRegistry(claimed), registry]) {
         const repository = this.#guard.repository(home, { metadata: METADATA_PATH, mirror: registry });
-        if (repository) return { home, registry, repository };
+        if (!repository) continue;
+        const { npmSignatures, signaturesUrl } = own(this.#guard.project.config.repositories, home) ?? {};
+        if (!npmSignatures)
+          return { home, registry, hosts: [registry, home], repository, source: new TufSource(repository, registry) };
+        // A scope that is sent to a registry of its own may be private, so its names go nowhere else.
+        const isApart = registry !== home && registry !== normalizeRegistry(effective.default ?? NPM_REGISTRY);
+        const signatures = signaturesUrl === undefined || isApart ? registry : normalizeRegistry(signaturesUrl);
+        const isUsualUrl = ({ name, version }: PackageId, url: string): boolean => this.isUsualUrl(name, version, url);
+        const source = new SignatureSource(this.#guard, { repository, registry, signatures, isUsualUrl });
+        return { home, registry, hosts: [registry, home, NPM_REGISTRY, YARN_REGISTRY], repository, source };
       }
-      return { home: registry, registry, repository: undefined };
+      return { home: registry, registry, hosts: [registry], repository: undefined, source: undefined };
     });
   }
 
   /** Whether the URL is a version's usual one, on the registry that its name belongs to or the host that is asked. */
   isUsualUrl(name: string, version: string, url: string): boolean {
     if (!isName(name) || !isVersion(version)) return false;
-    const { home, registry } = this.route(name);
-    const plain = plainUrl(url);
-    return [home, registry].some((base) => plainUrl(base + archiveTarget(name, version)) === plain);
+    const id = this.#archiveAt(url, this.route(name));
+    return id?.name === name && id.version === version;
+  }
+
+  /** The version whose usual URL this is, on any registry of the project. */
+  archiveAt(url: string): PackageId | undefined {
+    return this.scopes().reduce<PackageId | undefined>(
+      (id, scope) => id ?? this.#archiveAt(url, this.routeScope(scope)),
+      undefined,
+    );
   }
 
   /** `default`, and every scope that may have a route of its own. */
@@ -76,6 +100,20 @@ export class Router {
 
   repositories(): Repository[] {
     return [...new Set(this.scopes().flatMap((scope) => this.routeScope(scope).repository ?? []))];
+  }
+
+  #archiveAt(url: string, { hosts, source }: Route): PackageId | undefined {
+    const plain = plainUrl(url);
+    for (const base of hosts.map((host) => memo(this.#plainHosts, host, () => plainUrl(host)))) {
+      if (!plain.startsWith(base)) continue;
+      const path = plain.slice(base.length);
+      // Some mirrors repeat the scope in the file's name. Without a signed index, nothing else could tell of that.
+      const id = parseArchiveTarget(
+        source?.signsIndexes === false ? path.replace(/^(@[^/]+\/)([^/]+\/-\/)\1/, '$1$2') : path,
+      );
+      if (id) return id;
+    }
+    return undefined;
   }
 
   #covering(names: string): string | undefined {
