@@ -23,6 +23,7 @@ import { metadataPath } from './storage/published-state.js';
 import type { Settings, SettingsOptions } from './storage/settings.js';
 import { type CheckReport, checkRepository } from './upkeep/check.js';
 import { describeRoles, listTargets, type RoleInfo, type TargetInfo } from './upkeep/describe.js';
+import { reconfigured } from './upkeep/maintenance.js';
 import { type FolderOptions, RepositoryFolder } from './working-folder.js';
 
 export type PublisherOptions = FolderOptions;
@@ -37,6 +38,8 @@ export interface KeyOptions {
   readonly keys?: readonly string[];
   /** Key ids, or unique prefixes. */
   readonly removeKeys?: readonly string[];
+  /** Removes every key but those in `keys`. */
+  readonly replace?: boolean;
   readonly threshold?: number;
   /** For a key that has to be made. */
   readonly keyType?: KeyType;
@@ -232,11 +235,14 @@ export class Publisher {
 
   /** Changes settings at once. They apply to what is signed from then on. */
   async configure(options: SettingsOptions): Promise<Settings> {
-    return this.#folder.repository.configure(options);
+    if (!this.#folder.isCopy) return this.#folder.repository.configure(options);
+    const { steps, result } = await this.#folder.reading((state) => reconfigured(state, options));
+    return steps ? this.#folder.repository.configure(options) : result;
   }
 
   async status(): Promise<Status> {
-    const state = (await this.#folder.holdsRepository()) ? await this.#folder.repository.state() : undefined;
+    const isHere = this.#folder.isCopy || (await this.#folder.holdsRepository());
+    const state = isHere ? await this.#folder.reading((newest) => newest) : undefined;
     const staged = (await this.#folder.staging.batches()).flatMap(({ changes }) => changes.map(describeChange));
     const root = state && join(this.#folder.dir, metadataPath(state.ecosystem, 'root', 1));
     return { root, staged, roles: state ? describeRoles(state) : [] };
@@ -244,12 +250,12 @@ export class Publisher {
 
   /** The published targets. */
   async list(): Promise<TargetInfo[]> {
-    return this.#folder.repository.reading(listTargets);
+    return this.#folder.reading(listTargets);
   }
 
   /** Verifies public/ as a client would, every role and every file. */
   async check(): Promise<CheckReport> {
-    return this.#folder.repository.reading((state) => checkRepository(this.#folder.dir, state, this.#folder.now()));
+    return this.#folder.reading((state) => checkRepository(state, this.#folder.now()));
   }
 
   /** False if the repository is elsewhere, since then it cannot be told. */
@@ -258,14 +264,14 @@ export class Publisher {
     return draft !== undefined && !flatten(draft.top).some(({ grant }) => grant.name === name);
   }
 
-  #keysChange({ keys = [], removeKeys, threshold }: KeyOptions): KeysChange {
+  #keysChange({ keys = [], removeKeys, replace, threshold }: KeyOptions): KeysChange {
     const held = this.#folder.keyring.list();
     const resolve = (text: string): Key => {
       const [entry, ...others] = /^[0-9a-f]{4,}$/.test(text) ? held.filter(({ keyid }) => keyid.startsWith(text)) : [];
       if (others.length > 0) throw usage(`Several key ids start with ${text}.`, 'Give more of the id.');
       return (entry ?? readPublicKey(text)).key;
     };
-    return { addKeys: keys.map(resolve), removeKeys, threshold };
+    return { addKeys: keys.map(resolve), removeKeys, replaceKeys: replace, threshold };
   }
 
   /** Leaves no key behind if the change is refused. */

@@ -7,7 +7,7 @@ import type { KeyType, PassphraseSource } from '../signing/signer.js';
 import { type Key, type RoleType, TOP_LEVEL_ROLES } from '../tuf/metadata.js';
 import { type Change, describeChange } from './asked/changes.js';
 import { type Batch, Staging } from './asked/staging-area.js';
-import { deliver, type Remote, remoteState, submit, usesRemote } from './ceremony/remote.js';
+import { checkFirstRoot, deliver, type Remote, remoteState, submit, usesRemote } from './ceremony/remote.js';
 import { exportRequest, mergeRequests, type SigningRequest } from './ceremony/signing-request.js';
 import { Draft } from './draft/draft.js';
 import { ecosystemNamed } from './ecosystems/by-name.js';
@@ -26,12 +26,15 @@ import { Signers } from './signing/signers.js';
 import { DATABASE_FILE, FolderStorage } from './storage/on-disk.js';
 import type { State } from './storage/published-state.js';
 import { parseSettings, SETTINGS_FILE } from './storage/settings.js';
+import type { Storage, Write } from './storage/storage.js';
 
 export interface FolderOptions {
   /** Asked once for each key, and only when that key has to sign. */
   readonly passphrase: PassphraseSource;
   /** The clock, for tests. */
   readonly now?: () => Date;
+  /** Where the repository is, if not in the folder. The folder then gives only keys and staged changes. */
+  readonly storage?: Storage;
 }
 
 /** Tells which staged change stands in the way, since it was fine when it was staged. */
@@ -62,6 +65,7 @@ export class RepositoryFolder {
   readonly staging: Staging;
   readonly now: () => Date;
   readonly #repository: SigningRepository;
+  readonly #isElsewhere: boolean;
   #preview: { state: State; ids: string[]; draft: Draft } | undefined;
   #turn: Promise<unknown> = Promise.resolve();
 
@@ -70,19 +74,31 @@ export class RepositoryFolder {
     this.dir = storage.dir;
     this.now = options.now ?? (() => new Date());
     this.keyring = new Keyring(join(this.dir, 'keys'), options.passphrase);
-    this.#repository = new SigningRepository(storage, this.keyring, this.now);
+    this.#repository = new SigningRepository(options.storage ?? storage, this.keyring, this.now);
+    this.#isElsewhere = options.storage !== undefined;
     this.staging = new Staging(this.dir);
   }
 
   /** Refuses a copy that was left behind: signing on it would fork the repository. */
   get repository(): SigningRepository {
-    if (!existsSync(join(this.dir, DATABASE_FILE))) return this.#repository;
-    const hint = 'Use "tufguard repo publish --server <url>", or bring it back with "tufguard database export".';
-    throw usage('This repository was moved to a database, and the copy in this folder is out of date.', hint);
+    if (!this.isCopy) return this.#repository;
+    const hint = `Give --database, or use "tufguard repo publish --server <url>". If the database is lost, delete ${DATABASE_FILE} and remote.json.`;
+    throw usage('This repository was moved to a database, and the copy in this folder may be out of date.', hint);
+  }
+
+  /** Whether the repository lives in a database, and this is what was imported or exported. */
+  get isCopy(): boolean {
+    return !this.#isElsewhere && existsSync(join(this.dir, DATABASE_FILE));
+  }
+
+  /** Looks at the repository, or at its copy, and signs nothing. */
+  reading<T>(task: (state: State) => T | Promise<T>): Promise<T> {
+    return this.#repository.reading(task);
   }
 
   /** False for a folder that has only keys, or that publishes through a server. */
   async holdsRepository(): Promise<boolean> {
+    if (this.#isElsewhere) return this.reading((state) => (checkFirstRoot(this.dir, state, 'database'), true));
     await this.#repository.storage.revision();
     const onlyKeys = !existsSync(join(this.dir, SETTINGS_FILE)) && existsSync(this.keyring.dir);
     return !onlyKeys && !usesRemote(this.dir);
@@ -139,14 +155,15 @@ export class RepositoryFolder {
   /** Signs and writes what is staged, all or nothing. */
   async publish(): Promise<Published> {
     const { repository } = this;
-    if (usesRemote(this.dir)) {
+    if (!this.#isElsewhere && usesRemote(this.dir)) {
       const hint = 'Add --server <url>. If the repository is in this folder again, delete its remote.json.';
       throw usage('This folder publishes through a server.', hint);
     }
-    return repository.transact(async (attempt) => {
-      const batches = await this.staging.batches();
+    let batches: Batch[] = [];
+    const published = await repository.transact(async (attempt) => {
+      batches = await this.staging.batches();
       const draft = new Draft(attempt.state, attempt.signers, attempt.now, true);
-      const unstage = this.staging.removal(batches);
+      const unstage = this.#unstaging(batches);
       if (await replay(draft, batches))
         return planOf(
           attempt,
@@ -156,6 +173,8 @@ export class RepositoryFolder {
         );
       return { result: NOTHING, steps: unstage.length > 0 ? [unstage] : undefined };
     });
+    if (this.#isElsewhere) await this.staging.remove(batches);
+    return published;
   }
 
   /** Signs and writes changes past the staged ones, all or nothing. */
@@ -192,10 +211,16 @@ export class RepositoryFolder {
   async publishSigned(files: readonly string[], remote?: Remote): Promise<Published> {
     const submission = mergeRequests(files);
     const batches = await this.staging.batches(submission.staged);
-    if (!remote) return this.repository.accept(submission, () => this.staging.removal(batches));
-    const published = await deliver(this.dir, remote, await remoteState(this.dir, remote), submission);
+    const published = remote
+      ? await deliver(this.dir, remote, await remoteState(this.dir, remote), submission)
+      : await this.repository.accept(submission, () => this.#unstaging(batches));
     await this.staging.remove(batches);
     return published;
+  }
+
+  /** Only a commit to this folder can unstage them as it publishes them. */
+  #unstaging(batches: readonly Batch[]): Write[] {
+    return this.#isElsewhere ? [] : this.staging.removal(batches);
   }
 
   async #draft(state: State, batches: readonly Batch[]): Promise<Draft> {

@@ -17,7 +17,7 @@ export interface OpenStorage extends Storage {
 function folderStorage(dir: string): Storage {
   if (!existsSync(join(dir, DATABASE_FILE))) return new FolderStorage(dir);
   throw new TufguardError('CONFIG_MOVED', `The repository of ${dir} lives in a database.`, {
-    hint: `Give --database. To go back to the folder, run "tufguard database export --remove"; if the database is lost, delete ${DATABASE_FILE}.`,
+    hint: `Give --database. To go back to the folder, run "tufguard database export --remove"; if the database is lost, delete ${DATABASE_FILE} and remote.json, and revoke every token.`,
   });
 }
 

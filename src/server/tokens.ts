@@ -5,7 +5,7 @@
 import { randomBytes } from 'node:crypto';
 import { exportJWK, generateKeyPair, type JWK, SignJWT } from 'jose';
 import { TufguardError } from '../base/errors.js';
-import type { Storage, StorageReader } from '../publisher/storage/storage.js';
+import type { Storage, StorageReader, Write } from '../publisher/storage/storage.js';
 import { parseStored, storedJson } from '../publisher/storage/stored-json.js';
 
 export const TOKENS = 'tokens/';
@@ -22,10 +22,14 @@ export interface TokenRecord {
   readonly key: JWK;
 }
 
-async function save(storage: Storage, record: TokenRecord): Promise<void> {
-  const write = { path: `${TOKENS}${record.id}.json`, content: storedJson({ ...record }) };
+const writeOf = (record: TokenRecord): Write => ({
+  path: `${TOKENS}${record.id}.json`,
+  content: storedJson({ ...record }),
+});
+
+async function save(storage: Storage, writes: readonly Write[]): Promise<void> {
   const commit = async (): Promise<void> => {
-    while (!(await storage.commit(await storage.revision(), [[write]])));
+    while (!(await storage.commit(await storage.revision(), [writes])));
   };
   await (storage.exclusive ? storage.exclusive(commit) : commit());
 }
@@ -41,7 +45,7 @@ export async function createToken(
   const token = await new SignJWT(claims).setProtectedHeader({ alg: 'EdDSA', typ: 'JWT' }).sign(privateKey);
   const [created = '', expires = ''] = [iat, claims.exp].map((time) => new Date(time * 1000).toISOString());
   const record = { id, subject: claims.sub, packages, created, expires, key: await exportJWK(publicKey) };
-  await save(storage, record);
+  await save(storage, [writeOf(record)]);
   return { token, record };
 }
 
@@ -64,6 +68,19 @@ export async function revokeToken(storage: Storage, id: string): Promise<TokenRe
     throw new TufguardError('TOKEN_UNKNOWN', 'No token has this id.', { hint: 'See "tufguard token list".' });
   }
   const record = { ...found, revoked: found.revoked ?? new Date().toISOString() };
-  await save(storage, record);
+  await save(storage, [writeOf(record)]);
   return record;
+}
+
+/** Each token that is not revoked yet, as revoked now. Nothing is stored. */
+export async function revokedTokens(storage: Storage): Promise<{ records: TokenRecord[]; writes: Write[] }> {
+  const revoked = new Date().toISOString();
+  const records = (await listTokens(storage)).flatMap((record) => (record.revoked ? [] : { ...record, revoked }));
+  return { records, writes: records.map(writeOf) };
+}
+
+export async function revokeAllTokens(storage: Storage): Promise<TokenRecord[]> {
+  const { records, writes } = await revokedTokens(storage);
+  if (writes.length > 0) await save(storage, writes);
+  return records;
 }

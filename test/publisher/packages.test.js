@@ -246,9 +246,10 @@ test('a folder whose repository was moved to a database signs nothing', async ()
   const { dir } = await create();
   const moved = await Publisher.open(dir, { passphrase });
   writeFileSync(join(dir, 'database.json'), '{"format":1}');
-  for (const verb of ['publish', 'renew', 'configure', 'mirror', 'check']) {
-    await assert.rejects(async () => moved[verb](verb === 'renew' ? [] : {}), { message: /moved to a database/ }, verb);
+  for (const [verb, argument] of Object.entries({ publish: {}, renew: [], configure: { grace: 1 }, mirror: {} })) {
+    await assert.rejects(async () => moved[verb](argument), { message: /moved to a database/ }, verb);
   }
+  assert.ok((await moved.check()).ok);
 });
 
 test('a new URL reaches the plain indexes', async () => {

@@ -133,7 +133,7 @@ test('a delegate that has not signed yet hides nothing that was there', async ()
   const owner = open(keys.only(late, ...Object.values(top)));
   await commitAll(owner, [delegation('acme', acme, { terminating: true })]);
   assert.equal(await (await view(dir)).roleOf(archiveOf('@acme/old')), 'targets');
-  const { ok, warnings } = await checkRepository(dir, await owner.state(), new Date());
+  const { ok, warnings } = await checkRepository(await owner.state(), new Date());
   assert.deepEqual([ok, warnings.length], [true, 1]);
   const below = [delegation('late', late, { from: 'acme', addPaths: scope('@acme') })];
   await assert.rejects(commitAll(owner, below), { code: 'KEY_MISSING' });
@@ -197,10 +197,10 @@ test('roles expire by their settings, and renewal signs what is due with the key
   const { versions, warnings } = await cron.renew({ ifDue: true });
   assert.deepEqual(Object.keys(versions), ['snapshot', 'timestamp']);
   assert.match(warnings.join(), /"targets" .* was not renewed/);
-  assert.deepEqual((await checkRepository(dir, await cron.state(), new Date(clock.now))).expiring, ['targets']);
+  assert.deepEqual((await checkRepository(await cron.state(), new Date(clock.now))).expiring, ['targets']);
 
   clock.now = start + 400 * DAY;
-  const { problems } = await checkRepository(dir, await cron.state(), new Date(clock.now));
+  const { problems } = await checkRepository(await cron.state(), new Date(clock.now));
   assert.deepEqual(
     problems.map(({ code }) => code),
     Array(4).fill('EXPIRED'),
@@ -218,7 +218,7 @@ test('roles expire by their settings, and renewal signs what is due with the key
     bins.some(({ targets }) => Object.keys(targets).length === 0),
     'some bin is empty',
   );
-  const report = await checkRepository(dir, state, new Date(clock.now));
+  const report = await checkRepository(state, new Date(clock.now));
   assert.deepEqual([report.ok, report.warnings, report.roles], [true, [], 20]);
 });
 
@@ -251,7 +251,7 @@ test('pruning takes replaced files after the grace period, and leaves roots and 
   const named = (role) => metadata.filter((name) => name.endsWith(`.${role}.json`)).length;
   assert.deepEqual([named('root'), named('snapshot'), named('targets')], [2, 1, 1]);
   assert.equal(readdirSync(join(dir, 'public/-/tuf/targets/a')).length, 1);
-  assert.deepEqual((await checkRepository(dir, await repository.state(), new Date(clock.now))).problems, []);
+  assert.deepEqual((await checkRepository(await repository.state(), new Date(clock.now))).problems, []);
 });
 
 test('what someone changed in public/ is reported, and never signed', async () => {
@@ -273,7 +273,7 @@ test('what someone changed in public/ is reported, and never signed', async () =
     await assert.rejects(commitAll(open(), revoke), { code: 'REPOSITORY_DAMAGED' }, path);
     if (code)
       assert.deepEqual(
-        (await checkRepository(dir, await open().state(), new Date())).problems.map((problem) => problem.code),
+        (await checkRepository(await open().state(), new Date())).problems.map((problem) => problem.code),
         [code],
       );
     writeFileSync(file, honest);

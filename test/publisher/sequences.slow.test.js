@@ -88,7 +88,7 @@ test('after any sequence of operations, every earlier client can follow and find
         earlier.push(current.clone());
       }
       for (const follower of earlier) await assertFollows(follower, false);
-      assert.deepEqual((await checkRepository(dir, await world.open().state(), new Date(clock.now))).problems, []);
+      assert.deepEqual((await checkRepository(await world.open().state(), new Date(clock.now))).problems, []);
     },
   );
   await fc.assert(property, { seed: Number(process.env.SEED ?? 5), numRuns: Number(process.env.RUNS ?? 15) });

@@ -1,7 +1,7 @@
 import { type Command, Option } from 'commander';
 import { usage } from '../../base/errors.js';
-import { notify, print, printJson } from '../../base/terminal.js';
-import { createToken, listTokens, revokeToken, type TokenRecord } from '../../server/tokens.js';
+import { count, notify, print, printJson } from '../../base/terminal.js';
+import { createToken, listTokens, revokeAllTokens, revokeToken, type TokenRecord } from '../../server/tokens.js';
 import { seconds, UNITS } from '../duration.js';
 import { repeated } from '../options.js';
 import { type StoredFlags, storedOptions, withStorage } from '../stored.js';
@@ -40,6 +40,18 @@ async function create(flags: CreateFlags): Promise<void> {
   print(token);
 }
 
+async function revoke(id: string | undefined, flags: StoredFlags & { all?: boolean }): Promise<void> {
+  if ((id === undefined) !== (flags.all === true)) throw usage('Give an id, or --all.', 'See "tufguard token list".');
+  if (id === undefined) {
+    const records = await withStorage(flags, revokeAllTokens);
+    if (flags.json) return printJson({ ok: true, tokens: records.map(described) });
+    return print(...records.map(line), `Revoked ${count(records.length, 'token')}.`);
+  }
+  const record = await withStorage(flags, (storage) => revokeToken(storage, id));
+  if (flags.json) printJson({ ok: true, ...described(record) });
+  else print(line(record));
+}
+
 export function register(program: Command): void {
   const token = program.command('token').description("manage a server's tokens");
   const verb = (name: string, description: string): Command =>
@@ -55,9 +67,7 @@ export function register(program: Command): void {
     if (flags.json) printJson({ ok: true, tokens: records.map(described) });
     else print(...(records.length > 0 ? records.map(line) : ['There are no tokens.']));
   });
-  verb('revoke <id>', 'end a token at once').action(async (id: string, flags: StoredFlags) => {
-    const record = await withStorage(flags, (storage) => revokeToken(storage, id));
-    if (flags.json) printJson({ ok: true, ...described(record) });
-    else print(line(record));
-  });
+  verb('revoke [id]', 'end a token at once')
+    .option('--all', 'end every token, as after a restore or a theft')
+    .action(revoke);
 }

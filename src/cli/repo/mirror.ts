@@ -4,7 +4,7 @@ import { count, print, printError, printJson } from '../../base/terminal.js';
 import { type MirrorOptions, Publisher } from '../../publisher/index.js';
 import { positiveInteger, repeated } from '../options.js';
 import { passphrase } from '../passphrase.js';
-import { type RepoFlags, verb, warn } from './verb.js';
+import { folderOptions, type RepoFlags, verb, warn } from './verb.js';
 
 const WIDTH = 30;
 
@@ -43,6 +43,7 @@ async function run(packages: string[], flags: RepoFlags & MirrorOptions & { lock
   const locked = flags.lockfile?.flatMap(lockedPackages);
   const bar = new ProgressBar();
   const publisher = await Publisher.open(flags.repo, {
+    ...(await folderOptions(flags)),
     passphrase: (role, use) => bar.hiddenDuring(() => passphrase(role, use)),
   });
   const report = await publisher

@@ -2,7 +2,7 @@ import type { Command } from 'commander';
 import { globMatches } from '../../base/glob.js';
 import { count, print, printError, printJson } from '../../base/terminal.js';
 import type { RoleInfo } from '../../publisher/index.js';
-import { open, type RepoFlags, verb, warn } from './verb.js';
+import { openToRead, type RepoFlags, verb, warn } from './verb.js';
 
 export function roleLines(roles: readonly RoleInfo[], indent = ''): string[] {
   return roles.flatMap(({ name, version, expires, keyids, threshold, paths, terminating, bins, delegates }) => {
@@ -23,16 +23,16 @@ export function roleLines(roles: readonly RoleInfo[], indent = ''): string[] {
 }
 
 async function status(flags: RepoFlags): Promise<void> {
-  const result = await (await open(flags)).status();
+  const result = await (await openToRead(flags)).status();
   if (flags.json) return printJson({ ok: true, ...result });
   const { roles, staged } = result;
-  if (roles.length === 0) print('The repository is not in this folder: publish with --server.');
+  if (roles.length === 0) print('The repository is not in this folder: publish with --server, or give --database.');
   const head = staged.length > 0 ? `${count(staged.length, 'staged change')}:` : 'Nothing is staged.';
   for (const line of [...roleLines(roles), head, ...staged.map((change) => `  ${change}`)]) print(line);
 }
 
 async function list(glob: string | undefined, flags: RepoFlags): Promise<void> {
-  const all = await (await open(flags)).list();
+  const all = await (await openToRead(flags)).list();
   const targets = all.filter(
     ({ path }) => glob === undefined || globMatches(glob, path) || globMatches(`${glob}/*`, path),
   );
@@ -43,7 +43,7 @@ async function list(glob: string | undefined, flags: RepoFlags): Promise<void> {
 }
 
 async function check(flags: RepoFlags & { strict?: boolean }): Promise<void> {
-  const report = await (await open(flags)).check();
+  const report = await (await openToRead(flags)).check();
   const ok = report.ok && !(flags.strict && report.expiring.length > 0);
   if (!ok) process.exitCode = 1;
   if (flags.json) return printJson({ ...report, ok });

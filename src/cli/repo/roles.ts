@@ -3,7 +3,7 @@ import { print, printJson } from '../../base/terminal.js';
 import type { DelegateOptions, KeyOptions } from '../../publisher/index.js';
 import { positiveInteger, repeated } from '../options.js';
 import { roleLines } from './reports.js';
-import { keyTypeOption, open, type RepoFlags, stage, verb } from './verb.js';
+import { keyTypeOption, openToRead, type RepoFlags, stage, verb, warn } from './verb.js';
 
 type Flags<T> = RepoFlags & T & { key?: string[]; removeKey?: string[] };
 
@@ -19,9 +19,18 @@ function remove(name: string, flags: Flags<DelegateOptions>): Promise<void> {
 }
 
 async function list(flags: RepoFlags): Promise<void> {
-  const roles = (await (await open(flags)).status()).roles.find(({ name }) => name === 'targets')?.delegates ?? [];
+  const roles =
+    (await (await openToRead(flags)).status()).roles.find(({ name }) => name === 'targets')?.delegates ?? [];
   if (flags.json) return printJson({ ok: true, roles });
   print(...(roles.length > 0 ? roleLines(roles) : ['No role is delegated to.']));
+}
+
+async function rotate(role: string, flags: Flags<KeyOptions>): Promise<void> {
+  const { key: keys, removeKey: removeKeys, replace } = flags;
+  await stage(flags, (publisher) => publisher.rotate(role, { ...flags, keys, removeKeys }));
+  if (keys && !removeKeys && !replace) {
+    warn([`The keys that role "${role}" has stay trusted. To retire them, add --replace or --remove-key.`]);
+  }
 }
 
 export function registerRoles(repo: Command): void {
@@ -49,10 +58,9 @@ export function registerRoles(repo: Command): void {
 
   verb(repo, 'rotate <role>', 'stage new keys for a role: without options, fresh ones replace all that it has')
     .option('--key <id|file>', KEY, repeated)
+    .option('--replace', 'remove every key but those given with --key')
     .option('--remove-key <id>', 'a key to remove (repeatable)', repeated)
     .option('--threshold <n>', THRESHOLD, positiveInteger)
     .addOption(keyTypeOption())
-    .action((role: string, flags: Flags<KeyOptions>) =>
-      stage(flags, (publisher) => publisher.rotate(role, { ...flags, keys: flags.key, removeKeys: flags.removeKey })),
-    );
+    .action(rotate);
 }

@@ -1,5 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { type Command, Option } from 'commander';
+import { usage } from '../../base/errors.js';
 import { print, printJson } from '../../base/terminal.js';
 import { pinOf, readRoot } from '../../project/pins.js';
 import { ECOSYSTEMS } from '../../publisher/ecosystems/by-name.js';
@@ -7,7 +8,7 @@ import { type InitOptions, Publisher, type SettingsOptions } from '../../publish
 import { seconds, UNITS } from '../duration.js';
 import { positiveInteger } from '../options.js';
 import { passphrase } from '../passphrase.js';
-import { keyTypeOption, open, pairs, type RepoFlags, verb } from './verb.js';
+import { keyTypeOption, openToRead, pairs, type RepoFlags, verb } from './verb.js';
 
 function duration(total: number): string {
   const [unit = 's', size = 1] = Object.entries(UNITS).find(([, size]) => total % size === 0) ?? [];
@@ -32,6 +33,9 @@ function withSettings(command: Command): Command {
 async function init(
   flags: RepoFlags & Omit<InitOptions, 'passphrase'> & { threshold?: InitOptions['thresholds'] },
 ): Promise<void> {
+  if (flags.database !== undefined) {
+    throw usage('A repository starts in its folder.', 'Leave out --database, then run "tufguard database import".');
+  }
   const publisher = await Publisher.init(flags.repo, { ...flags, thresholds: flags.threshold, passphrase });
   const { root = '', roles } = await publisher.status();
   const pin = `sha256:${pinOf(readRoot(readFileSync(root), root)).hashes.sha256}`;
@@ -45,7 +49,7 @@ async function init(
 }
 
 async function configure(flags: RepoFlags & SettingsOptions): Promise<void> {
-  const settings = await (await open(flags)).configure(flags);
+  const settings = await (await openToRead(flags)).configure(flags);
   if (flags.json) return printJson({ ok: true, settings });
   const expiry = Object.entries(settings.expiry).map(([role, total]) => `${role}=${duration(total)}`);
   print(

@@ -2,10 +2,13 @@ import type { Command } from 'commander';
 import { type Dict, isDict } from '../../base/data.js';
 import { usage } from '../../base/errors.js';
 import { splitSpec } from '../../base/npm/names.js';
-import { print, printJson } from '../../base/terminal.js';
+import { count, print, printJson } from '../../base/terminal.js';
 import { readData } from '../../base/text.js';
+import { remoteState } from '../../publisher/ceremony/remote.js';
 import type { AddOptions } from '../../publisher/index.js';
-import { open, pairs, type RepoFlags, stage, verb } from './verb.js';
+import { repairs } from '../../publisher/upkeep/repair.js';
+import { RepositoryFolder } from '../../publisher/working-folder.js';
+import { folderOptions, open, pairs, type RepoFlags, stage, verb, warn } from './verb.js';
 
 type AddFlags = RepoFlags & Omit<AddOptions, 'custom'> & { custom?: string; attest?: Dict<string> };
 
@@ -32,6 +35,22 @@ async function reset(flags: RepoFlags): Promise<void> {
   await (await open(flags)).reset();
   if (flags.json) printJson({ ok: true });
   else print('Nothing is staged now.');
+}
+
+async function repair(names: string[], flags: RepoFlags): Promise<void> {
+  const folder = new RepositoryFolder(flags.repo, await folderOptions(flags));
+  await folder.ecosystem();
+  const remote =
+    flags.server === undefined ? undefined : (await import('../../server/remote.js')).openRemote(flags.server);
+  const { changes, elsewhere } = await (
+    remote
+      ? remoteState(folder.dir, remote).then((state) => repairs(state, names))
+      : folder.reading((state) => repairs(state, names))
+  ).finally(() => remote?.close());
+  if (elsewhere > 0) warn([`${count(elsewhere, 'archive')} on another host could not be looked at.`]);
+  if (changes.length > 0) return stage(flags, () => folder.stage(changes));
+  if (flags.json) printJson({ ok: true, staged: [] });
+  else print('No entry needs repair.');
 }
 
 export function registerTargets(repo: Command): void {
@@ -69,5 +88,8 @@ export function registerTargets(repo: Command): void {
       return stage(flags, (publisher) => publisher.deprecate(name, range, message));
     },
   );
+  verb(repo, 'repair [name...]', "stage new index entries for versions that were signed without npm's normalisation")
+    .option('--server <url>', 'look at the repository on a tufguard server')
+    .action(repair);
   verb(repo, 'reset', 'drop the staged changes').action(reset);
 }

@@ -23,6 +23,8 @@ export interface ReleaseChange extends TargetChange {
   readonly time?: string;
   /** Dist-tags to point at it. Without any, `latest` moves to it if it is the highest stable version. */
   readonly tags?: readonly string[];
+  /** Replaces the index entry of a version that is there. */
+  readonly repair?: boolean;
 }
 
 export type PackageChange =
@@ -79,7 +81,7 @@ export function describeChange(change: Change): string {
   const signer = 'blob' in change && change.role !== undefined ? ` as role ${change.role}` : '';
   switch (change.type) {
     case 'release':
-      return `add ${change.name}@${change.version}${signer}`;
+      return `${change.repair ? 'repair the entry of' : 'add'} ${change.name}@${change.version}${signer}`;
     case 'file':
       return `add ${change.path}${signer}`;
     case 'revoke':

@@ -16,7 +16,9 @@ export interface Blob {
   readonly content?: Content;
 }
 
-export function chunksOf(content: Content): AsyncIterable<Uint8Array> | Iterable<Uint8Array> {
+export type Chunks = AsyncIterable<Uint8Array> | Iterable<Uint8Array>;
+
+export function chunksOf(content: Content): Chunks {
   return content instanceof Uint8Array ? [content] : createReadStream(content.file);
 }
 
@@ -24,6 +26,13 @@ export async function bytesOf(content: Content): Promise<Buffer> {
   return content instanceof Uint8Array
     ? Buffer.from(content.buffer, content.byteOffset, content.length)
     : readFile(content.file);
+}
+
+/** The sha256, in hex. */
+export async function digestOfChunks(chunks: Chunks): Promise<string> {
+  const hash = createHash('sha256');
+  for await (const chunk of chunks) hash.update(chunk);
+  return hash.digest('hex');
 }
 
 export async function blobOf(content: Content, maxBytes = Infinity, label = 'The file'): Promise<Blob> {

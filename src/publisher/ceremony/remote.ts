@@ -72,17 +72,21 @@ function withinKnown(settings: Settings, expiry = settings.expiry): Settings {
   return { ...settings, expiry: Object.fromEntries(roles.map((role) => [role, shorter(role)])) };
 }
 
+/** Whoever holds a repository elsewhere could put another in its place, and have this folder's keys sign on that. */
+export function checkFirstRoot(dir: string, { settings }: State, holder: string): void {
+  if ((knownIn(dir).root ?? settings.root) === settings.root) return;
+  throw new TufguardError('PIN_MISMATCH', `The ${holder}'s first root is not the one that ${dir} knows.`, {
+    hint: 'Nothing was signed. Check the URL, and use one folder for each repository.',
+  });
+}
+
 /** The remote's state, verified from the first root that the folder knows. */
 export async function remoteState(dir: string, remote: Remote): Promise<State> {
   const read = async (path: string): Promise<Buffer | undefined> =>
     path === LATEST_FILE ? undefined : remote.read(path);
   const state = await State.load({ read, revision: () => Promise.resolve(0) }, 0);
-  const { root = state.settings.root, expiry, versions = {} } = knownIn(dir);
-  if (root !== state.settings.root) {
-    throw new TufguardError('PIN_MISMATCH', `The server's first root is not the one that ${dir} knows.`, {
-      hint: 'Nothing was signed. Check the URL, and use one folder for each repository.',
-    });
-  }
+  const { expiry, versions = {} } = knownIn(dir);
+  checkFirstRoot(dir, state, 'server');
   checkNotOlder(dir, state, versions);
   return State.of({ ...state.parts, settings: withinKnown(state.settings, expiry) });
 }

@@ -12,6 +12,7 @@ import {
   DEFAULTS,
   expiryFrom,
   isDue,
+  outlives,
   type Settings,
   SETTINGS_FILE,
   type SettingsOptions,
@@ -19,6 +20,7 @@ import {
 } from '../storage/settings.js';
 import type { Storage, Write } from '../storage/storage.js';
 import { storedJson } from '../storage/stored-json.js';
+import { everyRole } from '../upkeep/describe.js';
 import { prunable, reconfigured } from '../upkeep/maintenance.js';
 import { type Proposal, type Published, seal } from './publish-proposal.js';
 import { type KeySource, Signers, type Unsigned } from './signers.js';
@@ -229,6 +231,10 @@ export class SigningRepository {
       const warn = (name: string, expires: string | undefined, why: string): number =>
         warnings.push(`Role "${name}" is valid until ${expires} and was not renewed. ${why}`);
       const { root, snapshot, timestamp } = state.parts;
+      for (const { name, expires } of everyRole(state)) {
+        if (expires === undefined || !outlives(now, state.settings, name, expires)) continue;
+        warnings.push(`Role "${name}" was signed until ${expires}, beyond its lifetime. Check the signers' clocks.`);
+      }
       if (due('root', root)) warn('root', root.expires, 'Run "tufguard repo renew root" with its keys.');
       for (const { grant, signed } of state.roles().filter((role) => due(role.grant.name, role.signed))) {
         const draft = new Draft(state, signers, now, true);

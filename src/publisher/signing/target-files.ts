@@ -2,13 +2,13 @@ import { TufguardError } from '../../base/errors.js';
 import { LIMITS } from '../../base/limits.js';
 import { inParallel } from '../../base/parallel.js';
 import { attestationsOf } from '../../guard/requirements.js';
-import { ContentCheck, digestOf } from '../../tuf/hashes.js';
+import { ContentCheck } from '../../tuf/hashes.js';
 import type { TargetFile } from '../../tuf/metadata.js';
-import { bytesOf, chunksOf, type Content } from '../asked/content.js';
+import { bytesOf, type Chunks, chunksOf, type Content, digestOfChunks } from '../asked/content.js';
 import { sameBytes, tombstonePath, versionExists } from '../asked/refusals.js';
 import { attestationPath, storedPath } from '../ecosystems/contract.js';
 import type { State } from '../storage/published-state.js';
-import { PUBLIC } from '../storage/storage.js';
+import { openFile, PUBLIC } from '../storage/storage.js';
 import { storedJson } from '../storage/stored-json.js';
 import type { TargetDifference } from './role-rules.js';
 
@@ -35,9 +35,9 @@ export interface TargetFiles {
   readonly superseded: Superseded[];
 }
 
-export async function isSigned(content: Content, file: TargetFile): Promise<boolean> {
+export async function isSigned(chunks: Chunks, file: TargetFile): Promise<boolean> {
   const check = new ContentCheck(file);
-  for await (const chunk of chunksOf(content)) check.update(chunk);
+  for await (const chunk of chunks) check.update(chunk);
   return check.mismatch() === undefined;
 }
 
@@ -56,19 +56,20 @@ export async function targetFiles(
     path: string,
     file: TargetFile,
     { optional = false, isNewArchive = false } = {},
-  ): Promise<Content | undefined> => {
+  ): Promise<boolean> => {
     const offered = contents.get(file.hashes.sha256 ?? '');
-    const present = offered && !isNewArchive ? undefined : await parts.storage.read(path);
+    const present = offered && !isNewArchive ? undefined : await openFile(parts.storage, path);
     // No role lists it, but it may be there from a removed role, or in other letter case on macOS or Windows.
-    if (isNewArchive && present && !(await isSigned(present, file))) {
-      throw versionExists(what, { length: present.length, hashes: { sha256: digestOf('sha256', present) } }, file);
+    if (isNewArchive && present && !(await isSigned(present.chunks(), file))) {
+      const hashes = { sha256: await digestOfChunks(present.chunks()) };
+      throw versionExists(what, { length: present.length, hashes }, file);
     }
-    const content = offered ?? present;
-    if (content && (await isSigned(content, file))) {
+    const chunks = offered ? chunksOf(offered) : present?.chunks();
+    if (chunks && (await isSigned(chunks, file))) {
       if (offered) files.early.set(path, offered);
-      return content;
+      return true;
     }
-    if (optional && !offered) return undefined;
+    if (optional && !offered) return false;
     const [code, problem] = offered ? ['CONTENT_MISMATCH', 'are not those signed'] : ['CONTENT_MISSING', 'are missing'];
     throw new TufguardError(code, `The bytes of ${what} ${problem}.`, { hint: 'Stage it again, and publish again.' });
   };
@@ -88,9 +89,11 @@ export async function targetFiles(
     const stored = after && storedPath(ecosystem, path, after.file);
     const optional = added.length === 0 || (kind === 'archive' && archivesElsewhere);
     const isNewArchive = kind === 'archive' && !before;
-    const content = after && stored && (await store(path, stored, after.file, { optional, isNewArchive }));
+    const isStored = after && stored && (await store(path, stored, after.file, { optional, isNewArchive }));
+    const content = isStored ? files.early.get(stored) : undefined;
     if (kind === 'index' && ecosystem.plainIndex) {
-      files.late.set(PUBLIC + path, content ? ecosystem.plainIndex(await bytesOf(content), settings.url) : undefined);
+      const index = isStored && (await (content ? bytesOf(content) : parts.storage.read(stored)));
+      files.late.set(PUBLIC + path, index ? ecosystem.plainIndex(index, settings.url) : undefined);
     }
     const old = before && storedPath(ecosystem, path, before.file);
     if (old === undefined) return;

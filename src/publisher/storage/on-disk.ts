@@ -7,20 +7,30 @@
  * that lags cannot put an old file over a newer one.
  */
 import { randomBytes } from 'node:crypto';
-import { constants, readFile as readFileThen } from 'node:fs';
+import { constants, readFile as readFileThen, type Stats } from 'node:fs';
 import { chmod, copyFile, mkdir, open, readdir, rename, rm, stat, writeFile } from 'node:fs/promises';
 import { dirname, join, resolve } from 'node:path';
 import { promisify } from 'node:util';
 import { codeOf, TufguardError } from '../../base/errors.js';
+import { readIfPresent } from '../../base/files.js';
 import { inParallel } from '../../base/parallel.js';
 import type { Content } from '../asked/content.js';
-import type { Storage, Write } from './storage.js';
+import { replacedMeanwhile, type Storage, type StoredFile, type Write } from './storage.js';
 import { parseStored, storedJson } from './stored-json.js';
 
 /** In a folder whose repository lives in a database. What else the folder has is then a copy that goes stale. */
 export const DATABASE_FILE = 'database.json';
 
+/** The repository's name in the database, if the folder has such a copy. */
+export function databaseName(dir: string): string | undefined {
+  const file = join(dir, DATABASE_FILE);
+  const bytes = readIfPresent(file);
+  return bytes && parseStored<{ name: string }>(bytes.toString(), file).name;
+}
+
 const PARALLEL_FILES = 16;
+/** About what the metadata of one commit takes. */
+const PROBE_BYTES = 256 * 1024;
 const EMPTY = '0-empty';
 /** These belong to one copy of the folder, and not to the repository. */
 const LOCAL = ['journal', 'keys', 'staged'];
@@ -52,6 +62,16 @@ export async function writeDurably(file: string, content: Content): Promise<void
   }
 }
 
+/** Throws if the folder is read-only, or its disk is full. */
+export async function probeFolder(dir: string): Promise<void> {
+  await mkdir(dir, { recursive: true });
+  const file = join(dir, `probe-${randomBytes(8).toString('hex')}`);
+  // Random, since a file system may store zeros in no room at all.
+  await writeDurably(file, randomBytes(PROBE_BYTES)).finally(() => rm(file, { force: true }));
+}
+
+const tagOf = ({ ino, size, mtimeMs }: Stats): string => `${ino}-${size}-${mtimeMs}`;
+
 async function syncFolder(dir: string): Promise<void> {
   // Windows cannot open a folder.
   if (process.platform === 'win32') return;
@@ -74,6 +94,27 @@ export class FolderStorage implements Storage {
 
   async read(path: string): Promise<Buffer | undefined> {
     return readFile(this.#file(path)).catch(ifMissing);
+  }
+
+  async open(path: string): Promise<StoredFile | undefined> {
+    const file = this.#file(path);
+    const stats = await stat(file).catch(ifMissing);
+    if (!stats?.isFile()) return undefined;
+    const tag = tagOf(stats);
+    async function* chunks(start = 0, end = Infinity): AsyncGenerator<Buffer> {
+      const handle = await open(file, 'r');
+      try {
+        if (tagOf(await handle.stat()) !== tag) throw replacedMeanwhile(path);
+        if (start < end) yield* handle.createReadStream({ start, end: end - 1, autoClose: false });
+      } finally {
+        await handle.close();
+      }
+    }
+    return { length: stats.size, tag, chunks };
+  }
+
+  async probe(use: 'read' | 'write'): Promise<void> {
+    if (use === 'write') await probeFolder(this.#journal);
   }
 
   async list(folder: string): Promise<string[]> {

@@ -6,6 +6,7 @@ import { parseStored } from './stored-json.js';
 
 export const SETTINGS_FILE = 'repository.json';
 const DAY = 86_400;
+const CLOCK_SLACK_MS = 300_000;
 
 export interface SettingsOptions {
   /** Where public/ is hosted. Only clients without tufguard need it. */
@@ -84,9 +85,17 @@ export function expiryFrom(now: Date, settings: Settings, role: string): string 
   return new Date(now.getTime() + 1000 * lifetime(settings.expiry, role)).toISOString().replace(/\.\d+/, '');
 }
 
-/** A role is due for renewal once half of its time has passed. */
+/** Valid for longer than it may be signed for: a clock was ahead, or its lifetime was shortened. */
+export function outlives(now: Date, settings: Settings, role: string, expires: string): boolean {
+  const most = 1000 * lifetime(settings.expiry, role);
+  // Publishers whose clocks differ a little must not keep undoing each other's renewals.
+  return Date.parse(expires) - now.getTime() > most + Math.max(most / 10, CLOCK_SLACK_MS);
+}
+
+/** A role is due for renewal once half of its time has passed, or if it outlives its lifetime. */
 export function isDue(now: Date, settings: Settings, role: string, expires: string): boolean {
-  return Date.parse(expires) - now.getTime() < (1000 * lifetime(settings.expiry, role)) / 2;
+  const left = Date.parse(expires) - now.getTime();
+  return left < (1000 * lifetime(settings.expiry, role)) / 2 || outlives(now, settings, role, expires);
 }
 
 export function nextVersion(now: Date, settings: Settings, previous = 0): number {

@@ -1,5 +1,3 @@
-import { existsSync } from 'node:fs';
-import { join } from 'node:path';
 import { TufguardError } from '../../base/errors.js';
 import { LIMITS } from '../../base/limits.js';
 import { inParallel } from '../../base/parallel.js';
@@ -11,7 +9,8 @@ import { binNames, layoutOf, ownerOf } from '../roles/layout.js';
 import { isSigned } from '../signing/target-files.js';
 import { sourceOver } from '../signing/trial-client.js';
 import type { State } from '../storage/published-state.js';
-import { isDue } from '../storage/settings.js';
+import { isDue, outlives } from '../storage/settings.js';
+import { openFile } from '../storage/storage.js';
 
 export interface CheckReport {
   /** False if a client would refuse anything. */
@@ -27,7 +26,7 @@ export interface CheckReport {
 }
 
 /** Verifies every role with the real client from the first root, and every file against its target. */
-export async function checkRepository(dir: string, state: State, now: Date): Promise<CheckReport> {
+export async function checkRepository(state: State, now: Date): Promise<CheckReport> {
   const { ecosystem, settings, parts } = state;
   const problems = new Map<string, TufguardError>();
   const warnings = new Map<string, string>();
@@ -45,16 +44,17 @@ export async function checkRepository(dir: string, state: State, now: Date): Pro
       problems.set(role, new TufguardError('EXPIRED', `Role "${role}" expired at ${expires}.`, { hint }));
     } else if (isDue(now, settings, role, expires) && !warnings.has(role)) {
       expiring.push(role);
-      warnings.set(role, `Role "${role}" expires at ${expires}. ${hint}`);
+      const why = outlives(now, settings, role, expires) ? ', which is beyond its lifetime' : '';
+      warnings.set(role, `Role "${role}" expires at ${expires}${why}. ${hint}`);
     }
   };
   const checkFile = async (path: string, signed: TargetFile, mayBeElsewhere = false): Promise<void> => {
-    const file = join(dir, path);
+    const file = await openFile(parts.storage, path);
     const hint = 'Restore it from a backup or from your host.';
-    if (!existsSync(file)) {
+    if (!file) {
       if (mayBeElsewhere) counts.elsewhere++;
       else problems.set(path, new TufguardError('CONTENT_MISSING', `${path} is missing.`, { hint }));
-    } else if (!(await isSigned({ file }, signed))) {
+    } else if (!(await isSigned(file.chunks(), signed))) {
       problems.set(path, new TufguardError('CONTENT_MISMATCH', `${path} is not the file that was signed.`, { hint }));
     }
   };

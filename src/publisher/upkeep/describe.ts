@@ -47,6 +47,12 @@ export function describeRoles(state: State): RoleInfo[] {
   return [...online, describeRole(state.top)];
 }
 
+/** The same roles in one list. */
+export function everyRole(state: State): RoleInfo[] {
+  const withDelegates = (role: RoleInfo): RoleInfo[] => [role, ...role.delegates.flatMap(withDelegates)];
+  return describeRoles(state).flatMap(withDelegates);
+}
+
 /** Every target that a client can find, by path. */
 export async function listTargets(state: State): Promise<TargetInfo[]> {
   const listed = new Map<string, TargetInfo>();

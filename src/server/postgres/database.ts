@@ -1,5 +1,8 @@
-import type { Pool, PoolClient, QueryResultRow } from 'pg';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Client, ClientBase, Pool, QueryConfig, QueryResultRow } from 'pg';
+import { memo } from '../../base/data.js';
 import { codeOf, messageOf, TufguardError } from '../../base/errors.js';
+import type { Bucket } from '../../publisher/storage/bucket.js';
 
 /** One for each version of the schema. A step that was released never changes. */
 const MIGRATIONS = [
@@ -16,7 +19,10 @@ const MIGRATIONS = [
 
 const CONNECTIONS = 8;
 const CONNECT_MS = 10_000;
-const QUERY_MS = 300_000;
+const QUERY_MS = 120_000;
+/** After this long, a read is asked again on a new connection: its backend may have stopped. */
+const PATIENCE_MS = 1500;
+const CLOSE_MS = 2000;
 
 export type Query = <Row extends QueryResultRow>(text: string, values?: unknown[]) => Promise<Row[]>;
 
@@ -28,24 +34,27 @@ function failed(cause: unknown): TufguardError {
   });
 }
 
-function queryOn(client: Pool | PoolClient): Query {
-  return async <Row extends QueryResultRow>(text: string, values?: unknown[]) => {
-    try {
-      return (await client.query<Row>(text, values)).rows;
-    } catch (cause) {
-      throw failed(cause);
-    }
-  };
+/** A connection, and how to give it up. One that may be in the middle of something is dropped, which rolls back. */
+interface Connection {
+  readonly client: ClientBase;
+  release(drop: boolean): void;
+}
+
+interface TransactionOptions {
+  readonly mode?: string;
+  /** How long one statement may take. */
+  readonly answerMs?: number;
 }
 
 /** A pool of connections to a database that has our tables. */
 export class Database {
-  readonly query: Query;
   readonly #pool: Pool;
+  readonly #spare: () => Client;
+  readonly #buckets = new Map<string, Promise<Bucket>>();
 
-  private constructor(pool: Pool) {
+  private constructor(pool: Pool, spare: () => Client) {
     this.#pool = pool;
-    this.query = queryOn(pool);
+    this.#spare = spare;
     // A connection that breaks fails its next query, and must not end the process as an unhandled event.
     pool.on('error', () => undefined).on('connect', (client) => client.on('error', () => undefined));
   }
@@ -59,15 +68,15 @@ export class Database {
       const hint = 'Install it beside tufguard.';
       throw new TufguardError('PEER_MISSING', 'PostgreSQL needs the package pg.', { hint, cause });
     });
-    const limits = { max: CONNECTIONS, connectionTimeoutMillis: CONNECT_MS, query_timeout: QUERY_MS };
-    const pool = new pg.Pool({
+    const settings = {
       connectionString: url,
       application_name: 'tufguard',
-      allowExitOnIdle: true,
       keepAlive: true,
-      ...limits,
-    });
-    const database = new Database(pool);
+      connectionTimeoutMillis: CONNECT_MS,
+      query_timeout: QUERY_MS,
+    };
+    const pool = new pg.Pool({ ...settings, max: CONNECTIONS, allowExitOnIdle: true });
+    const database = new Database(pool, () => new pg.Client(settings));
     try {
       await database.#migrate();
     } catch (error) {
@@ -77,25 +86,78 @@ export class Database {
     return database;
   }
 
-  async transaction<T>(task: (query: Query) => Promise<T>, mode = 'READ COMMITTED'): Promise<T> {
-    const client = await this.#pool.connect().catch((cause: unknown) => Promise.reject(failed(cause)));
-    const query = queryOn(client);
+  /** For statements that only read, since one may run twice. */
+  readonly query: Query = async <Row extends QueryResultRow>(text: string, values?: unknown[]) => {
+    const { connection, rows } = await this.#firstAnswer(text, values);
+    connection.release(false);
+    return rows as Row[];
+  };
+
+  async transaction<T>(task: (query: Query) => Promise<T>, options: TransactionOptions = {}): Promise<T> {
+    const { mode = 'READ COMMITTED', answerMs = QUERY_MS } = options;
+    // A replica that hangs or is cut off loses its locks after this long.
+    const begin = `BEGIN ISOLATION LEVEL ${mode}; SET LOCAL idle_in_transaction_session_timeout = '60s'`;
+    const { connection } = await this.#firstAnswer(begin);
+    const query: Query = async <Row extends QueryResultRow>(text: string, values?: unknown[]) => {
+      const statement = { text, values, query_timeout: answerMs } as QueryConfig;
+      return (await connection.client.query<Row>(statement).catch((cause) => Promise.reject(failed(cause)))).rows;
+    };
     try {
-      // A replica that hangs or is cut off loses its locks after this long.
-      await query(`BEGIN ISOLATION LEVEL ${mode}; SET LOCAL idle_in_transaction_session_timeout = '60s'`);
       const result = await task(query);
       await query('COMMIT');
-      client.release();
+      connection.release(false);
       return result;
     } catch (error) {
-      // Dropping the connection rolls back, whatever state it is in.
-      client.release(true);
+      connection.release(true);
       throw error;
     }
   }
 
-  close(): Promise<void> {
-    return this.#pool.end();
+  /** The bucket that a repository here names. It is closed with the database. */
+  bucket(url: string): Promise<Bucket> {
+    return memo(this.#buckets, url, async () => new (await import('../../publisher/storage/bucket.js')).Bucket(url));
+  }
+
+  async close(): Promise<void> {
+    await Promise.allSettled([...this.#buckets.values()].map(async (bucket) => (await bucket).close()));
+    // A backend that has stopped never says goodbye.
+    await Promise.race([this.#pool.end(), sleep(CLOSE_MS, undefined, { ref: false })]);
+  }
+
+  /**
+   * Runs a statement on a pooled connection, and if that is slow on a new one too. The first to answer is kept. A
+   * timeout could not tell a stopped backend from a busy database, and would fail honest work on the second.
+   */
+  async #firstAnswer(text: string, values?: unknown[]): Promise<{ connection: Connection; rows: unknown[] }> {
+    const pooled = await this.#pool.connect().catch((cause: unknown) => Promise.reject(failed(cause)));
+    const first: Connection = { client: pooled, release: (drop) => pooled.release(drop) };
+    const opened = [first];
+    let [winner, timer]: [Connection?, NodeJS.Timeout?] = [];
+    const ask = async (connection: Connection): Promise<{ connection: Connection; rows: unknown[] }> => ({
+      connection,
+      rows: (await connection.client.query(text, values)).rows,
+    });
+    const askAgain = async (): ReturnType<typeof ask> => {
+      const client = this.#spare().on('error', () => undefined);
+      const connection = { client, release: () => void client.end().catch(() => undefined) };
+      opened.push(connection);
+      await client.connect();
+      return ask(connection);
+    };
+    try {
+      // If the second cannot connect, the first may still answer.
+      const second = new Promise<Awaited<ReturnType<typeof ask>>>((resolve) => {
+        timer = setTimeout(() => void askAgain().then(resolve, () => undefined), PATIENCE_MS);
+      });
+      const answer = await Promise.race([ask(first), second]);
+      winner = answer.connection;
+      return answer;
+    } catch (cause) {
+      throw failed(cause);
+    } finally {
+      clearTimeout(timer);
+      for (const connection of opened) if (connection !== winner) connection.release(true);
+    }
   }
 
   /** Changes nothing if the schema is current, so a replica's login needs no right to create tables. */

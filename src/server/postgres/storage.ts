@@ -1,21 +1,36 @@
-import { TufguardError } from '../../base/errors.js';
-import { bytesOf } from '../../publisher/asked/content.js';
+import { stat } from 'node:fs/promises';
+import { codeOf, TufguardError } from '../../base/errors.js';
+import { inParallel } from '../../base/parallel.js';
+import { bytesOf, chunksOf, type Content, digestOfChunks } from '../../publisher/asked/content.js';
+import type { Bucket } from '../../publisher/storage/bucket.js';
 import type { Storage, Write } from '../../publisher/storage/storage.js';
+import { storedJson } from '../../publisher/storage/stored-json.js';
+import { digestOf } from '../../tuf/hashes.js';
 import type { Database, Query } from './database.js';
+import { APART, belongsInBucket, inPieces, piecePath, piecesOf, type Pointer, ROW_BYTES } from './large-files.js';
+import { PostgresReader } from './reader.js';
 
 const ROWS_PER_STATEMENT = 500;
-const BYTES_PER_STATEMENT = 16 * 1024 * 1024;
-/** The driver gets a file as one string of hex, and strings end near 512 MiB. */
-const FILE_BYTES = 250 * 1024 * 1024;
+const BYTES_PER_STATEMENT = 4 * 1024 * 1024;
+/** A replica whose backend has stopped keeps its turn for ever. */
+const TURN_SECONDS = 15;
+const PROBE = Buffer.from('tufguard keeps archives here, named by their sha256.\n');
+
+const lengthOf = async (content: Content): Promise<number> =>
+  content instanceof Uint8Array ? content.length : (await stat(content.file)).size;
+
+/** Throws unless the bucket takes objects, and leaves the one that later probes read. */
+export function markBucket(bucket: Bucket): Promise<void> {
+  return bucket.put('README', { length: PROBE.length, sha256: digestOf('sha256', PROBE), chunks: () => [PROBE] });
+}
 
 /** A repository as rows. A commit is one transaction, so no reader sees a part of it. */
-export class PostgresStorage implements Storage {
-  readonly #database: Database;
-  readonly #name: string;
+export class PostgresStorage extends PostgresReader implements Storage {
+  readonly database: Database;
 
   constructor(database: Database, name: string) {
-    this.#database = database;
-    this.#name = name;
+    super(database.query, name, (url) => database.bucket(url));
+    this.database = database;
   }
 
   static async existing(database: Database, name: string): Promise<PostgresStorage> {
@@ -26,30 +41,19 @@ export class PostgresStorage implements Storage {
     });
   }
 
-  async revision(query = this.#database.query): Promise<number> {
-    const text = 'SELECT revision FROM tufguard_repositories WHERE name = $1';
-    return Number((await query<{ revision: string }>(text, [this.#name]))[0]?.revision ?? 0);
-  }
-
-  async read(path: string, query = this.#database.query): Promise<Buffer | undefined> {
-    const text = 'SELECT content FROM tufguard_files WHERE repository = $1 AND path = $2';
-    return (await query<{ content: Buffer }>(text, [this.#name, path]))[0]?.content;
-  }
-
-  async list(folder: string, query = this.#database.query): Promise<string[]> {
-    const text = 'SELECT path FROM tufguard_files WHERE repository = $1 AND path >= $2 AND path < $3 ORDER BY path';
-    return (await query<{ path: string }>(text, [this.#name, folder, `${folder}\u{10ffff}`])).map(({ path }) => path);
-  }
-
-  commit(expected: number, steps: readonly (readonly Write[])[]): Promise<boolean> {
-    return this.#database.transaction(async (query) => {
+  /** `into` is the bucket of a repository that this commit creates. */
+  async commit(expected: number, steps: readonly (readonly Write[])[], into?: Bucket): Promise<boolean> {
+    const writes = steps.flat();
+    // Objects go first, so that no row ever points at one that is not there.
+    const pointers = await this.#pointers(writes, into);
+    return this.database.transaction(async (query) => {
       const swapped = await (expected === 0
-        ? query('INSERT INTO tufguard_repositories VALUES ($1, 1) ON CONFLICT DO NOTHING RETURNING 1', [this.#name])
+        ? query('INSERT INTO tufguard_repositories VALUES ($1, 1) ON CONFLICT DO NOTHING RETURNING 1', [this.name])
         : query('UPDATE tufguard_repositories SET revision = $2 + 1 WHERE name = $1 AND revision = $2 RETURNING 1', [
-            this.#name,
+            this.name,
             expected,
           ]));
-      if (swapped.length > 0) await this.#write(query, steps.flat());
+      if (swapped.length > 0) await this.write(query, writes, pointers);
       return swapped.length > 0;
     });
   }
@@ -57,35 +61,64 @@ export class PostgresStorage implements Storage {
   /** Only saves wasted signing. It is the swap in `commit` that keeps the repository whole, so losing the lock is no failure. */
   async exclusive<T>(task: () => Promise<T>): Promise<T> {
     let outcome: Promise<T> | undefined;
-    try {
-      await this.#database.transaction(async (query) => {
-        await query('SELECT pg_advisory_xact_lock(hashtextextended($1, 0))', [`tufguard repository ${this.#name}`]);
+    const turn = this.database.transaction(
+      async (query) => {
+        await query(`SET LOCAL lock_timeout = '${TURN_SECONDS}s'`);
+        await query('SELECT pg_advisory_xact_lock(hashtextextended($1, 0))', [`tufguard repository ${this.name}`]);
         await (outcome = task()).catch(() => undefined);
-      });
+      },
+      { answerMs: (TURN_SECONDS + 5) * 1000 },
+    );
+    try {
+      await turn;
     } catch (error) {
-      if (!outcome) throw error;
+      const isLockTimeout = codeOf((error as Error).cause) === '55P03';
+      if (!outcome && !isLockTimeout) throw error;
     }
-    return outcome as Promise<T>;
+    return outcome ?? task();
   }
 
-  /** Hands over every file as of one moment, and resolves to the revision that they belong to. */
-  snapshot(take: (path: string, bytes: Buffer) => Promise<void>): Promise<number> {
-    return this.#database.transaction(async (query) => {
-      for (const path of await this.list('', query)) await take(path, (await this.read(path, query)) as Buffer);
-      return this.revision(query);
-    }, 'REPEATABLE READ READ ONLY');
+  async probe(use: 'read' | 'write'): Promise<void> {
+    const bucket = await this.bucket();
+    if (use === 'read') {
+      for await (const chunk of bucket?.chunks('README', 0, 1) ?? []) void chunk;
+      return;
+    }
+    // A standby, a read-only database and a login without the right each refuse this.
+    await this.database.transaction(async (query) => {
+      await query('UPDATE tufguard_repositories SET revision = revision WHERE false');
+      const row = { path: `probes/${crypto.randomUUID()}`, content: PROBE };
+      await this.write(query, [row]);
+      await this.write(query, [{ ...row, content: undefined }]);
+    });
+    if (bucket) await markBucket(bucket);
+  }
+
+  /** Runs a task on the files as of one moment. */
+  snapshot<T>(task: (reader: PostgresReader) => Promise<T>): Promise<T> {
+    return this.database.transaction((query) => task(this.on(query)), { mode: 'REPEATABLE READ READ ONLY' });
   }
 
   /** Deletes the repository, unless it has moved on from that revision. */
   async remove(revision: number): Promise<boolean> {
     const text = 'DELETE FROM tufguard_repositories WHERE name = $1 AND revision = $2 RETURNING 1';
-    return (await this.#database.query(text, [this.#name, revision])).length > 0;
+    return (await this.database.transaction((query) => query(text, [this.name, revision]))).length > 0;
   }
 
-  async #write(query: Query, writes: readonly Write[]): Promise<void> {
-    const removed = writes.filter(({ content }) => !content).map(({ path }) => path);
-    if (removed.length > 0) {
-      await query('DELETE FROM tufguard_files WHERE repository = $1 AND path = ANY($2)', [this.#name, removed]);
+  /** Replaces files, however they were kept. One with a pointer into the bucket needs no content. */
+  async write(query: Query, writes: readonly Write[], pointers = new Map<string, Pointer>()): Promise<void> {
+    const gone = writes.flatMap(({ path, content }) => [
+      APART + path,
+      ...(content && !pointers.has(path) ? [] : [path]),
+    ]);
+    const removal = 'DELETE FROM tufguard_files WHERE repository = $1 AND';
+    for (const { path } of await query<{ path: string }>(`${removal} path = ANY($2) RETURNING path`, [
+      this.name,
+      gone,
+    ])) {
+      if (!path.startsWith(APART)) continue;
+      const folder = piecesOf(path.slice(APART.length));
+      await query(`${removal} path >= $2 AND path < $3`, [this.name, folder, `${folder}~`]);
     }
     const rows: [string, Buffer][] = [];
     let size = 0;
@@ -93,20 +126,38 @@ export class PostgresStorage implements Storage {
       // Each file is a parameter of its own, since only those travel as binary.
       const tuples = rows.map((_, i) => `($1, $${2 * i + 2}, $${2 * i + 3})`).join();
       const upsert = 'ON CONFLICT (repository, path) DO UPDATE SET content = excluded.content';
-      await query(`INSERT INTO tufguard_files VALUES ${tuples} ${upsert}`, [this.#name, ...rows.splice(0).flat()]);
+      await query(`INSERT INTO tufguard_files VALUES ${tuples} ${upsert}`, [this.name, ...rows.splice(0).flat()]);
       size = 0;
     };
-    for (const { path, content } of writes) {
-      if (!content) continue;
-      const bytes = await bytesOf(content);
-      if (bytes.length > FILE_BYTES) {
-        const hint = 'Keep a repository with such files in a folder.';
-        throw new TufguardError('TOO_LARGE', `${path} is over the 250 MiB that a file in PostgreSQL may have.`, {
-          hint,
-        });
-      }
+    const add = async (path: string, bytes: Buffer): Promise<void> => {
       if (rows.push([path, bytes]) >= ROWS_PER_STATEMENT || (size += bytes.length) > BYTES_PER_STATEMENT) await flush();
+    };
+    for (const { path, content } of writes) {
+      const pointer = pointers.get(path);
+      if (pointer) await add(APART + path, storedJson({ ...pointer }));
+      else if (content) await add(path, await bytesOf(content));
+      if (!content || pointer?.in !== 'pieces') continue;
+      let n = 0;
+      for await (const piece of inPieces(chunksOf(content))) await add(piecePath(path, pointer, n++), piece);
     }
     if (rows.length > 0) await flush();
+  }
+
+  /** Decides which files are kept apart, and uploads those that go to the bucket. */
+  async #pointers(writes: readonly Write[], into: Bucket | undefined): Promise<Map<string, Pointer>> {
+    const hasArchives = writes.some(({ path, content }) => content && belongsInBucket(path));
+    const bucket = into ?? (hasArchives ? await this.bucket() : undefined);
+    const pointers = new Map<string, Pointer>();
+    await inParallel(writes, 8, async ({ path, content }) => {
+      if (!content) return;
+      const [length, target] = [await lengthOf(content), belongsInBucket(path) ? bucket : undefined];
+      if (!target && length <= ROW_BYTES) return;
+      const sha256 = await digestOfChunks(chunksOf(content));
+      pointers.set(path, { in: target ? 'bucket' : 'pieces', length, sha256 });
+      // A commit that lost a race has sent it already. Small ones cost no more to send than to ask about.
+      if (length > ROW_BYTES && (await target?.length(sha256)) === length) return;
+      await target?.put(sha256, { length, sha256, chunks: () => chunksOf(content) });
+    });
+    return pointers;
   }
 }

@@ -4,18 +4,20 @@ import { writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { TufguardError, usage } from '../../base/errors.js';
 import { writeAtomic } from '../../base/files.js';
+import { digestOfChunks } from '../../publisher/asked/content.js';
 import { REMOTE_FILE, usesRemote } from '../../publisher/ceremony/remote.js';
 import { SUPERSEDED } from '../../publisher/signing/publish-proposal.js';
 import { SigningRepository } from '../../publisher/signing/repository.js';
 import { DATABASE_FILE, FolderStorage } from '../../publisher/storage/on-disk.js';
 import { LATEST_FILE, type State } from '../../publisher/storage/published-state.js';
 import { parseSettings, SETTINGS_FILE } from '../../publisher/storage/settings.js';
-import { PUBLIC, type Storage, type Write } from '../../publisher/storage/storage.js';
+import { PUBLIC, type Storage, type StoredFile, type Write } from '../../publisher/storage/storage.js';
 import { storedJson } from '../../publisher/storage/stored-json.js';
 import { HISTORY } from '../history.js';
-import { TOKENS } from '../tokens.js';
+import { revokedTokens, TOKENS } from '../tokens.js';
 import type { Database } from './database.js';
-import { PostgresStorage } from './storage.js';
+import { bucketRow } from './move-to-bucket.js';
+import { markBucket, PostgresStorage } from './storage.js';
 
 /** Named one by one, so that a configuration file or a .git folder beside them stays where it is. */
 const FOLDERS = [PUBLIC, SUPERSEDED, 'revoked/', TOKENS, HISTORY];
@@ -39,12 +41,29 @@ function changedMeanwhile(where: string): TufguardError {
   return new TufguardError('CONFLICT', `The repository in ${where} changed while it was copied.`, { hint });
 }
 
-/** Resolves to the number of files. */
-export async function importRepository(dir: string, database: Database, name: string): Promise<number> {
+export interface ImportOptions {
+  /** The URL of the bucket for its archives. */
+  readonly objects?: string;
+  readonly keepTokens?: boolean;
+}
+
+/** A folder that is a copy already is a backup. It cannot know what was revoked since, so its tokens are revoked. */
+export async function importRepository(
+  dir: string,
+  database: Database,
+  name: string,
+  { objects, keepTokens = false }: ImportOptions = {},
+): Promise<{ files: number; revoked: number }> {
   const [folder, rows] = [new FolderStorage(dir), new PostgresStorage(database, name)];
   const { settings, parts } = await verified(folder);
-  const writes = (await pathsIn(folder)).map((path) => ({ path, content: { file: join(dir, path) } }));
-  if (!(await rows.commit(0, [writes]))) {
+  const bucket = objects === undefined ? undefined : await database.bucket(objects);
+  if (bucket) await markBucket(bucket);
+  const revoked = existsSync(join(dir, DATABASE_FILE)) && !keepTokens ? (await revokedTokens(folder)).writes : [];
+  const writes = new Map<string, Write>();
+  for (const path of await pathsIn(folder)) writes.set(path, { path, content: { file: join(dir, path) } });
+  for (const write of revoked) writes.set(write.path, write);
+  const steps = [[...writes.values()], bucket ? [bucketRow(bucket)] : []];
+  if ((await rows.revision()) > 0 || !(await rows.commit(0, steps, bucket))) {
     throw usage(`The database has a repository "${name}" already.`, 'Choose another with --name.');
   }
   if ((await folder.revision()) !== parts.revision) {
@@ -52,7 +71,7 @@ export async function importRepository(dir: string, database: Database, name: st
     throw changedMeanwhile(dir);
   }
   markMoved(dir, name, settings.root);
-  return writes.length;
+  return { files: writes.size, revoked: revoked.length };
 }
 
 /** Brings the folder up to date with the database. With `remove`, the folder then holds the only copy. */
@@ -77,12 +96,26 @@ export async function exportRepository(
   let files = 0;
   let revision;
   try {
-    revision = await rows.snapshot(async (path, bytes) => {
+    const copy = async (path: string, stored: StoredFile, sha256?: string): Promise<void> => {
       const file = join(scratch, String(files++));
-      if (stale.delete(path) && (await folder.read(path))?.equals(bytes)) return;
-      await writeFile(file, bytes);
+      const had = stale.delete(path) ? await folder.open(path) : undefined;
+      const isSame = async (kept: StoredFile): Promise<boolean> =>
+        (await digestOfChunks(kept.chunks())) === (sha256 ?? (await digestOfChunks(stored.chunks())));
+      if (had?.length === stored.length && (await isSame(had))) return;
+      await writeFile(file, stored.chunks());
       writes.push({ path, content: { file } });
+    };
+    const objects = new Map<string, StoredFile>();
+    revision = await rows.snapshot(async (reader) => {
+      for (const path of await reader.list('')) {
+        const stored = await reader.open(path);
+        if (stored?.pointer?.in === 'bucket') objects.set(path, stored);
+        else if (stored) await copy(path, stored, stored.pointer?.sha256);
+      }
+      return reader.revision();
     });
+    // Objects never change, so the transaction need not wait for them.
+    for (const [path, stored] of objects) await copy(path, stored, stored.tag);
     // In case a web server hosts the folder meanwhile.
     const isLast = ({ path }: Write): boolean => path.endsWith('/timestamp.json');
     const removals = [...stale].map((path) => ({ path, content: undefined }));

@@ -16,8 +16,16 @@ function withTags(index: Packument, tags: readonly string[], version: string): P
   return { ...index, 'dist-tags': { ...index['dist-tags'], ...Object.fromEntries(tags.map((tag) => [tag, version])) } };
 }
 
-function withRelease(index: Packument, { version, manifest, time, tags }: ReleaseChange, now: string): Packument {
-  if (own(index.versions, version)) return withTags(index, tags ?? [], version);
+function withRelease(index: Packument, change: ReleaseChange, now: string): Packument {
+  const { name, version, manifest, time, tags } = change;
+  const present = own(index.versions, version);
+  if (change.repair) {
+    if (!present) throw unknownTarget(`${name}@${version}`);
+    // It may have been deprecated since the repair was staged.
+    const entry = { ...manifest, deprecated: present.deprecated, dist: present.dist };
+    return { ...index, versions: { ...index.versions, [version]: entry } };
+  }
+  if (present) return withTags(index, tags ?? [], version);
   const { latest } = index['dist-tags'];
   const isHighest =
     semver.valid(version) !== null &&

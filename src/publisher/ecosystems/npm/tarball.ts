@@ -9,13 +9,14 @@ import { ANY_REGISTRY, archiveTarget, isName, isVersion } from '../../../base/np
 import { decodeText } from '../../../base/text.js';
 import { toSri } from '../../../tuf/hashes.js';
 import type { ReleaseChange } from '../../asked/changes.js';
-import { type Blob, blobOf, chunksOf, type Content } from '../../asked/content.js';
+import { type Blob, blobOf, type Chunks, chunksOf, type Content } from '../../asked/content.js';
+import { normalized } from './normalize.js';
 
 const MANIFEST_BYTES = 8 * 1024 * 1024;
 const INSTALL_SCRIPTS = ['preinstall', 'install', 'postinstall'];
 
 /** The manifest, and the paths of the files below the tarball's top folder. Reads to the end, to find any damage. */
-async function unpack(content: Content): Promise<{ json: Buffer | undefined; files: string[] }> {
+export async function unpack(archive: Chunks): Promise<{ json: Buffer | undefined; files: string[] }> {
   const files: string[] = [];
   let chunks: Buffer[] | undefined;
   let failure: Error | undefined;
@@ -35,7 +36,7 @@ async function unpack(content: Content): Promise<{ json: Buffer | undefined; fil
       resolve();
     });
   });
-  for await (const chunk of chunksOf(content)) {
+  for await (const chunk of archive) {
     // The parser inflates each write at once, so small writes bound what a compression bomb can allocate.
     for (let at = 0; at < chunk.length && !failure; at += 16_384) {
       // A server has other requests to answer meanwhile.
@@ -55,23 +56,19 @@ function isDeeper(value: unknown, levels: number): boolean {
   return levels === 0 || Object.values(value).some((member) => isDeeper(member, levels - 1));
 }
 
-/** Managers take commands from the index, where registries list them by name. */
-function binsOf(manifest: Dict, name: string, files: readonly string[]): unknown {
-  if (typeof manifest.bin === 'string') return { [posix.basename(name)]: posix.normalize(manifest.bin) };
-  const folder = dict(manifest.directories).bin;
-  if (manifest.bin !== undefined || typeof folder !== 'string') return manifest.bin;
-  const inside = files.filter((file) => file.startsWith(posix.join(folder, '/')) && !file.includes('/.'));
-  return Object.fromEntries(inside.map((file) => [posix.basename(file), file]));
+export function hasInstallScript(manifest: Dict): true | undefined {
+  return (
+    manifest.hasInstallScript === true || INSTALL_SCRIPTS.some((name) => dict(manifest.scripts)[name]) || undefined
+  );
 }
 
 /** A version's entry in a signed index. */
 export function indexEntry(manifest: Dict, blob: Blob, tarball: string, dist: Dict = {}): Dict {
-  const scripts = dict(manifest.scripts);
   return {
     ...manifest,
     readme: undefined,
     readmeFilename: undefined,
-    hasInstallScript: manifest.hasInstallScript === true || INSTALL_SCRIPTS.some((name) => scripts[name]) || undefined,
+    hasInstallScript: hasInstallScript(manifest),
     dist: { ...dist, tarball, integrity: toSri('sha512', blob.sha512), shasum: blob.sha1 },
   };
 }
@@ -84,7 +81,7 @@ export async function readRelease(content: Content, label: string): Promise<Rele
       cause,
     });
   const blob = await blobOf(content, LIMITS.archiveBytes, label);
-  const { json, files } = await unpack(content).catch((cause) => {
+  const { json, files } = await unpack(chunksOf(content)).catch((cause) => {
     throw broken(messageOf(cause), cause);
   });
   if (!json) throw broken('it has no package.json');
@@ -102,13 +99,15 @@ export async function readRelease(content: Content, label: string): Promise<Rele
   // As npm publishes it: without a leading "v" or build metadata.
   const version = typeof manifest.version === 'string' ? semver.clean(manifest.version) : null;
   if (version === null || !isVersion(version)) throw broken('its package.json has no valid version');
+  // Fields with an underscore, like `dist`, are the registry's to set.
+  const declared = Object.fromEntries(Object.entries(manifest).filter(([field]) => !field.startsWith('_')));
   const completed = {
-    ...manifest,
-    version,
+    ...(await normalized({ ...declared, version }, files).catch((cause: unknown) => {
+      throw broken(`npm would refuse its package.json (${messageOf(cause)})`, cause);
+    })),
     _id: `${name}@${version}`,
-    bin: binsOf(manifest, name, files),
     _hasShrinkwrap: files.includes('npm-shrinkwrap.json') || undefined,
-    hasInstallScript: files.includes('binding.gyp') && manifest.gypfile !== false,
+    hasInstallScript: undefined,
   };
   const entry = indexEntry(completed, blob, ANY_REGISTRY + archiveTarget(name, version));
   return { type: 'release', name, version, manifest: entry, blob };
