@@ -11,12 +11,14 @@ export interface LockEntry {
   /** An archive URL, git source or `file:` path. Absent if the manager derives it from name and version. */
   readonly url?: string;
   readonly integrity?: string;
+  /** It names only a version, as npm may write. It is installed under the signed digest. */
+  readonly unpinned?: boolean;
   /** What each of its dependencies is locked to, by the name that it uses for them. */
   readonly edges?: ReadonlyMap<string, LockEdge>;
   /** The dependencies that the lockfile claims for it, where the manager may resolve from that claim. */
   readonly specs?: readonly Pick<Dependency, 'name' | 'spec'>[];
-  /** The package whose archive holds this one, so the lockfile says. */
-  readonly bundledIn?: Pick<LockEntry, 'name' | 'version'>;
+  /** The package whose archive holds this one, so the lockfile says, and all the names that it says are bundled there. */
+  readonly bundledIn?: Pick<LockEntry, 'name' | 'version'> & { readonly bundles?: readonly string[] };
   /** Text to find the entry by in the file. */
   readonly key?: string;
 }

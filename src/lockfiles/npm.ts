@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import { type Dict, dict, isDict, optionalString, own } from '../base/data.js';
-import { NPM_REGISTRY, parseArchiveTarget, plainUrl, splitSpec } from '../base/npm/names.js';
+import { isVersion, NPM_REGISTRY, parseArchiveTarget, plainUrl, splitSpec } from '../base/npm/names.js';
 import { dependenciesOf, DEPENDENCY_FIELDS } from '../base/npm/packument.js';
 import { type Lock, type LockEdge, type LockEntry, unreadableLock } from './lock.js';
 import { readJsonLock } from './strict-json.js';
@@ -9,12 +9,36 @@ const MODULES = 'node_modules/';
 const folderName = (location: string): string => location.slice(location.lastIndexOf(MODULES) + MODULES.length);
 const isInstalled = (location: string): boolean => `/${location}`.includes(`/${MODULES}`);
 
-/** npm reads its default registry in a lockfile as "the configured registry". */
-export function lockedUrl(resolved: string | undefined, name: string, version: string): string | undefined {
-  const id = resolved?.startsWith(NPM_REGISTRY)
+/** URLs, git and paths. npm would take anything else in `resolved` for a version, a range or another package's name. */
+const SOURCE =
+  /^((https?|file|ssh|git(\+(ssh|https?|file))?|github|gitlab|bitbucket|gist|sourcehut):|[\w.-]+@[\w.-]+:|[.~/]|[^:@]+\.t(ar\.)?gz$)/i;
+/**
+ * npm takes an entry for the package's manifest, so it obeys these too, though it never writes them. They choose the
+ * scripts, the variables that scripts see, the files that are linked, or a source that `resolved` does not show.
+ */
+const FOREIGN_FIELDS = ['scripts', 'gypfile', 'config', 'man', '_resolved', '_integrity', '_requested'];
+
+/** Where npm gets an entry's bytes. */
+export function sourceOf(
+  { name, version, resolved, integrity }: { name: string; version: string; resolved?: string; integrity?: string },
+  location: string,
+  file: string,
+): Pick<LockEntry, 'url' | 'integrity' | 'unpinned'> {
+  if (!resolved) {
+    if (isVersion(version.replace(/^v/, '')))
+      return { url: undefined, integrity, ...(!integrity && { unpinned: true }) };
+    throw unreadableLock(file, `"${location}" has no version`);
+  }
+  if (!SOURCE.test(resolved)) throw unreadableLock(file, `"${location}" has a source of an unknown kind`);
+  // npm reads its default registry in a lockfile as "the configured registry".
+  const id = resolved.startsWith(NPM_REGISTRY)
     ? parseArchiveTarget(plainUrl(resolved).slice(NPM_REGISTRY.length))
     : undefined;
-  return id?.name === name && id.version === version ? undefined : resolved;
+  return { url: id?.name === name && id.version === version ? undefined : resolved, integrity };
+}
+
+export function bundleClaim({ bundleDependencies }: Dict): string[] {
+  return Array.isArray(bundleDependencies) ? bundleDependencies.filter((name) => typeof name === 'string') : [];
 }
 
 /** Lockfile version 1 nests its entries, and keeps aliases and other sources in `version`. */
@@ -60,11 +84,10 @@ function locate(packages: Dict, from: string, name: string): string | undefined 
 function bundledLocations(packages: Dict): Map<string, string> {
   const bundled = new Map<string, string>();
   for (const [parent, entry] of Object.entries(packages)) {
-    const names = dict(entry).bundleDependencies;
-    if (!isInstalled(parent) || !Array.isArray(names)) continue;
+    if (!isInstalled(parent)) continue;
     const inside = new Set(
-      names
-        .flatMap((name) => (typeof name === 'string' ? `${parent}/${MODULES}${name}` : []))
+      bundleClaim(dict(entry))
+        .map((name) => `${parent}/${MODULES}${name}`)
         .filter((location) => own(packages, location)),
     );
     for (const location of inside) {
@@ -78,10 +101,11 @@ function bundledLocations(packages: Dict): Map<string, string> {
   return bundled;
 }
 
-/** npm never writes `scripts` into a lockfile, but runs any that it finds there in place of the package's own. */
-export function refuseScripts(packages: Dict, file: string): void {
-  const location = Object.keys(packages).find((key) => dict(packages[key]).scripts !== undefined);
-  if (location !== undefined) throw unreadableLock(file, `"${location}" has scripts, which npm does not write there`);
+export function refuseForeignFields(packages: Dict, file: string): void {
+  for (const [location, entry] of Object.entries(packages)) {
+    const field = FOREIGN_FIELDS.find((name) => dict(entry)[name] !== undefined);
+    if (field !== undefined) throw unreadableLock(file, `"${location}" has ${field}, which npm does not write there`);
+  }
 }
 
 export function parseNpmLock(data: unknown, file: string, dir: string): Lock {
@@ -92,7 +116,10 @@ export function parseNpmLock(data: unknown, file: string, dir: string): Lock {
     throw unreadableLock(file, 'it has no "packages"');
   }
   const packages = isDict(listed) ? listed : flatten(dependencies, '', {}, file);
-  refuseScripts(packages, file);
+  refuseForeignFields(packages, file);
+  // On Windows npm would install into such a location.
+  const disguised = Object.keys(packages).find((location) => /node_modules\\|\\node_modules/.test(location));
+  if (disguised !== undefined) throw unreadableLock(file, `"${disguised}" is not a location that npm writes`);
 
   const bundled = bundledLocations(packages);
   const entryAt = (location: string): LockEntry => {
@@ -109,10 +136,10 @@ export function parseNpmLock(data: unknown, file: string, dir: string): Lock {
     const name = optionalString(entry.name) ?? alias;
     const version = optionalString(entry.version) ?? '';
     const resolved = optionalString(entry.resolved);
-    const url = entry.link ? `link:${resolved}` : lockedUrl(resolved, name, version);
-    if (url === undefined && version === '' && !bundled.has(location))
-      throw unreadableLock(file, `"${location}" has no version`);
-    return { name, version, aliases: [alias], url, integrity: optionalString(entry.integrity), key: `"${location}"` };
+    const id = { name, version, aliases: [alias], key: `"${location}"` };
+    if (entry.link) return { ...id, url: `link:${resolved}` };
+    if (!resolved && bundled.has(location)) return { ...id, integrity: optionalString(entry.integrity) };
+    return { ...id, ...sourceOf({ ...id, resolved, integrity: optionalString(entry.integrity) }, location, file) };
   };
   const edgesAt = (location: string, fields: readonly string[]): [string, LockEdge][] =>
     dependenciesOf(dict(packages[location]), fields).map(({ name }) => {
@@ -133,7 +160,10 @@ export function parseNpmLock(data: unknown, file: string, dir: string): Lock {
     entries: locations.filter(isInstalled).map((location) => {
       const parent = bundled.get(location);
       const edges = new Map(edgesAt(location, DEPENDENCY_FIELDS));
-      return { ...entryAt(location), edges, bundledIn: parent === undefined ? undefined : entryAt(parent) };
+      if (parent === undefined) return { ...entryAt(location), edges };
+      // Version 1 does not tell a bundled dependency from the dependencies that it brings along.
+      const bundles = isDict(listed) ? bundleClaim(dict(packages[parent])) : [];
+      return { ...entryAt(location), edges, bundledIn: { ...entryAt(parent), bundles } };
     }),
     roots: locations
       .filter((location) => !isInstalled(location))
@@ -141,7 +171,7 @@ export function parseNpmLock(data: unknown, file: string, dir: string): Lock {
   };
 }
 
-/** npm 11 prefers a shrinkwrap and npm 12 ignores it, so both files are read. */
+/** npm 10 and 11 prefer a shrinkwrap and npm 12 ignores it, so both files are read. */
 export function readNpmLocks(dir: string): Lock[] {
   return ['npm-shrinkwrap.json', 'package-lock.json'].flatMap((file) => {
     const data = readJsonLock(join(dir, file));

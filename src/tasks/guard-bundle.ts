@@ -3,10 +3,11 @@ import { tuneForShortRun } from '../base/engine.js';
 import { asTufguardError, TufguardError } from '../base/errors.js';
 import { printError } from '../base/terminal.js';
 import type { Session } from '../managers/yarn/gates.js';
-import { wrap, WRAPPED } from './wrap.js';
+import { wrap, wrapIfProtected, WRAPPED } from './wrap.js';
 
 async function dispatch([job = '', ...args]: readonly string[]): Promise<number | void> {
   if (job === 'inside-npm') return (await import('../managers/npm/hook.js')).runInsideNpm(args[0] ?? '', args.slice(1));
+  if (job === 'shim') return wrapIfProtected(args[0] ?? '', args.slice(1), __filename);
   if (job === 'pnpm-gateway') return (await import('../managers/pnpm/gates.js')).runPnpmGateway();
   if (job === 'composer') {
     tuneForShortRun();

@@ -3,15 +3,11 @@ import { join, resolve } from 'node:path';
 import envPaths from 'env-paths';
 import { writeAtomic } from '../base/files.js';
 import { SHIM_MARKER } from '../install/programs.js';
-
-/** The managers that no committed file can hook completely. */
-const SHIMMED = ['npm', 'npx', 'bun', 'deno'];
+import { shellQuote, SHIMMED } from '../install/script-shims.js';
 
 export function shimDir(chosen?: string): string {
   return resolve(chosen ?? join(envPaths('tufguard', { suffix: '' }).data, 'shims'));
 }
-
-export const shellQuote = (text: string): string => `'${text.replaceAll("'", "'\\''")}'`;
 
 /** Decides in the shell, so that outside a protected project no Node starts. The PATH stays as it is, for scripts. */
 function posixShim(name: string, cli: string): string {

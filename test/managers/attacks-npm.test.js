@@ -1,3 +1,3 @@
 import { testAttacks } from './attack-table.js';
 
-testAttacks('npm11', 'npm12');
+testAttacks('npm10', 'npm11', 'npm12');

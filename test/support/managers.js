@@ -39,6 +39,7 @@ const pnpm = (program, node) => ({
 
 /** The real managers. `wrapped` ones run as `tufguard <name>`; the others are hooked by committed files alone. */
 export const MANAGERS = {
+  npm10: npm(10),
   npm11: npm(11),
   npm12: npm(12, NEW_NODE),
   pnpm10: pnpm(join(TOOLS, 'pnpm10/bin/pnpm.cjs')),

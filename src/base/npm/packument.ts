@@ -89,8 +89,9 @@ export function dependenciesOf(
   );
 }
 
-/** Whether a manifest says that its archive holds some of its dependencies. */
-export function hasBundle(manifest: Dict | undefined): boolean {
+/** Whether a manifest says that its archive holds some of its dependencies, `names` among them. */
+export function hasBundle(manifest: Dict | undefined, names: readonly string[] = []): boolean {
   const bundled = manifest?.bundleDependencies ?? manifest?.bundledDependencies;
-  return bundled === true || (Array.isArray(bundled) && bundled.length > 0);
+  const all: unknown = bundled === true ? Object.keys(dict(manifest?.dependencies)) : bundled;
+  return Array.isArray(all) && all.length > 0 && names.every((name) => all.includes(name));
 }

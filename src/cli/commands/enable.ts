@@ -2,7 +2,8 @@ import type { Command } from 'commander';
 import { distFile } from '../../base/dist.js';
 import { TufguardError } from '../../base/errors.js';
 import { print, printJson } from '../../base/terminal.js';
-import { shellQuote, shimDir, writeShims } from '../../tasks/shims.js';
+import { shellQuote } from '../../install/script-shims.js';
+import { shimDir, writeShims } from '../../tasks/shims.js';
 import { jsonOption } from '../options.js';
 
 function run(flags: { dir?: string; json?: boolean }): void {

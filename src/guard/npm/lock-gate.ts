@@ -128,7 +128,7 @@ class LockCheck {
     if (!parent || url !== undefined) return false;
     const signed = await this.#manifestOf(parent);
     // A parent that is not signed is judged itself, and could hold anything.
-    return !signed || hasBundle(signed);
+    return !signed || hasBundle(signed, parent.bundles);
   }
 
   /** A claimed dependency that has no entry yet is fetched from wherever the claim says. */
@@ -179,6 +179,7 @@ class LockCheck {
 
   /** Managers accept bytes that match any one digest of an `integrity`, so every one must be signed. */
   async #checkIntegrity(entry: LockEntry, target: SignedArchive): Promise<void> {
+    if (entry.unpinned) return;
     const signed = Object.entries(target.hashes).map(([algorithm, hex]) => toSri(algorithm, hex));
     const locked = entry.integrity?.split(/\s+/).filter(Boolean) ?? [];
     if (locked.some((digest) => digest.startsWith('sha1-'))) {

@@ -13,7 +13,7 @@ import { findLockProblems } from '../../guard/npm/lock-gate.js';
 import { needHookPoint } from '../../install/programs.js';
 import type { RegistryInstall } from '../../install/registry-install.js';
 import type { LockEntry } from '../../lockfiles/lock.js';
-import { lockedUrl, refuseScripts } from '../../lockfiles/npm.js';
+import { refuseForeignFields, sourceOf } from '../../lockfiles/npm.js';
 import { strongestSri } from '../../tuf/hashes.js';
 import type { Arborist, Cacache, Npm, Pacote, TreeNode } from './internals.js';
 
@@ -29,7 +29,8 @@ function forNpm(error: TufguardError): Error {
 
 function entryOf(node: TreeNode): LockEntry {
   const name = node.packageName ?? node.name;
-  const url = node.isLink ? `link:${node.realpath}` : lockedUrl(node.resolved ?? undefined, name, node.version);
+  const locked = { name, version: node.version, resolved: node.resolved ?? undefined };
+  const url = node.isLink ? `link:${node.realpath}` : sourceOf(locked, node.location, 'package-lock.json').url;
   const edges = new Map([...node.edgesOut.keys()].map((dependency) => [dependency, undefined]));
   return { name, version: node.version, aliases: [node.name], url, integrity: node.integrity?.toString(), edges };
 }
@@ -76,7 +77,7 @@ export function attachGates(npm: Npm, require: NodeJS.Require, install: Registry
   arborist.loadVirtual = async function (options) {
     const tree = await loadVirtual.call(this, options);
     const check = (): Promise<void> =>
-      Promise.resolve(refuseScripts(dict(tree.meta?.data?.packages), 'package-lock.json'));
+      Promise.resolve(refuseForeignFields(dict(tree.meta?.data?.packages), 'package-lock.json'));
     await guarded(gate.guard.enforce('this install', check, () => undefined));
     return tree;
   };

@@ -32,7 +32,7 @@ function openInstall(npm: Npm, project: Project): RegistryInstall {
 /** `cli` is npm's bin/npm-cli.js or bin/npx-cli.js. npm sets the exit code and ends the process itself. */
 export function runInsideNpm(cli: string, args: readonly string[]): void {
   const require = createRequire(cli);
-  needVersion('npm', optionalString(dict(require('../package.json')).version), [11, 12]);
+  needVersion('npm', optionalString(dict(require('../package.json')).version), [10, 11, 12]);
   const { deref } = require('../lib/utils/cmd-list.js') as { deref: (command: string) => string | undefined };
   const { prototype } = require('../lib/npm.js') as { prototype: Npm };
   const { exec } = prototype;
