@@ -8,6 +8,7 @@ import { LIMITS } from '../base/limits.js';
 import { normalizeRegistry } from '../base/urls.js';
 import { SILENT } from '../guard/report.js';
 import { MANAGER_NAMES, type ManagerName } from '../install/manager.js';
+import { checkCertified, newestRoot, readCertificates } from '../project/certified-root.js';
 import { type ConfigSource, configSourcesIn, mergeConfig } from '../project/config.js';
 import { pruneJson, setJson } from '../project/edit-json.js';
 import { setYaml } from '../project/edit-yaml.js';
@@ -22,6 +23,8 @@ export interface ProtectOptions {
   readonly root?: string;
   readonly pin?: string;
   readonly rootKey?: readonly string[];
+  /** A file with the authorities that certify the root's keys. */
+  readonly rootCa?: string;
   readonly rootVersion?: number;
   readonly tofu?: boolean;
   readonly scope?: readonly string[];
@@ -113,11 +116,11 @@ async function obtainRoot(
       hint: "Get it from the registry's owner.",
     });
   }
-  if (!(options.pin ?? options.rootKey ?? options.tofu)) {
+  if (!(options.pin ?? options.rootKey ?? options.rootCa ?? options.tofu)) {
     const project = findProject(dir);
     const committed = project && findRootFile(project, registry);
     if (committed !== undefined) return readRoot(readFileSync(committed), committed);
-    throw new TufguardError('USAGE', 'protect needs one of --root, --pin, --root-key or --tofu.', {
+    throw new TufguardError('USAGE', 'protect needs one of --root, --pin, --root-key, --root-ca or --tofu.', {
       hint: "Get the root file or its pin from the registry's owner, by a channel other than the registry.",
     });
   }
@@ -125,9 +128,13 @@ async function obtainRoot(
   const base = normalizeRegistry(
     options.metadataUrl ?? known?.metadataUrl ?? registry + MANAGERS[manager].metadataPath,
   );
-  const url = `${base}${options.rootVersion ?? 1}.root.json`;
-  try {
+  const download = async (version: number): Promise<RootFile> => {
+    const url = `${base}${version}.root.json`;
     return readRoot(await guard.http.bytes(url, { maxBytes: LIMITS.rootBytes }), url);
+  };
+  try {
+    const isNewest = options.rootCa !== undefined && (options.rootVersion ?? options.pin) === undefined;
+    return await (isNewest ? newestRoot(download) : download(options.rootVersion ?? 1));
   } finally {
     await guard.close();
   }
@@ -157,10 +164,12 @@ export async function protect(dir: string, url: string, options: ProtectOptions)
   const hashes = options.pin === undefined ? undefined : { [algorithm]: parseDigest(algorithm, options.pin) };
   const given: Pin = { hashes, keyids: options.rootKey && [...options.rootKey], version: options.rootVersion };
 
+  const authorities = options.rootCa === undefined ? undefined : readCertificates(options.rootCa);
   const root = await obtainRoot(dir, registry, manager, options, known);
   checkPin(root, given);
+  if (authorities) checkCertified(root, authorities, registry);
   // Only a root that the user names can replace a pinned one: first use has passed.
-  const isNamed = options.root ?? options.pin ?? options.rootKey;
+  const isNamed = options.root ?? options.pin ?? options.rootKey ?? options.rootCa;
   if (!isNamed && known?.root) checkPin(root, known.root);
   const others = Object.keys(repositories).filter((other) => other !== registry);
   const rootFile = rootFileFor(dir, registry, others, root);

@@ -35,15 +35,22 @@ export function register(program: Command): void {
     .option('--root <file>', 'the root to trust; needs no network')
     .option('--pin <sha256:hex>', 'download the root and hold it against this digest')
     .option('--root-key <keyid>', 'download the root and require a signature by this key; repeatable', repeated)
+    .option('--root-ca <pem>', 'download the newest root, and require that this CA certifies its keys for the host')
     .option('--root-version <n>', 'the version to download (default: 1)', positiveInteger)
     .addOption(
-      new Option('--tofu', 'trust the root that the registry serves now').conflicts(['root', 'pin', 'rootKey']),
+      new Option('--tofu', 'trust the root that the registry serves now').conflicts([
+        'root',
+        'pin',
+        'rootKey',
+        'rootCa',
+      ]),
     )
     .addOption(
       new Option('--update', 'move roots, pins and the hook forward').conflicts([
         'root',
         'pin',
         'rootKey',
+        'rootCa',
         'tofu',
         'scope',
         'metadataUrl',

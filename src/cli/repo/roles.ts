@@ -1,9 +1,13 @@
 import type { Command } from 'commander';
+import { usage } from '../../base/errors.js';
 import { print, printJson } from '../../base/terminal.js';
+import { leafProblem } from '../../project/certificates.js';
+import { readCertificates } from '../../project/certified-root.js';
 import type { DelegateOptions, KeyOptions } from '../../publisher/index.js';
+import { RepositoryFolder } from '../../publisher/working-folder.js';
 import { positiveInteger, repeated } from '../options.js';
 import { roleLines } from './reports.js';
-import { keyTypeOption, openToRead, type RepoFlags, stage, verb, warn } from './verb.js';
+import { folderOptions, keyTypeOption, openToRead, type RepoFlags, stage, verb, warn } from './verb.js';
 
 type Flags<T> = RepoFlags & T & { key?: string[]; removeKey?: string[] };
 
@@ -31,6 +35,19 @@ async function rotate(role: string, flags: Flags<KeyOptions>): Promise<void> {
   if (keys && !removeKeys && !replace) {
     warn([`The keys that role "${role}" has stay trusted. To retire them, add --replace or --remove-key.`]);
   }
+}
+
+async function certify(files: string[], flags: RepoFlags): Promise<void> {
+  const changes = files.map((file) => {
+    const chain = readCertificates(file);
+    const problem = chain[0] && leafProblem(chain[0], new Date());
+    if (problem)
+      throw usage(`The certificate in ${file} ${problem}.`, 'Ask for another; docs/keys.md says what it needs.');
+    // Written anew, so that nothing else in the file, such as a private key, is published.
+    return { type: 'certify', chain: chain.join('') } as const;
+  });
+  const folder = new RepositoryFolder(flags.repo, await folderOptions(flags));
+  await stage(flags, () => folder.stage(changes));
 }
 
 export function registerRoles(repo: Command): void {
@@ -63,4 +80,7 @@ export function registerRoles(repo: Command): void {
     .option('--threshold <n>', THRESHOLD, positiveInteger)
     .addOption(keyTypeOption())
     .action(rotate);
+  verb(repo, 'certify <pem...>', 'stage certificates of root keys, for "protect --root-ca"; one chain a file').action(
+    certify,
+  );
 }

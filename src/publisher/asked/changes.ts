@@ -74,6 +74,8 @@ export type Change =
   | DelegateChange
   | { readonly type: 'undelegate'; readonly name: string }
   | RotateChange
+  /** Puts a root key's certificate into the root: PEM, with its issuers after it. */
+  | { readonly type: 'certify'; readonly chain: string }
   /** Signs a role again, unchanged but for its version and expiry. */
   | { readonly type: 'resign'; readonly role: string };
 
@@ -100,6 +102,8 @@ export function describeChange(change: Change): string {
       return `remove delegated role ${change.name}`;
     case 'rotate':
       return `change the keys of role ${change.role}`;
+    case 'certify':
+      return 'add the certificate of a root key';
     case 'resign':
       return `sign role ${change.role} again`;
   }

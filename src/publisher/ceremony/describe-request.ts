@@ -1,4 +1,5 @@
 import { own } from '../../base/data.js';
+import { chainOf } from '../../project/certified-root.js';
 import { identify } from '../../signing/public-key.js';
 import { canonicalJson } from '../../tuf/canonical.js';
 import { digestOf } from '../../tuf/hashes.js';
@@ -21,7 +22,11 @@ function keyFacts(label: string, { keyids, keys, threshold }: Omit<Authority, 'n
 function factsOf(signed: Root | Targets): string[] {
   if (signed._type === 'root') {
     const authorities = authoritiesOf(signed);
-    return TOP_LEVEL_ROLES.flatMap((name) => keyFacts(`role ${name}`, authorities[name]));
+    const certificates = authorities.root.keyids.flatMap((keyid) => {
+      const chain = chainOf(signed, keyid);
+      return chain === undefined ? [] : `role root: certificates of ${keyid}, sha256:${digestOf('sha256', chain)}`;
+    });
+    return [...TOP_LEVEL_ROLES.flatMap((name) => keyFacts(`role ${name}`, authorities[name])), ...certificates];
   }
   const { delegates, bins } = layoutOf(signed.delegations);
   return [

@@ -2,6 +2,7 @@ import { dict, isDict, own } from '../../base/data.js';
 import { usage } from '../../base/errors.js';
 import { LIMITS } from '../../base/limits.js';
 import { sameJson, sorted } from '../../base/sorted-json.js';
+import { chainOf } from '../../project/certified-root.js';
 import { canonicalJson } from '../../tuf/canonical.js';
 import { type TargetFile, TOP_LEVEL_ROLES } from '../../tuf/metadata.js';
 import type { Authority } from '../../tuf/trust.js';
@@ -9,7 +10,7 @@ import type { Change, FileChange, PackageChange, ReleaseChange } from '../asked/
 import { type Blob, blobOf, bytesOf, type Content } from '../asked/content.js';
 import * as refusals from '../asked/refusals.js';
 import { storedPath } from '../ecosystems/contract.js';
-import { type Authorities, authoritiesOf, rootOf, sameKeys, withKeys } from '../roles/authority.js';
+import { type Authorities, authoritiesOf, certifiedKey, rootOf, sameKeys, withKeys } from '../roles/authority.js';
 import { flatten, rolesCovering, searchOrder } from '../roles/layout.js';
 import type { Signers, Unsigned } from '../signing/signers.js';
 import type { State } from '../storage/published-state.js';
@@ -58,6 +59,8 @@ export class Draft {
   readonly #contents = new Map<string, Content>();
   /** Those of indexes, by path, so that a thousand changes to one do not keep a thousand copies. */
   readonly #indexes = new Map<string, readonly [sha256: string, content: Content]>();
+  /** New certificates of root keys, by key id. */
+  readonly #chains = new Map<string, string>();
   readonly #now: Date;
   readonly #requireKeys: boolean;
   #authorities: Authorities;
@@ -134,6 +137,9 @@ export class Draft {
         if (role === 'targets') Object.assign(this.top, { grant: { ...this.top.grant, ...authority }, resign: true });
         return (this.#newRoot = true);
       }
+      case 'certify':
+        this.#chains.set(certifiedKey(this.#authorities.root, change.chain), change.chain);
+        return (this.#newRoot = true);
       case 'resign':
         if (change.role === 'root') this.#newRoot = true;
         else if (change.role !== 'snapshot' && change.role !== 'timestamp') this.role(change.role).resign = true;
@@ -148,7 +154,8 @@ export class Draft {
     const after = this.#authorities;
     const files: Unsigned[][] = [];
     if (this.#newRoot) {
-      const signed = rootOf(after, parts.root.version + 1, expiryFrom(this.#now, settings, 'root'));
+      const chains = (keyid: string): string | undefined => this.#chains.get(keyid) ?? chainOf(parts.root, keyid);
+      const signed = rootOf(after, parts.root.version + 1, expiryFrom(this.#now, settings, 'root'), chains);
       files.push([{ name: 'root', signed, authorities: [before.root, after.root] }]);
     }
     for (const role of flatten(this.top)) files.push(await role.files(this.#now));

@@ -1,6 +1,8 @@
 import { usage } from '../../base/errors.js';
 import { LIMITS } from '../../base/limits.js';
 import { sameJson, sorted } from '../../base/sorted-json.js';
+import { certificatesIn } from '../../project/certificates.js';
+import { CERTIFICATES, certifies } from '../../project/certified-root.js';
 import { sameKey } from '../../signing/public-key.js';
 import { canonicalJson } from '../../tuf/canonical.js';
 import { digestOf } from '../../tuf/hashes.js';
@@ -27,7 +29,22 @@ export function sameKeys(a: Omit<Authority, 'name'>, b: Omit<Authority, 'name'>)
   return a.threshold === b.threshold && sameJson(a.keyids, b.keyids) && sameJson(a.keys, b.keys);
 }
 
-export function rootOf(authorities: Authorities, version: number, expires: string): Root {
+/** The id of the root key that a chain certifies. */
+export function certifiedKey({ keyids, keys }: Authority, chain: string): string {
+  const [leaf] = certificatesIn(chain);
+  const keyid = keyids.find((id) => leaf && keys[id] && certifies(leaf, keys[id]));
+  if (keyid !== undefined) return keyid;
+  throw usage('The certificate is not for a key of the root role.', 'Put it first in its file, before its issuers.');
+}
+
+/** `chainOf` gives the certificates of a root key, if it has any. */
+export function rootOf(
+  authorities: Authorities,
+  version: number,
+  expires: string,
+  chainOf?: (keyid: string) => string | undefined,
+): Root {
+  const chains = authorities.root.keyids.map((keyid) => [keyid, chainOf?.(keyid)] as const).filter(([, pem]) => pem);
   const all = Object.values(authorities);
   return sorted({
     _type: 'root',
@@ -35,6 +52,7 @@ export function rootOf(authorities: Authorities, version: number, expires: strin
     version,
     expires,
     consistent_snapshot: true,
+    ...(chains.length > 0 && { [CERTIFICATES]: Object.fromEntries(chains) }),
     keys: Object.assign({}, ...all.map(({ keys }) => keys)) as Root['keys'],
     roles: Object.fromEntries(all.map(({ name, keyids, threshold }) => [name, { keyids, threshold }])) as Root['roles'],
   });
