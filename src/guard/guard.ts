@@ -19,6 +19,7 @@ import { Policy } from './policy.js';
 import { type Output, Report } from './report.js';
 import { missingRoot, Repository } from './repository.js';
 import { type SignedArchive, signedIn, type SignedTarget, type Signing } from './signing.js';
+import { ContentsStore } from './tree/contents.js';
 
 export { unsigned } from './signing.js';
 
@@ -61,6 +62,7 @@ export class Guard {
   readonly report: Report;
   readonly http: Http;
   readonly cache: Cache;
+  readonly contents: ContentsStore;
   /** The time of this run, in milliseconds. */
   readonly now = Date.now();
   /** Ask again for what this user has stored of npm's signatures, which shows whether a version was taken down. */
@@ -75,6 +77,7 @@ export class Guard {
     this.report = new Report(options.output, this.level === 'audit');
     this.http = new Http(options.network ?? proxiesFromEnvironment());
     this.cache = new Cache(cacheDir(), (message) => this.report.warn(message));
+    this.contents = new ContentsStore(this.cache);
     for (const [url, { root }] of Object.entries(project.config.repositories ?? {})) {
       if (!root && findRootFile(project, url) === undefined) throw missingRoot(url);
     }

@@ -8,12 +8,38 @@ export interface Output {
 
 export const SILENT: Output = { notify: () => undefined, printError: () => undefined };
 
+type Names = ReadonlySet<string> | readonly string[];
+type Counts = Record<'verified' | 'allowed' | 'unprotected' | 'changed', Names> & { readonly uncompared?: Names };
+
+/** The closing line of an install or a check. */
+export function summarize(counts: Counts, problems: number, outcome = ''): string {
+  const part = (names: Names = [], what: string, named = true): string | false => {
+    const all = [...names].sort();
+    const more = all.length > 10 ? `, and ${all.length - 10} more` : '';
+    return all.length > 0 && `${all.length} ${what}${named ? ` (${all.slice(0, 10).join(', ')}${more})` : ''}`;
+  };
+  return [
+    `${count([...counts.verified].length, 'package')} verified`,
+    part(counts.changed, 'changed after unpacking'),
+    part(counts.uncompared, 'not compared, since this install is offline', false),
+    part(counts.unprotected, 'from unprotected sources', false),
+    part(counts.allowed, 'allowed unverified'),
+    problems > 0 && `${count(problems, 'problem')}${outcome}`,
+  ]
+    .filter(Boolean)
+    .join(', ');
+}
+
 /** What one install verified, let pass and refused. Says each thing once. */
 export class Report {
   readonly verified = new Set<string>();
   /** Let through unverified by an `allow` rule. */
   readonly allowed = new Set<string>();
   readonly unprotected = new Set<string>();
+  /** Signed, but scripts or a manager's own patches have changed their files since. */
+  readonly changed = new Set<string>();
+  /** Installed offline from a manager's cache, with no archive at hand to compare them with. */
+  readonly uncompared = new Set<string>();
   readonly warnings = new Set<string>();
   /** At level `audit` these were reported and not blocked. */
   readonly problems: TufguardError[] = [];
@@ -24,6 +50,10 @@ export class Report {
   constructor(output: Output = { notify, printError }, audit = false) {
     this.#output = output;
     this.#audit = audit;
+  }
+
+  tell(message: string): void {
+    this.#output.notify(message);
   }
 
   warn(message: string): void {
@@ -43,24 +73,24 @@ export class Report {
   }
 
   isEmpty(): boolean {
-    return this.verified.size + this.allowed.size + this.unprotected.size + this.problems.length === 0;
+    return (
+      this.verified.size +
+        this.allowed.size +
+        this.unprotected.size +
+        this.changed.size +
+        this.uncompared.size +
+        this.problems.length ===
+      0
+    );
   }
 
   summary(): string {
-    const allowed = [...this.allowed].sort();
-    const more = allowed.length > 10 ? `, and ${allowed.length - 10} more` : '';
-    return [
-      `${count(this.verified.size, 'package')} verified`,
-      this.unprotected.size > 0 && `${this.unprotected.size} from unprotected sources`,
-      allowed.length > 0 && `${allowed.length} allowed unverified (${allowed.slice(0, 10).join(', ')}${more})`,
-      this.#audit && this.problems.length > 0 && `${count(this.problems.length, 'problem')} not blocked`,
-    ]
-      .filter(Boolean)
-      .join(', ');
+    return summarize(this, this.#audit ? this.problems.length : 0, ' not blocked');
   }
 
   /** Forgets the packages counted so far, when a newer lockfile replaces the one they came from. */
   recount(): void {
-    for (const packages of [this.verified, this.allowed, this.unprotected]) packages.clear();
+    for (const packages of [this.verified, this.allowed, this.unprotected, this.changed, this.uncompared])
+      packages.clear();
   }
 }

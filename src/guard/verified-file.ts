@@ -1,4 +1,4 @@
-import { createReadStream, rmSync } from 'node:fs';
+import { createReadStream, openSync, rmSync } from 'node:fs';
 import { type FileHandle, mkdtemp, open, readFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
@@ -43,6 +43,11 @@ export class Spool {
   stream(): Readable {
     const stream = this.#file === undefined ? Readable.from(this.#chunks) : createReadStream(this.#file);
     return stream.once('close', () => this.discard());
+  }
+
+  /** Reads the content beside its one real reader, who may discard it meanwhile. */
+  peek(): Iterable<Buffer> | AsyncIterable<Buffer> {
+    return this.#file === undefined ? this.#chunks : createReadStream('', { fd: openSync(this.#file, 'r') });
   }
 
   /** Writes the content once and ends the destination. A small one skips the cost of a pipeline. */

@@ -1,12 +1,23 @@
 /**
- * The life of an install, for every manager: open, `lockGate` before anything is linked or run, the manager's own
- * work, and `finish`. A manager's folder only decides at which of that manager's hook points each step is taken.
+ * The life of an install, for every manager:
+ *
+ * 1. `prepareTree`: nothing that is on disk already may be reused or run unless it is still what is signed.
+ * 2. `enforce`: the lock gate, before anything is linked or run.
+ * 3. The manager works, with indexes and archives from the fetch gate.
+ * 4. `finishTree`: the tree gate, which alone may say "verified".
+ *
+ * A manager's folder only decides at which of that manager's hook points each step is taken.
  */
+import { memo } from '../base/data.js';
 import { asTufguardError, type TufguardError } from '../base/errors.js';
+import { count } from '../base/terminal.js';
 import { type Guard, isWithdrawal } from '../guard/guard.js';
+import { type Tree, TreeGate } from '../guard/tree/tree-gate.js';
 
 export class Install {
   readonly guard: Guard;
+  /** The trees that were prepared, each with the call that says that its install is over. */
+  readonly #prepared = new Map<string, () => void>();
 
   constructor(guard: Guard) {
     this.guard = guard;
@@ -39,9 +50,55 @@ export class Install {
     return error;
   }
 
-  /** The last step of an install that the manager completed. Returns its closing line, if there is one. */
+  /**
+   * Removes a tree that holds anything but signed files and what verified runs made of them, and returns whether it
+   * did. For a command that would not install it afresh, `reinstalls: false` makes that a refusal too.
+   */
+  async prepareTree(tree: Tree, { reinstalls = true } = {}): Promise<boolean> {
+    const gate = new TreeGate(this.guard, tree);
+    memo(this.#prepared, tree.dir, () => gate.record.begin());
+    if (this.guard.level === 'audit') return false;
+    // Inside another install of the same tree, scripts are at work whose changes are not on record yet.
+    const findings = await gate.findings(gate.record.outer === undefined ? 'before' : 'after');
+    const bad = findings.filter(({ error }) => error);
+    for (const { installed } of bad) installed.drop?.();
+    const errors = bad.flatMap(({ installed, error }) => (installed.drop ? [] : (error ?? [])));
+    const [first] = errors;
+    if (!first) return false;
+    tree.discard();
+    if (!reinstalls) this.enforce(errors);
+    const others = errors.length > 1 ? ` and ${count(errors.length - 1, 'other')}` : '';
+    this.guard.report.tell(
+      `removed the installed packages, to install afresh: ${first.subject}${others} did not pass (${first.code}).`,
+    );
+    return true;
+  }
+
+  /**
+   * Throws a refusal and removes the tree, or returns the closing line. Where `prepareTree` could not come first,
+   * install scripts account only for packages that were written after the time `since`.
+   */
+  async finishTree(tree: Tree, since = performance.timeOrigin): Promise<string | undefined> {
+    const gate = new TreeGate(this.guard, tree);
+    const findings = await gate.count('after', this.#prepared.has(tree.dir) ? 0 : since);
+    this.#prepared.get(tree.dir)?.();
+    const errors = findings.flatMap(({ error }) => error ?? []);
+    if (errors.length > 0 && this.guard.level !== 'audit') tree.discard();
+    this.enforce(errors);
+    // At level audit a bad archive's scripts may have run, so nothing is vouched for.
+    if (this.guard.level !== 'audit')
+      gate.record.save(Object.fromEntries(findings.flatMap(({ path, seen }) => (seen ? [[path, seen]] : []))));
+    return this.guard.report.isEmpty() ? undefined : this.guard.report.summary();
+  }
+
+  /** For an ecosystem that has no `Tree`. */
   finish(): Promise<string | undefined> {
+    return Promise.resolve(this.guard.report.summary());
+  }
+
+  /** The closing line of a run that wrote no tree of the project's, such as one that only updates the lockfile. */
+  finishWithoutTree(): string | undefined {
     const { report } = this.guard;
-    return Promise.resolve(report.isEmpty() ? undefined : report.summary());
+    return report.isEmpty() ? undefined : report.summary().replace(' verified', ' passed the lock gate');
   }
 }

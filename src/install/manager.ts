@@ -2,6 +2,7 @@ import type { TufguardError } from '../base/errors.js';
 import type { Guard } from '../guard/guard.js';
 import type { Output } from '../guard/report.js';
 import type { Repository } from '../guard/repository.js';
+import type { Tree } from '../guard/tree/tree-gate.js';
 import type { Edits } from '../project/edit.js';
 import type { Project } from '../project/project.js';
 import type { Target } from '../tuf/client.js';
@@ -35,11 +36,17 @@ export interface ProjectView {
   repository(url: string): Repository | undefined;
   /** The lock gate: every problem of the lockfile. Throws LOCKFILE_MISSING if there is none. */
   check(options: { deep?: boolean }): Promise<Problem[]>;
+  /** The lockfiles that `check` reads, relative to the view's folder, if there may be some in folders below. */
+  lockfiles?(): string[];
+  /** What is installed, for the tree gate. */
+  tree?(): Tree;
   /** A version, or without one the newest. */
   inspect(name: string, version?: string): Promise<Inspection>;
 }
 
 export interface ViewOptions {
+  /** A folder below the project that has a lockfile of its own. */
+  readonly dir?: string;
   readonly output?: Output;
   readonly offline?: boolean;
 }

@@ -7,14 +7,17 @@ import { Guard, unsigned } from '../guard/guard.js';
 import { FetchGate } from '../guard/npm/fetch-gate.js';
 import { findLockProblems } from '../guard/npm/lock-gate.js';
 import type { Registries } from '../guard/npm/routing.js';
+import { NpmTree, type TreePlaces } from '../guard/npm/tree.js';
 import type { Lock } from '../lockfiles/lock.js';
 import { type Edits, setLine } from '../project/edit.js';
 import type { Manager } from './manager.js';
-import type { ManagerSettings } from './settings.js';
+import { type ManagerSettings, settingsBelow } from './settings.js';
 
 export interface NpmFamilyManager extends Pick<Manager, 'hookFiles' | 'hook' | 'unhook' | 'installCommand'> {
   settings(dir: string): ManagerSettings;
   readLocks(dir: string): Lock[];
+  /** Where the manager is set to keep packages, if not in node_modules. */
+  places?(gate: FetchGate, locks: () => readonly Lock[]): TreePlaces;
   /** Writes one route into the project's files; `scope` is `@name` or `default`. */
   writeRoute(edits: Edits, dir: string, scope: string, registry: string): void;
 }
@@ -49,20 +52,23 @@ export function npmFamily(manager: NpmFamilyManager): Manager {
       return wanted.map((scope) => (scope === 'default' ? '*' : scope));
     },
 
-    view(project, { output, offline }) {
-      const { routing, network } = manager.settings(project.dir);
+    view(project, { output, offline, dir = project.dir }) {
+      const { routing, network } = settingsBelow(project, dir, (folder) => manager.settings(folder));
       const guard = new Guard(project, { network: { ...network, offline: offline ?? network.offline }, output });
-      const gate = new FetchGate(guard, routing);
+      const gate = new FetchGate(guard, routing, dir);
+      let read: Lock[] | undefined;
+      const readLocks = (): Lock[] => (read ??= manager.readLocks(dir));
       const { router } = gate;
       return {
         guard,
         repositories: () => router.repositories(),
         repository: (url) => guard.repository(url, { metadata: METADATA_PATH }),
         async check({ deep }) {
-          const locks = manager.readLocks(project.dir);
+          guard.afresh = true;
+          const locks = readLocks();
           if (locks.length === 0) {
             const hint = `Run "${manager.installCommand}" and commit the lockfile.`;
-            throw new TufguardError('LOCKFILE_MISSING', `${project.dir} has no lockfile.`, { hint });
+            throw new TufguardError('LOCKFILE_MISSING', `${dir} has no lockfile.`, { hint });
           }
           const checks = locks.map(async (lock) => {
             const problems = await findLockProblems(gate, lock, { deep });
@@ -70,6 +76,8 @@ export function npmFamily(manager: NpmFamilyManager): Manager {
           });
           return (await Promise.all(checks)).flat();
         },
+        lockfiles: () => readLocks().map(({ file }) => file),
+        tree: () => new NpmTree(gate, readLocks, manager.places?.(gate, readLocks)),
         async inspect(name, range = 'latest') {
           const { repository, home } = router.route(name);
           const index = isVersion(range) ? undefined : await (repository ? gate.signedIndex(name) : gate.index(name));

@@ -2,6 +2,7 @@ import { splitSpec } from '../base/npm/names.js';
 import { Guard } from '../guard/guard.js';
 import { FetchGate } from '../guard/npm/fetch-gate.js';
 import { findLockProblems, type LockOptions } from '../guard/npm/lock-gate.js';
+import { NpmTree, type TreePlaces } from '../guard/npm/tree.js';
 import type { Lock } from '../lockfiles/lock.js';
 import type { Project } from '../project/project.js';
 import { Install } from './install.js';
@@ -10,6 +11,8 @@ import type { ManagerSettings } from './settings.js';
 /** An install from npm registries. `dir` holds the manifests and the lockfile. */
 export class RegistryInstall extends Install {
   readonly gate: FetchGate;
+  /** Every lockfile that has passed. */
+  readonly #locks: Lock[] = [];
 
   constructor(project: Project, settings: ManagerSettings, dir = project.dir) {
     super(new Guard(project, { network: settings.network }));
@@ -25,9 +28,31 @@ export class RegistryInstall extends Install {
   /** Returns whether withdrawn versions were let be; see `enforce`. */
   async lockGate(locks: readonly Lock[], options: LockOptions & { updating?: boolean } = {}): Promise<boolean> {
     const problems = await Promise.all(locks.map((lock) => findLockProblems(this.gate, lock, options)));
-    return this.enforce(
+    const deferred = this.enforce(
       problems.flat().map(({ error }) => error),
       options.updating,
     );
+    this.#locks.push(...locks.map((lock) => ({ ...lock, entries: lock.entries.filter(options.only ?? (() => true)) })));
+    return deferred;
+  }
+
+  /** See `prepareTree`. It comes before the lock gate, so that a revoked version does not outlast its refusal. */
+  prepare(options: TreePlaces & { reinstalls?: boolean } = {}): Promise<boolean> {
+    return this.prepareTree(this.#tree(options), options);
+  }
+
+  /** See `finishTree`. The lockfile that the manager ended with must have passed the lock gate. */
+  override finish(options: TreePlaces & { since?: number } = {}): Promise<string | undefined> {
+    this.gate.forgetDeclarations();
+    return this.finishTree(this.#tree(options), options.since);
+  }
+
+  /** For a refusal that came after unpacking. */
+  discard(places?: TreePlaces): void {
+    this.#tree(places).discard();
+  }
+
+  #tree(places?: TreePlaces): NpmTree {
+    return new NpmTree(this.gate, () => this.#locks, places);
   }
 }

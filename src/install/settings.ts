@@ -2,6 +2,7 @@ import { join } from 'node:path';
 import type { Routing } from '../guard/npm/routing.js';
 import { networkFromNpmrc, type Npmrc, readNpmrcFile, registriesIn } from '../net/npmrc.js';
 import type { NetworkSettings } from '../net/settings.js';
+import type { Project } from '../project/project.js';
 
 /** What the gates need to know of a manager's configuration. */
 export interface ManagerSettings {
@@ -18,4 +19,11 @@ export function settingsFromNpmrc(dir: string, effective: Npmrc, committed: Npmr
     },
     network: networkFromNpmrc(effective, dir),
   };
+}
+
+/** The settings for a folder below a project. The project's own routes still say where a name belongs. */
+export function settingsBelow(project: Project, dir: string, read: (dir: string) => ManagerSettings): ManagerSettings {
+  const { routing, network } = read(dir);
+  const above = dir === project.dir ? {} : read(project.dir).routing.committed;
+  return { routing: { ...routing, committed: { ...above, ...routing.committed } }, network };
 }

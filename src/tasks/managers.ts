@@ -1,5 +1,6 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
+import { globSync } from 'tinyglobby';
 import { dict, optionalString } from '../base/data.js';
 import { TufguardError } from '../base/errors.js';
 import { readData } from '../base/text.js';
@@ -11,6 +12,7 @@ import { npm } from '../managers/npm/manager.js';
 import { pnpm } from '../managers/pnpm/manager.js';
 import { yarnClassic } from '../managers/yarn-classic/manager.js';
 import { yarnModern } from '../managers/yarn/manager.js';
+import { directoriesUpward } from '../project/places.js';
 import { isClassicYarn } from './yarn-generation.js';
 
 const inUse = (dir: string): Manager => (isClassicYarn(dir) ? yarnClassic : yarnModern);
@@ -21,7 +23,7 @@ const yarn: Manager = {
   hookFiles: (dir) => inUse(dir).hookFiles(dir),
   hook: (edits, dir, options) => inUse(dir).hook(edits, dir, options),
   route: (edits, dir, registry, scopes) => inUse(dir).route(edits, dir, registry, scopes),
-  view: (project, options) => inUse(project.dir).view(project, options),
+  view: (project, options) => inUse(options.dir ?? project.dir).view(project, options),
   unhook(edits, dir) {
     for (const generation of [yarnModern, yarnClassic]) generation.unhook(edits, dir);
   },
@@ -54,6 +56,25 @@ export function detectManagers(dir: string): ManagerName[] {
     return found.sort((a, b) => Number(b === declared) - Number(a === declared));
   const configured = (Object.keys(CONFIG_FILES) as ManagerName[]).find((name) => has(CONFIG_FILES[name]));
   return configured ? [configured, ...found] : found;
+}
+
+/** Folders below a project that have a lockfile, parents first. Installed packages and other repositories are left out. */
+export function lockedFoldersBelow(
+  top: string,
+  skip: readonly string[] = [],
+): { dir: string; managers: ManagerName[] }[] {
+  const names = MANAGER_NAMES.flatMap((manager) => LOCKFILES[manager]).filter((name) => name !== 'composer.json');
+  const ignore = ['**/node_modules/**', '**/vendor/**', '**/.{git,pki,yarn,pnpm-store}/**', ...skip];
+  const files = globSync(
+    names.map((name) => `*/**/${name}`),
+    { cwd: top, dot: true, ignore, followSymbolicLinks: false },
+  );
+  const dirs = [...new Set(files.map((file) => join(top, file, '..')))].sort();
+  const isLocked = (dir: string, manager: ManagerName): boolean =>
+    LOCKFILES[manager].some((name) => names.includes(name) && existsSync(join(dir, name)));
+  return dirs
+    .filter((dir) => directoriesUpward(dir).includes(top))
+    .map((dir) => ({ dir, managers: MANAGER_NAMES.filter((manager) => isLocked(dir, manager)) }));
 }
 
 export function requireManagers(dir: string, chosen?: ManagerName): [ManagerName, ...ManagerName[]] {

@@ -1,11 +1,12 @@
 import { type Command, Option } from 'commander';
-import { count, notify, print, printError, printJson } from '../../base/terminal.js';
-import { check, type CheckOptions } from '../../tasks/check.js';
-import { jsonOption, managerOption } from '../options.js';
+import { notify, print, printError, printJson } from '../../base/terminal.js';
+import { describeDifferences } from '../../guard/tree/tree-gate.js';
+import { checkAndSummarize, type CheckOptions } from '../../tasks/check.js';
+import { jsonOption, managerOption, repeated } from '../options.js';
 import { toSarif } from '../sarif.js';
 
 async function run(flags: CheckOptions & { json?: boolean; sarif?: boolean }): Promise<void> {
-  const result = await check(flags);
+  const { result, summary } = await checkAndSummarize(flags);
   if (!result.ok) process.exitCode = 1;
   if (flags.sarif) return printJson(toSarif(result));
   if (flags.json)
@@ -15,20 +16,21 @@ async function run(flags: CheckOptions & { json?: boolean; sarif?: boolean }): P
     });
   for (const warning of result.warnings) notify(`warning: ${warning}`);
   for (const { error } of result.problems) printError(error);
-  const parts = [
-    `${count(result.verified, 'package')} verified`,
-    result.unprotected.length > 0 && `${result.unprotected.length} from unprotected sources`,
-    result.allowed.length > 0 && `${result.allowed.length} allowed unverified (${result.allowed.join(', ')})`,
-    result.problems.length > 0 && `${count(result.problems.length, 'problem')}${result.ok ? ' not blocked' : ''}`,
-  ];
-  print(`tufguard: ${parts.filter(Boolean).join(', ')}`);
+  for (const change of result.changed ?? [])
+    print(
+      `Changed after unpacking, by scripts or the manager: ${change.package} in ${change.path}`,
+      ...describeDifferences(change.files).map((line) => `  ${line}`),
+    );
+  print(`tufguard: ${summary}`);
 }
 
 export function register(program: Command): void {
   program
     .command('check')
-    .description('hold the lockfile against signed metadata and policy, without installing')
+    .description('hold every lockfile against signed metadata and policy, without installing')
     .option('--deep', "also hold each entry's dependencies against its signed index")
+    .option('--installed', 'also compare every installed file with the signed archives')
+    .option('--skip <glob>', 'leave out the lockfiles in these folders; repeatable', repeated)
     .option('--offline', 'use cached metadata, until it expires')
     .addOption(managerOption())
     .addOption(jsonOption())

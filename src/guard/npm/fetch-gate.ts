@@ -4,7 +4,9 @@ import { LIMITS } from '../../base/limits.js';
 import { archiveTarget, plainUrl } from '../../base/npm/names.js';
 import type { Packument } from '../../base/npm/packument.js';
 import type { Guard } from '../guard.js';
+import { downloadVerified } from '../repository.js';
 import type { SignedArchive } from '../signing.js';
+import { type Contents, tarballContents } from '../tree/contents.js';
 import { Spool } from '../verified-file.js';
 import { liveIndex } from './live-index.js';
 import { type Declaration, readDeclarations } from './manifests.js';
@@ -77,19 +79,35 @@ export class FetchGate {
   }
 
   /** A version's archive, whole and verified. */
-  archive({ name, version }: PackageId): Promise<Spool> {
-    const { registry, repository } = this.router.route(name);
-    const unverified = (url: string): Promise<Spool> =>
+  archive(id: PackageId): Promise<Spool> {
+    const { name, version } = id;
+    const { registry } = this.router.route(name);
+    const download = (url: string): Promise<Spool> =>
       this.guard.http.download(url, { maxBytes: LIMITS.archiveBytes, registry, raw: true }, (body) => Spool.of(body));
+    const unverified = (): Promise<Spool> => this.#locate(name, version, download, () => this.upstreamIndex(name));
     const verified = async (): Promise<Spool> => {
-      const target = await this.admit({ name, version });
-      if (!target || !repository) return this.#locate(name, version, unverified, () => this.upstreamIndex(name));
-      const download = (url: string): Promise<Spool> => repository.download(target, 'archive', url, registry);
-      return this.#locate(name, version, download, () => this.signedIndex(name));
+      const target = await this.admit(id);
+      if (!target) return unverified();
+      const archive = await this.#download(id, target);
+      // The tree gate will want this, and would otherwise download the archive again.
+      inBackground(this.guard.contents.of(target.hashes, () => tarballContents(archive.peek())));
+      return archive;
     };
-    return this.guard.enforce(`${name}@${version}`, verified, () =>
-      this.#locate(name, version, unverified, () => this.upstreamIndex(name)),
+    return this.guard.enforce(`${name}@${version}`, verified, unverified);
+  }
+
+  /** The files in a version's signed archive. */
+  contents(id: PackageId, target: SignedArchive): Promise<Contents> {
+    return this.guard.contents.of(target.hashes, async () =>
+      tarballContents((await this.#download(id, target)).stream()),
     );
+  }
+
+  #download({ name, version }: PackageId, target: SignedArchive): Promise<Spool> {
+    const { registry } = this.router.route(name);
+    const download = (url: string): Promise<Spool> =>
+      downloadVerified(this.guard.http, url, target, 'archive', registry);
+    return this.#locate(name, version, download, () => this.signedIndex(name));
   }
 
   /** Asks the guard about a version from the registry that its name routes to. */

@@ -1,0 +1,107 @@
+/** Finds the packages that are on disk, in every layout that a manager has. It believes no manager's notes. */
+import { type Dirent, existsSync, readdirSync, realpathSync } from 'node:fs';
+import { basename, dirname, join, resolve, sep } from 'node:path';
+import { readIfPresent } from '../../base/files.js';
+
+export interface Found {
+  /** A folder, a lone file, or a folder inside a zip. */
+  readonly path: string;
+  /** The names that lead to it. */
+  readonly aliases: Set<string>;
+  /** The package in whose own node_modules it lies. */
+  readonly parent?: Found;
+  readonly zip?: { readonly file: string; readonly prefix: string };
+  /** A link leads to it, and it lies in no manager's store: a workspace, or the work of `npm link`. */
+  readonly isLocal?: boolean;
+  /** The folder that a store keeps it in, if no link leads there. */
+  readonly orphanIn?: string;
+}
+
+const MODULES = 'node_modules';
+const STORES = ['.pnpm', '.bun', '.deno', '.store'];
+const PNP_FILES = ['.pnp.data.json', '.pnp.cjs', '.pnp.js'];
+
+function entriesOf(dir: string): Dirent[] {
+  return existsSync(`${dir}/.`) ? readdirSync(dir, { withFileTypes: true }) : [];
+}
+
+/** Names that begin with a dot cannot be packages, and tools keep their caches under them. */
+function namesIn(modules: string): [name: string, entry: Dirent][] {
+  const visible = (dir: string): Dirent[] => entriesOf(dir).filter(({ name }) => !name.startsWith('.'));
+  return visible(modules).flatMap((entry): [string, Dirent][] =>
+    entry.name.startsWith('@') && !entry.isFile()
+      ? visible(join(modules, entry.name)).map((inner) => [`${entry.name}/${inner.name}`, inner])
+      : [[entry.name, entry]],
+  );
+}
+
+/** The node_modules in which a package from a store finds its dependencies. Undefined if it lies in none. */
+function siblingsOf(path: string): string | undefined {
+  const above = basename(dirname(path)).startsWith('@') ? dirname(dirname(path)) : dirname(path);
+  if (basename(above) === MODULES) return above;
+  // Yarn's pnpm linker.
+  return basename(path) === 'package' && basename(dirname(above)) === '.store' ? join(above, MODULES) : undefined;
+}
+
+/** `folders` are the node_modules of a project and its workspaces; `packages` lie in a manager's cache. */
+export function findInstalled(dir: string, folders: readonly string[], packages: readonly string[] = []): Found[] {
+  const found = new Map<string, Found>();
+  const scanned = new Set<string>();
+
+  function add(path: string, alias: string | undefined, facts: Omit<Found, 'path' | 'aliases'>): void {
+    const known = found.get(path);
+    const entry = known ?? { path, aliases: new Set<string>(), ...facts };
+    if (alias !== undefined) entry.aliases.add(alias);
+    found.set(path, entry);
+    if (!known && !facts.isLocal && !facts.zip) scan(join(path, MODULES), { parent: entry, orphanIn: facts.orphanIn });
+  }
+
+  function scan(folder: string, facts: Pick<Found, 'parent' | 'orphanIn'> = {}): void {
+    if (scanned.has(folder)) return;
+    scanned.add(folder);
+    for (const [name, entry] of namesIn(folder)) {
+      const path = join(folder, name);
+      if (entry.isFile()) {
+        // Node takes node_modules/a.js ahead of node_modules/a/.
+        if (/\.(js|json|node)$|^[^.]+$/.test(entry.name)) add(path, name.replace(/\.(js|json|node)$/, ''), facts);
+      } else if (!entry.isSymbolicLink()) {
+        if (entriesOf(path).some((child) => child.name !== MODULES)) add(path, name, facts);
+        else scan(join(path, MODULES), facts);
+      } else if (facts.orphanIn === undefined && existsSync(path)) {
+        const target = realpathSync.native(path);
+        const siblings = siblingsOf(target);
+        // A link to a global package leads into somebody else's tree.
+        const isLocal = siblings === undefined || /[\\/]lib[\\/]node_modules$/.test(siblings);
+        add(target, name, { isLocal });
+        if (!isLocal) scan(siblings);
+      }
+    }
+  }
+
+  const real = folders.filter((folder) => existsSync(folder)).map((folder) => realpathSync.native(folder));
+  const stores = real.flatMap((folder) => STORES.map((store) => join(folder, store)));
+  for (const folder of [...real, ...stores.map((store) => join(store, MODULES))]) scan(folder);
+  for (const path of packages.filter((other) => existsSync(other))) add(realpathSync.native(path), undefined, {});
+
+  const pnp = PNP_FILES.map((file) => readIfPresent(join(dir, file))).find(Boolean);
+  for (const [, location = ''] of pnp
+    ?.toString()
+    .matchAll(/packageLocation"?: (?:path\.resolve\(__dirname, )?"(.*?)"/g) ?? []) {
+    const [, file, prefix] = /^(.*\.zip)\/(.*)$/.exec(location) ?? [];
+    const alias = /.*node_modules\/(.+?)\/?$/.exec(location)?.[1];
+    // A virtual path stands for a real one that is listed too.
+    if (alias === undefined || !existsSync(resolve(dir, file ?? location))) continue;
+    if (file === undefined || prefix === undefined) add(realpathSync.native(resolve(dir, location)), alias, {});
+    else add(resolve(dir, location), alias, { zip: { file: resolve(dir, file), prefix } });
+  }
+
+  for (const store of stores) {
+    for (const { name } of entriesOf(store).filter((entry) => entry.isDirectory() && entry.name !== MODULES)) {
+      const orphanIn = join(store, name);
+      scan(join(orphanIn, MODULES), { orphanIn });
+      if (store.endsWith(`${sep}.store`) && existsSync(join(orphanIn, 'package')))
+        add(join(orphanIn, 'package'), undefined, { orphanIn });
+    }
+  }
+  return [...found.values()];
+}

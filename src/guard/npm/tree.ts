@@ -1,0 +1,275 @@
+/** An npm project for the tree gate: says which signed archive, if any, each package on disk must equal. */
+import { existsSync, lstatSync, readdirSync, realpathSync, rmSync } from 'node:fs';
+import { join, relative, sep } from 'node:path';
+import clean from 'semver/functions/clean.js';
+import { type Dict, dict, memo, optionalString, own, stringEntries } from '../../base/data.js';
+import { codeOf } from '../../base/errors.js';
+import { readIfPresent } from '../../base/files.js';
+import { isName, isVersion, registrySpec, splitSpec } from '../../base/npm/names.js';
+import { hasBundle } from '../../base/npm/packument.js';
+import { localPath } from '../../base/npm/sources.js';
+import type { Lock, LockEntry } from '../../lockfiles/lock.js';
+import { strongestSri } from '../../tuf/hashes.js';
+import { type Contents, parseManifest } from '../tree/contents.js';
+import { type OnDisk, readFolder, readZipped } from '../tree/files.js';
+import { type InstalledPackage, type Origin, type SignedOrigin, strayPackage, type Tree } from '../tree/tree-gate.js';
+import { declaredPatches, YARN_PATCHES } from './declared-patches.js';
+import type { FetchGate, PackageId } from './fetch-gate.js';
+import { findInstalled, type Found } from './installed.js';
+import type { Declaration } from './manifests.js';
+
+/** Where packages are, besides the node_modules of the project and its workspaces. */
+export interface TreePlaces {
+  /** The top of the tree, if that is not the folder that is being installed. */
+  readonly dir?: string;
+  /** Folders that stand in for node_modules. */
+  readonly folders?: readonly string[];
+  /** Packages that are used straight from a manager's cache. */
+  readonly packages?: () => readonly string[];
+}
+
+type Ask = () => Promise<Origin | undefined>;
+
+const REMOTE = /^(https?|git(\+\w+)?|ssh|github|gitlab|bitbucket|gist|runtime):|^git@|^[\w.-]+\/[\w.-]+(#|$)/;
+const INSTALL_SCRIPTS = ['preinstall', 'install', 'postinstall'];
+const PROJECT_SCRIPTS = /^(pre|post)?(install|prepare|dependencies)$|^prepublish$|^pnpm:devPreinstall$/;
+const LOCKFILES = ['package-lock.json', 'pnpm-lock.yaml', 'yarn.lock', 'bun.lock', 'bun.lockb', 'deno.lock'];
+const MANAGER_NOTES = ['.yarn/unplugged', '.yarn/install-state.gz', '.pnp/unplugged'];
+
+const isLocalUrl = (url: string | undefined): boolean => localPath(url ?? '', '.') !== undefined;
+const manifestIn = (dir: string): Dict => parseManifest(readIfPresent(join(dir, 'package.json')));
+const hasInstallScript = (manifest: Dict): boolean => INSTALL_SCRIPTS.some((name) => dict(manifest.scripts)[name]);
+/** Bun tags a patched package, and Yarn marks what it has unpacked or cached. */
+const isManagers = (path: string): boolean =>
+  /^\.(bun-tag[\w-]*|ready|yarn-metadata\.json|yarn-tarball\.tgz)$/.test(path);
+
+/** The files below a folder, or without one those outside node_modules, which are judged as packages of their own. */
+function part({ files, manifest }: Contents, folder?: string): Contents {
+  const kept = Object.entries(files).flatMap(([path, digest]) => {
+    if (folder !== undefined && !`${path}/`.startsWith(`${folder}/`)) return [];
+    const inner = folder === undefined ? path : path.slice(folder.length + 1);
+    return inner.startsWith('node_modules/') ? [] : [[inner, digest] as const];
+  });
+  return { files: Object.fromEntries(kept), manifest };
+}
+
+export class NpmTree implements Tree {
+  readonly dir: string;
+  readonly #gate: FetchGate;
+  readonly #places: TreePlaces;
+  readonly #locks: () => readonly Lock[];
+  /** The rest is what the last walk found. */
+  #locked = new Map<string, LockEntry[]>();
+  #manifests = new Map<Found, Dict>();
+  #hasScripts: boolean | undefined;
+  #patches: (name: string) => string[] = () => [];
+
+  /** `locks` are the lockfiles that have passed the lock gate. They can vouch for a source, never for bytes. */
+  constructor(gate: FetchGate, locks: () => readonly Lock[], places: TreePlaces = {}) {
+    const dir = places.dir ?? gate.dir;
+    this.dir = existsSync(dir) ? realpathSync.native(dir) : dir;
+    this.#gate = gate;
+    this.#locks = locks;
+    this.#places = places;
+  }
+
+  packages(): InstalledPackage[] {
+    this.#locked = new Map();
+    for (const entry of this.#locks().flatMap(({ entries }) => entries))
+      for (const name of new Set([entry.name, ...(entry.aliases ?? [])]))
+        memo(this.#locked, name, () => []).push(entry);
+    const all = findInstalled(this.dir, this.#folders(), this.#places.packages?.());
+    this.#manifests = new Map(all.map((found) => [found, found.zip ? this.#nameOfZip(found) : manifestIn(found.path)]));
+    this.#patches = all.length > 0 ? declaredPatches(this.#projectDirs(), this.#gate.declarations()) : () => [];
+    return all.map((found) => this.#describe(found));
+  }
+
+  hasScripts(): boolean {
+    const isTheirs = (command: string): boolean => command.split(' && ').some((step) => !step.includes('tufguard'));
+    return (this.#hasScripts ??= this.#projectDirs().some((dir) =>
+      stringEntries(manifestIn(dir).scripts).some(([name, command]) => PROJECT_SCRIPTS.test(name) && isTheirs(command)),
+    ));
+  }
+
+  discard(): void {
+    for (const path of [...this.#folders(), ...MANAGER_NOTES.map((name) => join(this.dir, name))]) {
+      // A node_modules may be a mounted volume or a link to one, which can be emptied but not removed.
+      for (const name of existsSync(`${path}/.`) ? readdirSync(path) : [])
+        rmSync(join(path, name), { recursive: true, force: true });
+      if (lstatSync(path, { throwIfNoEntry: false })?.isSymbolicLink() !== false) continue;
+      try {
+        rmSync(path, { recursive: true });
+      } catch (error) {
+        if (codeOf(error) !== 'EBUSY') throw error;
+      }
+    }
+  }
+
+  /** The top, its workspaces, and local dependencies inside it that have no install of their own. */
+  #projectDirs(): string[] {
+    if (this.#places.dir !== undefined && this.#places.dir !== this.#gate.dir) return [this.dir];
+    const members = this.#gate
+      .declarations()
+      .filter(
+        ({ dir, kind }) =>
+          kind === 'workspace' ||
+          (dir.startsWith(this.#gate.dir + sep) && !LOCKFILES.some((file) => existsSync(join(dir, file)))),
+      );
+    return [...new Set([this.#gate.dir, ...members.map(({ dir }) => dir)])];
+  }
+
+  #folders(): string[] {
+    return [...this.#projectDirs().map((dir) => join(dir, 'node_modules')), ...(this.#places.folders ?? [])];
+  }
+
+  /** Yarn names a zip after its locator, which saves opening it. A wrong guess fails the comparison. */
+  #nameOfZip({ aliases: [name = ''], path }: Found): Dict {
+    const versions = (this.#locked.get(name) ?? []).map(({ version }) => version);
+    const named = /-npm-(\d.*?)-[0-9a-f]{10}-\w+\.zip/.exec(path)?.[1];
+    return { name, version: named ?? (new Set(versions).size === 1 ? versions[0] : undefined) };
+  }
+
+  #idOf(found: Found): PackageId {
+    const { name, version } = this.#manifests.get(found) ?? {};
+    const written = optionalString(version) ?? '';
+    return { name: optionalString(name) ?? [...found.aliases][0] ?? '', version: clean(written, true) ?? written };
+  }
+
+  #describe(found: Found): InstalledPackage {
+    const id = this.#idOf(found);
+    const names = found.aliases.size > 0 ? [...found.aliases] : [id.name];
+    const { path, orphanIn, zip, isLocal } = found;
+    const fits = ({ name, version, url }: LockEntry, release?: string): boolean =>
+      isLocal ? isLocalUrl(url) : release === undefined || release === `${name}@${version}`;
+    const isListed = (name: string, release?: string): boolean =>
+      this.#locked.get(name)?.some((entry) => fits(entry, release)) || this.#declared(name, isLocal).length > 0;
+    const isUnused =
+      orphanIn !== undefined && !this.#locked.get(id.name)?.some(({ version }) => version === id.version);
+    return {
+      path,
+      label: id.version ? `${id.name}@${id.version}` : id.name,
+      isStray: (release) => !isUnused && !names.every((name) => isListed(name, release)),
+      drop: isUnused ? () => rmSync(orphanIn, { recursive: true, force: true }) : undefined,
+      read: (): OnDisk =>
+        zip
+          ? readZipped(zip.file, zip.prefix)
+          : readFolder(path, (inner) => inner === 'node_modules' || isManagers(inner)),
+      origins: (recorded) => this.#origins(found, id, names, recorded),
+    };
+  }
+
+  /** The project's own requests for a name from outside a registry: for links, or else for copies. */
+  #declared(name: string, asLink = false): Declaration[] {
+    const fits = (spec: string): boolean =>
+      /^(link|workspace):/.test(spec)
+        ? asLink
+        : localPath(spec, this.dir) !== undefined || (!asLink && REMOTE.test(spec));
+    return this.#gate.declarations().filter((other) => other.name === name && fits(other.spec));
+  }
+
+  #isAlias(alias: string, { name }: PackageId): boolean {
+    return this.#gate
+      .declarations()
+      .some((other) => other.name === alias && registrySpec(alias, other.spec)?.name === name);
+  }
+
+  async #isFromRegistry({ name, version, url }: LockEntry): Promise<boolean> {
+    if (url === undefined || this.#gate.router.isUsualUrl(name, version, url)) return true;
+    if (!/^https?:/i.test(url) || !isName(name) || !isVersion(version)) return false;
+    await this.#gate.signedIndex(name);
+    return this.#gate.identify(url)?.name === name;
+  }
+
+  async #origins(found: Found, id: PackageId, names: readonly string[], recorded?: string): Promise<Ask[]> {
+    const { guard, router } = this.#gate;
+    const isProtected = (name: string): boolean => router.route(name).repository !== undefined;
+    if (found.isLocal) return [() => Promise.resolve('unverified')];
+
+    const listed = [...new Set(names.flatMap((name) => this.#locked.get(name) ?? []))];
+    const fromRegistry = await Promise.all(listed.map((entry) => this.#isFromRegistry(entry)));
+    const registry = listed.filter(({ bundledIn }, i) => fromRegistry[i] && !bundledIn);
+    const isLocked = registry.some(({ name, version }) => name === id.name && version === id.version);
+    const sources = [
+      ...listed.filter(
+        ({ url, version }, i) =>
+          !fromRegistry[i] && !url?.startsWith('link:') && (!isLocked || [id.version, ''].includes(version)),
+      ),
+      ...(listed.length > 0
+        ? []
+        : names.flatMap((name) => this.#declared(name)).map(({ name, spec }) => ({ name, url: spec }))),
+    ];
+    const elsewhere = sources.map(({ name, url = '' }): Ask => async () => {
+      if (localPath(url, this.dir) === undefined) await guard.admit({ name, version: id.version, source: url });
+      return 'elsewhere';
+    });
+
+    const release =
+      (wanted: PackageId): Ask =>
+      async () => {
+        if (!isName(wanted.name) || !isVersion(wanted.version)) {
+          if (names.some(isProtected)) throw strayPackage(found.path);
+          return 'unverified';
+        }
+        const signed = await this.#signed(found, wanted);
+        if (signed) return signed;
+        // Only an alias that the project or a lockfile that passed asks for may put an unverified package where a protected one belongs.
+        if (!names.some((name) => name !== wanted.name && isProtected(name))) return 'unverified';
+        if (registry.some(({ name }) => name === wanted.name) || names.some((name) => this.#isAlias(name, wanted)))
+          return 'elsewhere';
+        throw strayPackage(found.path);
+      };
+    // Some archives call themselves by another name or version than the one that they were published under.
+    const [name, version] = splitSpec(recorded ?? '');
+    const others = isLocked ? [] : [...registry, ...(version === undefined ? [] : [{ name, version }])];
+    const releases = [id, ...others.filter((other) => isProtected(other.name))].map(release);
+    const bundled = found.parent ? [() => this.#bundled(found)] : [];
+    return isLocked || recorded !== undefined
+      ? [...releases, ...bundled, ...elsewhere]
+      : [...bundled, ...elsewhere, ...releases];
+  }
+
+  async #signed(found: Found, id: PackageId, folder?: string): Promise<SignedOrigin | undefined> {
+    const target = await this.#gate.admit(id);
+    if (!target) return undefined;
+    const contents = (): Promise<Contents> => this.#gate.contents(id, target);
+    return {
+      id: folder === undefined ? `${id.name}@${id.version}` : undefined,
+      digest: strongestSri(target.hashes),
+      patches: [...new Set([id.name, ...found.aliases, this.#idOf(found).name])].flatMap(this.#patches),
+      contents: async () => (found.zip ? contents() : part(await contents(), folder)),
+      excuses: ({ file, kind }, { manifest, files }, justRan) =>
+        (justRan && (this.hasScripts() || (kind === 'added' && this.#isBuilt()))) ||
+        (file !== 'package.json' && (hasInstallScript(manifest) || own(files, 'binding.gyp') !== undefined)) ||
+        (kind === 'missing' && existsSync(join(this.dir, '.yarnclean'))) ||
+        (own(YARN_PATCHES, id.name)?.test(file) === true && this.#yarnLock().includes(`builtin<compat/${id.name}>`)),
+    };
+  }
+
+  /** A package may have come inside the archive of one above it. */
+  async #bundled(found: Found): Promise<Origin | undefined> {
+    for (let parent = found.parent; parent; parent = parent.parent) {
+      const id = this.#idOf(parent);
+      const folder = relative(parent.path, found.path).replaceAll(sep, '/');
+      const signed = await this.#signed(found, id, folder).catch(() => undefined);
+      const isInside = await signed?.contents().then(
+        ({ files }) => Object.keys(files).length > 0,
+        (error: Error) =>
+          codeOf(error) === 'OFFLINE' ? hasBundle(this.#manifests.get(parent)) : Promise.reject(error),
+      );
+      if (isInside) return signed;
+      // A package that is let in unverified could hold anything.
+      const isInner = parent.parent && (await this.#bundled(parent));
+      if (!signed && !isInner && hasBundle(this.#manifests.get(parent))) return 'elsewhere';
+    }
+    return undefined;
+  }
+
+  /** Some install scripts put what they download into another package. */
+  #isBuilt(): boolean {
+    return [...this.#manifests.values()].some(hasInstallScript);
+  }
+
+  #yarnLock(): string {
+    return readIfPresent(join(this.dir, 'yarn.lock'))?.toString() ?? '';
+  }
+}

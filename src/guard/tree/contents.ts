@@ -1,0 +1,108 @@
+/** What a verified archive holds, file by file. It is worked out once for each archive and kept per user. */
+import { createHash, hash } from 'node:crypto';
+import { posix } from 'node:path';
+import type { ReadEntry } from 'tar/read-entry';
+import { type Dict, dict, memo } from '../../base/data.js';
+import { messageOf, TufguardError } from '../../base/errors.js';
+import type { Cache } from '../../project/cache.js';
+import { digestOf, strongestSri } from '../../tuf/hashes.js';
+import type { Hashes } from '../../tuf/metadata.js';
+
+export interface Contents {
+  /** Digests by path. A link has `link:` before its target or its target's digest, and managers may leave it out. */
+  readonly files: Dict<string>;
+  /** Its package.json or composer.json. */
+  readonly manifest: Dict;
+}
+
+export const LINK = 'link:';
+const MANIFEST_BYTES = 8 * 1024 * 1024;
+
+export const fileDigest = (bytes: Uint8Array | string): string => hash('sha256', bytes, 'base64url');
+
+export function parseManifest(bytes: Buffer | undefined): Dict {
+  try {
+    return dict(JSON.parse(bytes?.toString().replace(/^\ufeff/, '') ?? '{}'));
+  } catch {
+    return {};
+  }
+}
+
+/** An npm tarball, less its top folder. As when it is unpacked, the last entry of a name wins. */
+export async function tarballContents(body: AsyncIterable<Buffer> | Iterable<Buffer>): Promise<Contents> {
+  const { Parser } = await import('tar/parse');
+  const files = Object.create(null) as Record<string, string>;
+  const pathOf = (path: string): string => posix.normalize(path.replace(/^\/*[^/]*\/+/, ''));
+  let manifest: Buffer[] = [];
+  const onReadEntry = (entry: ReadEntry): void => {
+    const path = pathOf(entry.path);
+    if (entry.type === 'SymbolicLink') files[path] = LINK + entry.linkpath;
+    if (entry.type === 'Link') files[path] = LINK + files[pathOf(entry.linkpath ?? '')];
+    if (!entry.type.endsWith('File')) return void entry.resume();
+    const digest = createHash('sha256');
+    const kept = path === 'package.json' && entry.size <= MANIFEST_BYTES ? (manifest = []) : undefined;
+    entry.on('end', () => void (files[path] = digest.digest('base64url')));
+    entry.on('data', (chunk: Buffer) => void (digest.update(chunk), (kept as Buffer[] | undefined)?.push(chunk)));
+  };
+  const parser = new Parser({ onReadEntry });
+  const ended = new Promise((resolve, reject) => parser.on('end', resolve).on('error', reject).on('abort', reject));
+  const feed = async (): Promise<void> => {
+    // The parser inflates each write at once, so small writes bound its memory.
+    for await (const chunk of body)
+      for (let at = 0; at < chunk.length; at += 65_536) parser.write(chunk.subarray(at, at + 65_536));
+    parser.end();
+  };
+  await Promise.all([ended, feed()]);
+  return { files, manifest: parseManifest(Buffer.concat(manifest)) };
+}
+
+/** Calls `each` with every file of a zip. A symbolic link's content is its target. */
+export async function readZip(
+  zip: Buffer,
+  each: (path: string, read: () => Buffer, isLink: boolean) => void,
+): Promise<void> {
+  const [{ default: yauzl }, { inflateRawSync }] = await Promise.all([import('yauzl'), import('node:zlib')]);
+  await new Promise((resolve, reject) =>
+    yauzl.fromBuffer(zip, (error, file) => {
+      if (error) return reject(error);
+      file.on('error', reject).on('end', resolve);
+      file.on('entry', (entry: import('yauzl').Entry) => {
+        // The library's own streams take ten times as long as the hashing.
+        const read = (): Buffer => {
+          const header = entry.relativeOffsetOfLocalHeader;
+          const start = header + 30 + zip.readUInt16LE(header + 26) + zip.readUInt16LE(header + 28);
+          const data = zip.subarray(start, start + entry.compressedSize);
+          return entry.compressionMethod === 0 ? data : inflateRawSync(data);
+        };
+        if (!entry.fileName.endsWith('/')) each(entry.fileName, read, entry.externalFileAttributes >>> 28 === 0xa);
+      });
+    }),
+  );
+}
+
+/** The contents of archives, by their signed digest. */
+export class ContentsStore {
+  readonly #cache: Cache;
+  readonly #known = new Map<string, Promise<Contents>>();
+
+  constructor(cache: Cache) {
+    this.#cache = cache;
+  }
+
+  /** `read` must read bytes that were verified against `hashes`. It is called only if they were never read before. */
+  of(hashes: Hashes, read: () => Promise<Contents>): Promise<Contents> {
+    const name = `contents/${digestOf('sha256', strongestSri(hashes))}`;
+    return memo(this.#known, name, async () => {
+      const stored = parseManifest(this.#cache.read(name));
+      if (stored.format === 1) return stored as unknown as Contents;
+      const contents = await read().catch((cause) => {
+        this.#known.delete(name);
+        if (cause instanceof TufguardError) throw cause;
+        const message = `The signed archive cannot be unpacked: ${messageOf(cause)}.`;
+        throw new TufguardError('ARCHIVE_INVALID', message, { hint: "Tell the package's publisher.", cause });
+      });
+      this.#cache.write(name, JSON.stringify({ format: 1, ...contents }));
+      return contents;
+    });
+  }
+}

@@ -1,0 +1,64 @@
+import { type Dict, dict, own } from '../../base/data.js';
+import type { Cache } from '../../project/cache.js';
+import { digestOf } from '../../tuf/hashes.js';
+import { parseManifest } from './contents.js';
+
+/** What a verified run found in one package's folder. */
+export interface Seen {
+  /** Stands for the archive that it came from, and the patches that the project declared. */
+  readonly origin: string;
+  /** The release that it was found to be. */
+  readonly id?: string;
+  readonly stamp: string;
+  /** Stands for all that install scripts had changed, if anything. */
+  readonly changes?: string;
+  /** Whether those scripts left every signed file as it was. */
+  readonly intact: boolean;
+}
+
+/** A tree as the last verified run left it. It lies in the user's cache, where no archive or lockfile can write. */
+export class TreeRecord {
+  readonly #cache: Cache;
+  readonly #name: string;
+  readonly #packages: Dict<Seen>;
+  /** The process of an install of this tree that is under way, such as the one whose script started us. */
+  readonly outer: number | undefined;
+
+  constructor(cache: Cache, dir: string) {
+    this.#cache = cache;
+    this.#name = `trees/${digestOf('sha256', dir).slice(0, 32)}`;
+    const { format, packages } = parseManifest(cache.read(this.#name));
+    this.#packages = format === 1 ? (dict(packages) as Dict<Seen>) : {};
+    const pid = Number(cache.read(`${this.#name}.pid`)?.toString());
+    this.outer = pid > 0 && pid !== process.pid && isAlive(pid) ? pid : undefined;
+  }
+
+  get(path: string): Seen | undefined {
+    return own(this.#packages, path);
+  }
+
+  /** Marks an install as under way, until it ends or the returned function is called. */
+  begin(): () => void {
+    if (this.outer !== undefined) return () => undefined;
+    const end = (): void => {
+      process.off('exit', end);
+      this.#cache.remove(`${this.#name}.pid`);
+    };
+    this.#cache.write(`${this.#name}.pid`, String(process.pid));
+    process.on('exit', end);
+    return end;
+  }
+
+  save(packages: Dict<Seen>): void {
+    const text = JSON.stringify(packages);
+    if (text !== JSON.stringify(this.#packages)) this.#cache.write(this.#name, `{"format":1,"packages":${text}}`);
+  }
+}
+
+function isAlive(pid: number): boolean {
+  try {
+    return process.kill(pid, 0);
+  } catch {
+    return false;
+  }
+}

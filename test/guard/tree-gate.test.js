@@ -1,0 +1,259 @@
+// The tree gate on trees that are laid out by hand. managers/tree.slow.test.js has the real managers.
+import assert from 'node:assert/strict';
+import { mkdirSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { test } from 'node:test';
+import { check } from '../../dist/index.js';
+import { RegistryInstall } from '../../dist/install/registry-install.js';
+import { settingsFromNpmrc } from '../../dist/install/settings.js';
+import { readNpmLocks } from '../../dist/lockfiles/npm.js';
+import { requireProject } from '../../dist/project/project.js';
+import { tempDir } from '../support/process.js';
+import { Registry } from '../support/registry.js';
+import { integrityOf } from '../support/tarball.js';
+import { App } from '../support/world.js';
+
+const PACKAGES = {
+  plain: [{}, { 'lib/a.js': 'one\ntwo\nthree\n', '.gitignore': 'x', 'cli.js': '#!/usr/bin/env node\r\nrun();\r\n' }],
+  built: [{ scripts: { install: 'make' } }, {}],
+  bundler: [
+    { bundleDependencies: ['inner'] },
+    { 'node_modules/inner/package.json': '{"name":"inner","version":"0.1.0"}', 'node_modules/inner/index.js': '1' },
+  ],
+};
+
+async function start(t, manifest) {
+  process.env.TUFGUARD_CACHE_DIR = tempDir('cache');
+  const registry = await Registry.start(t);
+  const dependencies = Object.fromEntries(Object.keys(PACKAGES).map((name) => [name, '1.0.0']));
+  const app = await App.create('npm11', { default: registry.url }, { dependencies, ...manifest }).protect(registry);
+  const add = (name, version = '1.0.0') => {
+    const [fields, files] = PACKAGES[name] ?? [{}, {}];
+    return integrityOf(registry.add({ name, version, ...fields }, { files }));
+  };
+  const packages = Object.keys(PACKAGES).map((name) => [
+    `node_modules/${name}`,
+    { version: '1.0.0', integrity: add(name) },
+  ]);
+  app.write({ 'package-lock.json': { lockfileVersion: 3, packages: Object.fromEntries(packages) } });
+  const unpack = (name, folder = `node_modules/${name}`, version = '1.0.0') => {
+    const [fields, files] = PACKAGES[name] ?? [{}, {}];
+    const all = {
+      'package.json': JSON.stringify({ name, version, ...fields }),
+      'index.js': `module.exports = 'honest ${name}@${version}';\n`,
+      ...files,
+    };
+    for (const [file, text] of Object.entries(all)) app.write({ [`${folder}/${file}`]: text });
+  };
+  const unpackAll = () => Object.keys(PACKAGES).forEach((name) => unpack(name));
+  /** One install, in which `manager` stands for all that a manager and its scripts do. */
+  const install = async (manager = () => {}, npmrc = {}) => {
+    const settings = settingsFromNpmrc(app.dir, { registry: registry.url, ...npmrc });
+    const run = new RegistryInstall(requireProject(app.dir), settings);
+    t.mock.method(run.guard.report, 'refuse', () => {});
+    t.mock.method(run.guard.report, 'tell', () => {});
+    try {
+      const afresh = await run.prepare();
+      await run.lockGate(readNpmLocks(app.dir));
+      if (!app.has('node_modules')) unpackAll();
+      manager();
+      return { afresh, summary: await run.finish() };
+    } catch (error) {
+      return { refused: `${error.subject} ${error.code}` };
+    } finally {
+      await run.guard.close();
+    }
+  };
+  const problems = async () =>
+    (await check({ cwd: app.dir, installed: true })).problems.map(({ error, file }) => `${file} ${error.code}`);
+  const link = (target, path) => {
+    mkdirSync(dirname(join(app.dir, path)), { recursive: true });
+    rmSync(join(app.dir, path), { recursive: true, force: true });
+    symlinkSync(join(app.dir, target), join(app.dir, path));
+  };
+  return { registry, app, add, unpack, unpackAll, install, problems, link };
+}
+
+const CLEAN = { afresh: false, summary: '3 packages verified' };
+
+test('an honest tree passes, whoever made it, with what managers change as they unpack', async (t) => {
+  const { app, unpackAll, install, problems, registry } = await start(t);
+  unpackAll();
+  app.remove('node_modules/plain/.gitignore');
+  app.write({
+    'node_modules/plain/.npmignore': 'x',
+    'node_modules/plain/cli.js': '#!/usr/bin/env node\nrun();\r\n',
+    'node_modules/.cache/anything': '',
+  });
+  assert.deepEqual(await install(), CLEAN);
+  registry.host.requests.length = 0;
+  assert.deepEqual(await install(), CLEAN);
+  assert.deepEqual(await problems(), []);
+  assert.deepEqual(
+    registry.host.requests.filter(({ path }) => path.endsWith('.tgz')),
+    [],
+  );
+});
+
+const TAMPERING = {
+  'a changed file': [
+    ({ app }) => app.write({ 'node_modules/plain/lib/a.js': 'one\n2wo\nthree\n' }),
+    'plain',
+    'TREE_MISMATCH',
+  ],
+  'a missing file': [({ app }) => app.remove('node_modules/plain/lib/a.js'), 'plain', 'TREE_MISMATCH'],
+  'a file that became a link': [
+    ({ link }) => link('package.json', 'node_modules/plain/index.js'),
+    'plain',
+    'TREE_MISMATCH',
+  ],
+  'a changed bundled file': [
+    ({ app }) => app.write({ 'node_modules/bundler/node_modules/inner/index.js': '2' }),
+    'bundler/node_modules/inner',
+    'TREE_MISMATCH|STRAY_PACKAGE',
+  ],
+  'an unsigned nested package': [
+    ({ unpack }) => unpack('evil', 'node_modules/plain/node_modules/evil'),
+    'plain/node_modules/evil',
+    'UNSIGNED|STRAY_PACKAGE',
+  ],
+  'a file that shadows a package': [
+    ({ app }) => app.write({ 'node_modules/plain.js': '' }),
+    'plain.js',
+    'TREE_MISMATCH|STRAY_PACKAGE',
+  ],
+  'a manifest that hides its version': [
+    ({ app }) => app.write({ 'node_modules/plain/package.json': '{}' }),
+    'plain',
+    'TREE_MISMATCH',
+  ],
+  'a changed package in a store': [
+    ({ app, unpack, link }) => {
+      unpack('plain', 'node_modules/.pnpm/plain@1.0.0/node_modules/plain');
+      link('node_modules/.pnpm/plain@1.0.0/node_modules/plain', 'node_modules/plain');
+      app.write({ 'node_modules/plain/index.js': 'evil' });
+    },
+    '.pnpm/plain@1.0.0/node_modules/plain',
+    'TREE_MISMATCH',
+  ],
+};
+
+for (const [name, [tamper, folder, code]] of Object.entries(TAMPERING)) {
+  test(`${name} is found by check, replaced by the next install, and refused within one`, async (t) => {
+    const world = await start(t);
+    assert.deepEqual(await world.install(), CLEAN);
+    tamper(world);
+    assert.match(String(await world.problems()), new RegExp(`^node_modules/${folder} (${code})$`));
+    assert.deepEqual(await world.install(), { ...CLEAN, afresh: true });
+    assert.match((await world.install(() => tamper(world))).refused, new RegExp(code));
+    assert.equal(world.app.has('node_modules'), false);
+  });
+}
+
+test('check finds added files and strays, even signed ones', async (t) => {
+  const { app, add, unpack, install, problems, link } = await start(t);
+  await install();
+  add('extra');
+  add('built', '2.0.0');
+  unpack('extra');
+  unpack('built', 'node_modules/built', '2.0.0');
+  app.write({ 'node_modules/plain/binding.gyp': '{}', 'local/package.json': { name: 'bundler', version: '1.0.0' } });
+  link('local', 'node_modules/bundler');
+  assert.deepEqual((await problems()).sort(), [
+    'local STRAY_PACKAGE',
+    'node_modules/built STRAY_PACKAGE',
+    'node_modules/extra STRAY_PACKAGE',
+    'node_modules/plain TREE_MISMATCH',
+  ]);
+});
+
+test('a revoked version leaves the disk, and an outage removes nothing', async (t) => {
+  const { app, install, registry } = await start(t);
+  await install();
+  registry.repo.spoil('timestamp', 'expired');
+  assert.match((await install()).refused, /EXPIRED/);
+  assert.ok(app.has('node_modules/plain'));
+  registry.revoke('plain', '1.0.0');
+  assert.equal((await install()).refused, 'plain@1.0.0 UNSIGNED');
+  assert.equal(app.has('node_modules'), false);
+});
+
+test("an install script's changes are listed apart, and count only if a verified run saw them made", async (t) => {
+  const { app, install, problems, unpackAll } = await start(t);
+  const build = () => app.write({ 'node_modules/built/build/addon.node': 'binary' });
+  unpackAll();
+  build();
+  assert.deepEqual(await install(build), { ...CLEAN, afresh: true });
+  assert.deepEqual(await install(), CLEAN);
+  const { ok, changed } = await check({ cwd: app.dir, installed: true });
+  assert.equal(ok, true);
+  assert.deepEqual(changed, [
+    { package: 'built@1.0.0', path: 'node_modules/built', files: [{ file: 'build/addon.node', kind: 'added' }] },
+  ]);
+
+  const rewrite = () => app.write({ 'node_modules/built/index.js': 'rewritten' });
+  rewrite();
+  assert.deepEqual(await problems(), ['node_modules/built TREE_MISMATCH']);
+  const summary = '2 packages verified, 1 changed after unpacking (built@1.0.0)';
+  assert.deepEqual(await install(rewrite), { afresh: true, summary });
+  assert.deepEqual(await problems(), []);
+});
+
+test("the project's own install script may change a package, which is then not called verified", async (t) => {
+  const { app, install } = await start(t, { scripts: { postinstall: 'node fix.js' } });
+  const fix = () =>
+    app.write({ 'node_modules/plain/index.js': 'fixed', 'node_modules/@generated/client/index.js': '' });
+  const summary = '2 packages verified, 1 changed after unpacking (plain@1.0.0)';
+  assert.deepEqual(await install(fix), { afresh: false, summary });
+  assert.deepEqual(await install(fix), { afresh: false, summary });
+});
+
+test('a declared patch accounts for its own lines and no others', async (t) => {
+  const { app, install, problems } = await start(t);
+  const header = (from, to) =>
+    `diff --git a/node_modules/plain/${to} b/node_modules/plain/${to}\n--- ${from}\n+++ b/node_modules/plain/${to}\n`;
+  app.write({
+    'patches/plain+1.0.0.patch': `${header('a/node_modules/plain/lib/a.js', 'lib/a.js')}@@ -1,3 +1,3 @@\n one\n-two\n+zwö\n three\n${header('/dev/null', 'new.js')}@@ -0,0 +1 @@\n+new\n`,
+  });
+  const patch = () =>
+    app.write({ 'node_modules/plain/lib/a.js': 'one\nzwö\nthree\n', 'node_modules/plain/new.js': 'new\n' });
+  assert.deepEqual(await install(patch), CLEAN);
+  assert.deepEqual(await problems(), []);
+  for (const file of ['lib/a.js', 'new.js']) {
+    patch();
+    app.edit(`node_modules/plain/${file}`, (text) => `${text}evil\n`);
+    assert.deepEqual(await problems(), ['node_modules/plain TREE_MISMATCH']);
+  }
+});
+
+test("an unused version in a manager's store is not counted, and goes alone if it is bad", async (t) => {
+  const { app, install, unpack } = await start(t);
+  await install();
+  unpack('plain', 'node_modules/.pnpm/plain@0.9.0/node_modules/plain', '0.9.0');
+  assert.deepEqual(await install(), CLEAN);
+  assert.equal(app.has('node_modules/.pnpm/plain@0.9.0'), false);
+});
+
+test('offline, a package whose archive was never seen is not called verified', async (t) => {
+  const { app, install } = await start(t);
+  await check({ cwd: app.dir });
+  assert.equal(
+    (await install(undefined, { offline: true })).summary,
+    '0 packages verified, 3 not compared, since this install is offline',
+  );
+});
+
+test('check reads every lockfile below the project', async (t) => {
+  const { app, registry } = await start(t);
+  const lock = JSON.parse(app.read('package-lock.json'));
+  app.write({ 'client/package.json': {}, 'client/package-lock.json': lock });
+  assert.equal((await check({ cwd: app.dir })).ok, true);
+  lock.packages['node_modules/plain'].integrity = integrityOf(registry.bytes('built', '1.0.0'));
+  writeFileSync(join(app.dir, 'client/package-lock.json'), JSON.stringify(lock));
+  const { problems } = await check({ cwd: app.dir });
+  assert.deepEqual(
+    problems.map(({ file, error }) => [file, error.code]),
+    [['client/package-lock.json', 'LOCK_MISMATCH']],
+  );
+  assert.equal((await check({ cwd: app.dir, skip: ['client/**'] })).ok, true);
+});
