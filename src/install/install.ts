@@ -63,27 +63,42 @@ export class Install {
     const bad = findings.filter(({ error }) => error);
     for (const { installed } of bad) installed.drop?.();
     const errors = bad.flatMap(({ installed, error }) => (installed.drop ? [] : (error ?? [])));
-    const [first] = errors;
-    if (!first) return false;
+    if (errors.length === 0) return false;
     tree.discard();
     if (!reinstalls) this.enforce(errors);
-    const others = errors.length > 1 ? ` and ${count(errors.length - 1, 'other')}` : '';
-    this.guard.report.tell(
-      `removed the installed packages, to install afresh: ${first.subject}${others} did not pass (${first.code}).`,
-    );
+    this.#tellRemoved(errors);
     return true;
+  }
+
+  #tellRemoved([first, ...rest]: readonly TufguardError[]): void {
+    const others = rest.length > 0 ? ` and ${count(rest.length, 'other')}` : '';
+    this.guard.report.tell(
+      `removed the installed packages, to install afresh: ${first?.subject}${others} did not pass (${first?.code}).`,
+    );
   }
 
   /**
    * Throws a refusal and removes the tree, or returns the closing line. Where `prepareTree` could not come first,
-   * install scripts account only for packages that were written after the time `since`.
+   * install scripts account only for packages that were written after the time `since`. If just older ones
+   * differ from their archives, `reinstall` makes up for that step, and ends the install in our place.
    */
-  async finishTree(tree: Tree, since = performance.timeOrigin): Promise<string | undefined> {
+  async finishTree(
+    tree: Tree,
+    since = performance.timeOrigin,
+    reinstall?: () => Promise<void>,
+  ): Promise<string | undefined> {
     const gate = new TreeGate(this.guard, tree);
     const findings = await gate.count('after', this.#prepared.has(tree.dir) ? 0 : since);
     this.#prepared.get(tree.dir)?.();
     const errors = findings.flatMap(({ error }) => error ?? []);
-    if (errors.length > 0 && this.guard.level !== 'audit') tree.discard();
+    if (errors.length > 0 && this.guard.level !== 'audit') {
+      const isStale = findings.every(({ error, installed }) => !error || installed.read().changedAt < since);
+      tree.discard();
+      if (reinstall && isStale) {
+        this.#tellRemoved(errors);
+        return reinstall().then(() => undefined);
+      }
+    }
     this.enforce(errors);
     // At level audit a bad archive's scripts may have run, so nothing is vouched for.
     if (this.guard.level !== 'audit')
