@@ -23,6 +23,7 @@ const COMMANDS: Record<string, () => Promise<CommandModule>> = {
   repo: () => import('./commands/repo.js'),
   key: () => import('./commands/key.js'),
   serve: () => import('./commands/serve.js'),
+  upstream: () => import('./commands/upstream.js'),
   token: () => import('./commands/token.js'),
   history: () => import('./commands/history.js'),
   database: () => import('./commands/database.js'),

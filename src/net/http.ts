@@ -19,10 +19,16 @@ export interface RequestOptions {
   readonly raw?: boolean;
   /** A web page is a valid answer. By default it is taken for a login or error page. */
   readonly html?: boolean;
+  /** The ETag of a copy that the caller has. If that is current, the answer is `unchanged` and has no body. */
+  readonly etag?: string;
+  /** Makes the request a POST. It must be safe to repeat. */
+  readonly json?: unknown;
 }
 
 export interface ResponseInfo {
   readonly encoding: string | undefined;
+  readonly unchanged: boolean;
+  header(name: string): string | undefined;
 }
 
 type Consumer<T> = (body: AsyncIterable<Buffer>, info: ResponseInfo) => Promise<T>;
@@ -166,7 +172,9 @@ export class Http {
       throw networkError(shown, cause);
     };
     const response = await this.#follow(url, options).catch(explain);
-    const encoding = header(response, 'content-encoding')?.toLowerCase();
+    const unchanged = response.statusCode === 304;
+    const encoding = unchanged ? undefined : header(response, 'content-encoding')?.toLowerCase();
+    const info = { encoding, unchanged, header: (name: string) => header(response, name) };
     const html = /^text\/html/i.test(header(response, 'content-type') ?? '');
     const stallMs = this.settings.stallMs ?? LIMITS.stallMs;
     const limits = { url: shown, maxBytes: options.maxBytes, stallMs, encoding: options.raw ? undefined : encoding };
@@ -178,7 +186,7 @@ export class Http {
       }
     }
     try {
-      return await consume(html && !options.html ? refuseWebPage(body(), shown) : body(), { encoding });
+      return await consume(html && !options.html ? refuseWebPage(body(), shown) : body(), info);
     } finally {
       response.body.cancel();
     }
@@ -191,7 +199,13 @@ export class Http {
     let credentials =
       (login === undefined ? hostSettings(this.settings, first).headers : { authorization: login }) ??
       (registry?.origin === first.origin ? hostSettings(this.settings, registry).headers : undefined);
-    const headers = { 'user-agent': 'tufguard', 'accept-encoding': options.raw ? 'identity' : 'gzip' };
+    const body = options.json === undefined ? undefined : JSON.stringify(options.json);
+    const headers = {
+      'user-agent': 'tufguard',
+      'accept-encoding': options.raw ? 'identity' : 'gzip',
+      ...(options.etag !== undefined && { 'if-none-match': options.etag }),
+      ...(body !== undefined && { 'content-type': 'application/json' }),
+    };
     let url = first;
     for (let hop = 0; hop <= LIMITS.redirects; hop++) {
       this.#closed.signal.throwIfAborted();
@@ -199,10 +213,11 @@ export class Http {
       const response = await exchange(this.dispatcher(url), {
         origin: url.origin,
         path: url.pathname + url.search,
-        method: 'GET',
+        method: body === undefined ? 'GET' : 'POST',
+        body,
         headers: { ...headers, ...options.headers, ...credentials },
       });
-      if (response.statusCode === 200) return response;
+      if (response.statusCode === 200 || (response.statusCode === 304 && options.etag !== undefined)) return response;
       // Reading a short body to its end keeps the connection.
       const unread = boundedBody(response.body, { url: '', maxBytes: 64 * 1024, stallMs: LIMITS.stallMs });
       inBackground(collect(unread).finally(() => response.body.cancel()));

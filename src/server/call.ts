@@ -11,6 +11,11 @@ export interface Call {
   readonly site: Site;
   /** The repository's URL as the client knows it, with its trailing slash. */
   readonly url: string;
+  /** Decoded, and below the repository. */
+  readonly path: string;
+  /** The client's address. */
+  readonly address: string;
+  readonly bodies: Bodies;
   /** The named groups of the route's pattern. */
   readonly params: Readonly<Record<string, string | undefined>>;
   identify(): Promise<Identity>;
@@ -20,7 +25,6 @@ export interface Call {
 export interface WriteCall extends Call {
   readonly caller: Caller;
   readonly body: unknown;
-  readonly bodies: Bodies;
 }
 
 export type Route = {

@@ -6,6 +6,13 @@ import { readData } from '../base/text.js';
 import { normalizeRegistry } from '../base/urls.js';
 import { expandVariables } from '../net/npmrc.js';
 import { parseYaml } from '../project/yaml.js';
+import {
+  located,
+  type UpstreamConfig,
+  type UpstreamFlags,
+  upstreamSchema,
+  withUpstreamFlags,
+} from './upstream/settings.js';
 
 const MiB = 1024 * 1024;
 export const DEFAULT_NAME = 'default';
@@ -46,7 +53,11 @@ const issuers = v.pipe(
   ),
 );
 
-const access = { read: v.optional(v.picklist(['public', 'token'])), issuers: v.optional(issuers) };
+const access = {
+  read: v.optional(v.picklist(['public', 'token'])),
+  issuers: v.optional(issuers),
+  upstream: v.optional(upstreamSchema),
+};
 
 const schema = v.strictObject({
   version: v.optional(v.literal(1, 'It is not 1, so a newer tufguard may be needed')),
@@ -88,6 +99,7 @@ export interface SiteConfig {
   readonly dir: string;
   readonly read: 'public' | 'token';
   readonly issuers: readonly IssuerConfig[];
+  readonly upstream: UpstreamConfig | undefined;
 }
 
 export interface ServerConfig extends Pick<Parsed, 'url' | 'database' | 'tls' | 'behindProxy' | 'logReads' | 'limits'> {
@@ -96,7 +108,8 @@ export interface ServerConfig extends Pick<Parsed, 'url' | 'database' | 'tls' | 
   readonly sites: readonly SiteConfig[];
 }
 
-export type ConfigFlags = Partial<Record<'config' | 'repo' | 'name' | 'listen' | 'url' | 'database' | 'read', string>>;
+export type ConfigFlags = Partial<Record<'config' | 'repo' | 'name' | 'listen' | 'url' | 'database' | 'read', string>> &
+  UpstreamFlags;
 
 function invalid(message: string, hint = "Correct it. tufguard's docs/server.md lists every setting."): TufguardError {
   return new TufguardError('CONFIG_INVALID', message, { hint });
@@ -146,6 +159,7 @@ function sitesOf(parsed: Parsed, inFile: (path: string) => string): SiteConfig[]
     throw invalid(`The keys of ${entry.issuer} must come from an https URL or a file.`);
   };
   if (repo === undefined && parsed.issuers) throw invalid('With "repositories", each one lists its own "issuers".');
+  if (repo === undefined && parsed.upstream) throw invalid('With "repositories", each one has its own "upstream".');
   return Object.entries(repo === undefined ? repositories : { [parsed.name]: { ...parsed, repo } }).map(
     ([name, site]) => ({
       name,
@@ -153,6 +167,7 @@ function sitesOf(parsed: Parsed, inFile: (path: string) => string): SiteConfig[]
       dir: inFile(site.repo),
       read: site.read ?? parsed.read ?? 'public',
       issuers: (site.issuers ?? []).map(locate),
+      upstream: site.upstream && located(site.upstream, inFile),
     }),
   );
 }
@@ -160,7 +175,9 @@ function sitesOf(parsed: Parsed, inFile: (path: string) => string): SiteConfig[]
 /** Flags come before variables, and those before the file. Paths in the file are relative to it. */
 export function loadConfig(flags: ConfigFlags, env = process.env): ServerConfig {
   const file = flags.config ?? (env.TUFGUARD_SERVER_CONFIG || undefined);
+  const written = readFile(file);
   const given = {
+    upstream: withUpstreamFlags(written.upstream, flags),
     repo: flags.repo && resolve(flags.repo),
     name: flags.name,
     listen: flags.listen ?? env.TUFGUARD_LISTEN,
@@ -169,7 +186,7 @@ export function loadConfig(flags: ConfigFlags, env = process.env): ServerConfig 
     read: flags.read ?? env.TUFGUARD_READ,
   };
   const parsed = parse({
-    ...readFile(file),
+    ...written,
     ...Object.fromEntries(Object.entries(given).filter(([, value]) => value)),
   });
   const inFile = (path: string): string => resolve(dirname(file ?? '.'), path);

@@ -52,8 +52,14 @@ export class Bodies {
     this.#limits = limits;
   }
 
-  async withJson<T>(request: IncomingMessage, task: (body: unknown) => Promise<T>): Promise<T> {
-    const { bodyBytes, bufferedBytes } = this.#limits;
+  withJson<T>(request: IncomingMessage, task: (body: unknown) => Promise<T>): Promise<T> {
+    return this.withBytes(request, Infinity, (bytes) => task(parseBody(bytes)));
+  }
+
+  /** `most` is for a route that takes less than the server does. */
+  async withBytes<T>(request: IncomingMessage, most: number, task: (bytes: Buffer) => T | Promise<T>): Promise<T> {
+    const { bufferedBytes } = this.#limits;
+    const bodyBytes = Math.min(this.#limits.bodyBytes, most);
     if (Number(request.headers['content-length']) > bodyBytes) throw tooLarge('The request', bodyBytes, 'bodyBytes');
     const chunks: Buffer[] = [];
     let size = 0;
@@ -68,7 +74,7 @@ export class Bodies {
         }
         chunks.push(chunk);
       }
-      return await task(parseBody(Buffer.concat(chunks.splice(0))));
+      return await task(Buffer.concat(chunks.splice(0)));
     } finally {
       this.#held -= size;
     }

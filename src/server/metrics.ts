@@ -3,11 +3,14 @@ import type { State } from '../publisher/storage/published-state.js';
 import { describeRoles, type RoleInfo } from '../publisher/upkeep/describe.js';
 import type { Entry } from './history.js';
 import { type Reply, Resource } from './respond.js';
+import { upstreamMetrics } from './upstream/metrics.js';
+import type { Uplink } from './upstream/uplink.js';
 
 export interface Observed {
   readonly repository: string;
   /** Undefined if its storage cannot be read. */
   readonly state: State | undefined;
+  readonly uplink?: Uplink;
 }
 
 const withDelegates = (role: RoleInfo): RoleInfo[] => [role, ...role.delegates.flatMap(withDelegates)];
@@ -66,7 +69,7 @@ export class Metrics {
         if (expires) expiry.set({ repository, role: name }, Math.floor((Date.parse(expires) - Date.now()) / 1000));
       }
     }
-    const text = await Registry.merge([registry, this.#registry]).metrics();
+    const text = await Registry.merge([registry, await upstreamMetrics(observed), this.#registry]).metrics();
     return { resource: new Resource(Buffer.from(text), registry.contentType) };
   }
 }

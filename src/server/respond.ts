@@ -62,6 +62,7 @@ const CODES: Dict<readonly string[]> = {
     ...['CONTENT_MISMATCH', 'CONTENT_MISSING', 'HASH_UNSUPPORTED', 'INDEX_INVALID'],
   ],
   429: ['RATE_LIMITED'],
+  502: ['UPSTREAM_UNREACHABLE'],
   503: ['BUSY', 'DATABASE_FAILED', 'ISSUER_UNREACHABLE', 'PLUGIN_FAILED', 'PKCS11_FAILED'],
 };
 const HEADERS: Dict<OutgoingHttpHeaders> = {

@@ -1,4 +1,5 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
+import { memo } from '../base/data.js';
 import { asTufguardError, type TufguardError } from '../base/errors.js';
 import { forbidden, type Identity } from './access.js';
 import type { Route } from './call.js';
@@ -12,6 +13,7 @@ import { PAGE } from './page.js';
 import { failure, json, notFound, type Reply, send } from './respond.js';
 import type { Site } from './site.js';
 import { SUBMISSION_ROUTES } from './submissions.js';
+import { withUpstream } from './upstream/routes.js';
 
 const PATH_CHARACTERS = 2048;
 const ROUTES = [PAGE, ...SUBMISSION_ROUTES, FILES];
@@ -25,6 +27,11 @@ interface Trace {
   path?: string;
   repository?: string;
   subject?: string;
+}
+
+function routesOf({ ecosystem, uplink }: Site): readonly Route[] {
+  if (uplink) return withUpstream(uplink, WITH_NPM);
+  return ecosystem.name === 'npm' ? WITH_NPM : ROUTES;
 }
 
 /** Decoded once. It has no segment that could lead out of a folder. */
@@ -51,6 +58,7 @@ export class Router {
   closing = false;
   readonly #config: ServerConfig;
   readonly #sites: readonly Site[];
+  readonly #routes = new Map<Site, readonly Route[]>();
   readonly #metrics: Metrics;
   readonly #bodies: Bodies;
   readonly #downloads: Downloads;
@@ -110,7 +118,7 @@ export class Router {
     if (!site) throw notFound();
     trace.repository = site.config.name;
     const below = path.slice(site.config.prefix.length);
-    const routes: readonly Route[] = site.ecosystem.name === 'npm' ? WITH_NPM : ROUTES;
+    const routes = memo(this.#routes, site, () => routesOf(site));
     const route = routes.find((candidate) => candidate.method === method && candidate.path.test(below));
     if (!route || below.endsWith('/')) throw notFound();
     trace.route = route.name;
@@ -121,7 +129,8 @@ export class Router {
       return identity;
     };
     const params = route.path.exec(below)?.groups ?? {};
-    const call = { request, site, params, identify, url: this.#urlOf(request) + site.config.prefix.slice(1) };
+    const [url, bodies] = [this.#urlOf(request) + site.config.prefix.slice(1), this.#bodies];
+    const call = { request, site, params, identify, url, path: below, address: trace.address, bodies };
     if ('read' in route) {
       if (site.config.read === 'token') await identify();
       return route.read(call);
@@ -130,8 +139,7 @@ export class Router {
     const caller = { ...(await identify()), address: trace.address };
     if (caller.packages.length === 0) throw forbidden(caller, 'anything');
     this.#writes.take(JSON.stringify([site.config.name, caller.issuer, caller.subject]));
-    const bodies = this.#bodies;
-    return bodies.withJson(request, (body) => route.write({ ...call, caller, body, bodies }));
+    return bodies.withJson(request, (body) => route.write({ ...call, caller, body }));
   }
 
   #urlOf(request: IncomingMessage): string {
@@ -150,7 +158,12 @@ export class Router {
     const worst = (part: 'storage' | 'signer'): string => all.find((health) => health[part] !== 'ok')?.[part] ?? 'ok';
     const [storage, signer] = [worst('storage'), worst('signer')];
     const ok = storage === 'ok' && signer === 'ok' && !this.closing;
-    return json({ ok, storage, signer }, ok ? 200 : 503);
+    // These are told, and do not fail the check: the server still serves all that is signed.
+    const [upstream, malware] = (['upstream', 'malware'] as const).map((part) => {
+      const known = this.#sites.flatMap(({ uplink }) => uplink?.status[part] ?? []);
+      return known.find((status) => status !== 'ok') ?? known[0];
+    });
+    return json({ ok, storage, signer, upstream, malware }, ok ? 200 : 503);
   }
 
   async #report(request: IncomingMessage): Promise<Reply> {
@@ -160,7 +173,7 @@ export class Router {
       } catch {
         return [];
       }
-      return { repository: site.config.name, state: await site.state().catch(() => undefined) };
+      return { repository: site.config.name, state: await site.state().catch(() => undefined), uplink: site.uplink };
     });
     return this.#metrics.report((await Promise.all(observed)).flat());
   }

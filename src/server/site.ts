@@ -13,6 +13,7 @@ import { log, logFailure } from './log.js';
 import type { Metrics } from './metrics.js';
 import { OnlineKeys } from './online-keys.js';
 import type { OpenStorage } from './storage.js';
+import { Uplink } from './upstream/uplink.js';
 import { Writer } from './writer.js';
 
 const MINUTE = 60_000;
@@ -36,6 +37,8 @@ export class Site {
   readonly cache: Cache;
   readonly access: Access;
   readonly writer: Writer;
+  /** Set if the repository has an upstream. */
+  readonly uplink: Uplink | undefined;
   /** The state with every commit that was made before the call. */
   readonly state: () => Promise<State>;
   readonly ecosystem: Ecosystem;
@@ -65,6 +68,8 @@ export class Site {
       () => this.#loadKeys(),
       (entries) => services.metrics.committed(name, entries),
     );
+    const { ecosystem, reader, state, writer } = this;
+    this.uplink = config.upstream && new Uplink(config.upstream, { name, dir, ecosystem, reader, state, writer });
   }
 
   /** Unlocks the keys and renews what is due, so that the first request meets valid metadata. */
@@ -81,6 +86,7 @@ export class Site {
       log('warn', 'root-key-on-server', { repository, hint: 'It is not loaded. Move its .pem file off this machine.' });
     }
     await this.#keepUp();
+    await this.uplink?.start();
   }
 
   async health(): Promise<Health> {
@@ -101,7 +107,7 @@ export class Site {
   async close(): Promise<void> {
     this.#closed = true;
     clearTimeout(this.#timer);
-    await Promise.all([this.#upkeep, this.writer.idle()]);
+    await Promise.all([this.#upkeep, this.writer.idle(), this.uplink?.close()]);
     await this.storage.close();
   }
 

@@ -5,7 +5,8 @@ import { describeChange, type PackageChange } from '../publisher/asked/changes.j
 import type { Submission } from '../publisher/ceremony/submission.js';
 import type { Ecosystem } from '../publisher/ecosystems/contract.js';
 import type { Published } from '../publisher/signing/publish-proposal.js';
-import type { Outcome, SigningRepository } from '../publisher/signing/repository.js';
+import type { Attempt, Outcome, SigningRepository } from '../publisher/signing/repository.js';
+import type { Plan } from '../publisher/storage/published-state.js';
 import type { Write } from '../publisher/storage/storage.js';
 import { authorize, forbidden, type Identity } from './access.js';
 import { type Entry, historyWrites, type Release } from './history.js';
@@ -52,6 +53,8 @@ function describeTarget(path: string, listed: ReadonlyMap<string, unknown>): [st
 
 /** Every write to a repository: authorized, then committed with its history. */
 export class Writer {
+  /** May refuse a caller's changes before they are queued. */
+  check: ((changes: readonly PackageChange[]) => Promise<void>) | undefined;
   readonly #repository: SigningRepository;
   readonly #name: string;
   readonly #ecosystem: Ecosystem;
@@ -82,6 +85,7 @@ export class Writer {
       this.#ecosystem,
       changes.map(({ name }) => this.#ecosystem.indexTarget(name)),
     );
+    await this.check?.(changes);
     const outcomes = await new Promise<Outcome[]>((resolve, reject) => {
       this.#waiting.push({ caller, changes, resolve, reject });
       this.#draining ??= this.#drain();
@@ -114,6 +118,12 @@ export class Writer {
     });
     this.#report(entries);
     return published;
+  }
+
+  /** A commit that the server makes by itself. The plan writes its own history. */
+  async transact<T>(plan: (attempt: Attempt) => Promise<Plan<T>>): Promise<T> {
+    await this.#prepare();
+    return this.#repository.transact(plan);
   }
 
   async idle(): Promise<void> {

@@ -1,5 +1,6 @@
 import { type Command, Option } from 'commander';
 import type { ConfigFlags } from '../../server/config.js';
+import { repeated } from '../options.js';
 import { serverPassphrase } from '../passphrase.js';
 
 async function serve(flags: ConfigFlags): Promise<void> {
@@ -30,5 +31,11 @@ export function register(program: Command): void {
     .option('--database <url>', 'keep the repository in this PostgreSQL database')
     .option('--name <name>', 'its name in the database, logs and metrics (default: "default")')
     .addOption(new Option('--read <who>', 'whether reading needs a token too').choices(['public', 'token']))
+    .option('--upstream <url>', 'fetch, check and sign public packages from this registry when they are first wanted')
+    .option('--minimum-age <time>', "how old upstream's versions must be; 0 turns it off (default: 3d)")
+    .option('--malware <folder|zip|url>', 'OSV advisories; the versions that they list are revoked')
+    .option('--own <glob>', 'names that upstream is never asked for, such as @acme; repeatable', repeated)
+    .option('--metadata-url <url>', "the TUF repository that holds npm's keys (default: Sigstore's)")
+    .option('--root <file>', "that repository's root")
     .action(serve);
 }

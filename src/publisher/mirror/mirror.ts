@@ -6,6 +6,7 @@ import { asTufguardError, TufguardError, usage } from '../../base/errors.js';
 import { ANY_REGISTRY, archiveTarget, indexTarget } from '../../base/npm/names.js';
 import { parsePackument } from '../../base/npm/packument.js';
 import { inParallel } from '../../base/parallel.js';
+import { readNpmrc } from '../../net/npmrc.js';
 import type { Change, ReleaseChange } from '../asked/changes.js';
 import { tombstonePath } from '../asked/refusals.js';
 import { indexEntry } from '../ecosystems/npm/tarball.js';
@@ -92,7 +93,8 @@ export async function mirror(repository: SigningRepository, options: MirrorOptio
   const { concurrency = 16, onProgress } = options;
   const state = await repository.state();
   if (state.ecosystem.name !== 'npm') throw usage('Only npm registries can be mirrored.', 'Use "tufguard repo add".');
-  const upstream = new Upstream(options.cwd ?? process.cwd(), options.from);
+  const { cwd = process.cwd(), from } = options;
+  const upstream = new Upstream(readNpmrc(cwd, from === undefined ? {} : { registry: from }), cwd, from === undefined ? undefined : { default: from });
   const scratch = await mkdtemp(join(tmpdir(), 'tufguard-mirror-'));
   try {
     const selection = new Selection(options, {

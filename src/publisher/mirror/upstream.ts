@@ -1,14 +1,15 @@
-import { writeFile } from 'node:fs/promises';
+import { appendFile, rm } from 'node:fs/promises';
 import { type Dict, optionalString, own } from '../../base/data.js';
 import { TufguardError } from '../../base/errors.js';
 import { LIMITS } from '../../base/limits.js';
 import { ANY_REGISTRY, archiveTarget, indexTarget, NPM_REGISTRY, scopeOf } from '../../base/npm/names.js';
 import { type Manifest, type Packument, parsePackument } from '../../base/npm/packument.js';
 import { normalizeRegistry, redact } from '../../base/urls.js';
+import { collect } from '../../net/body.js';
 import { Http } from '../../net/http.js';
-import { networkFromNpmrc, readNpmrc, registriesIn } from '../../net/npmrc.js';
+import { networkFromNpmrc, type Npmrc, registriesIn } from '../../net/npmrc.js';
 import { toSri } from '../../tuf/hashes.js';
-import { type Blob, blobOf } from '../asked/content.js';
+import { type Blob, blobOf, type Content } from '../asked/content.js';
 
 export interface UpstreamVersion {
   readonly name: string;
@@ -18,6 +19,8 @@ export interface UpstreamVersion {
   readonly locked: string[];
 }
 
+/** Most archives are smaller, and so need not be written twice. */
+const IN_MEMORY_BYTES = 512 * 1024;
 const ALGORITHMS = ['sha512', 'sha256', 'sha1'] as const;
 
 /** Every digest that the registry and the lockfiles state, as SRI, with who states it. */
@@ -45,15 +48,31 @@ export function contradiction(
   return undefined;
 }
 
+async function receive(body: AsyncIterable<Buffer>, file: string): Promise<Content> {
+  const chunks: Buffer[] = [];
+  let [held, isSpilled] = [0, false];
+  for await (const chunk of body) {
+    chunks.push(chunk);
+    if ((held += chunk.length) <= IN_MEMORY_BYTES) continue;
+    // An earlier attempt may have left a part.
+    if (!isSpilled) await rm(file, { force: true });
+    await appendFile(file, Buffer.concat(chunks.splice(0)));
+    [held, isSpilled] = [0, true];
+  }
+  if (!isSpilled) return Buffer.concat(chunks);
+  await appendFile(file, Buffer.concat(chunks));
+  return { file };
+}
+
 /** The registries that packages are mirrored from, reached as npm is configured to reach them. */
 export class Upstream {
-  readonly #http: Http;
+  readonly http: Http;
   readonly #registries: Dict<string>;
 
-  constructor(cwd: string, from: string | undefined) {
-    const npmrc = readNpmrc(cwd, from === undefined ? {} : { registry: from });
-    this.#http = new Http({ ...networkFromNpmrc(npmrc, cwd), offline: false });
-    this.#registries = from === undefined ? registriesIn(npmrc) : { default: normalizeRegistry(from) };
+  /** Paths in `npmrc` are relative to `cwd`. */
+  constructor(npmrc: Npmrc, cwd: string, registries = registriesIn(npmrc)) {
+    this.http = new Http({ ...networkFromNpmrc(npmrc, cwd), offline: false });
+    this.#registries = registries;
   }
 
   registryOf(name: string): string {
@@ -63,9 +82,17 @@ export class Upstream {
   }
 
   async index(name: string): Promise<Packument> {
+    return (await this.indexSince(name)).index as Packument;
+  }
+
+  /** Has no index if upstream's is still the one with that ETag. */
+  indexSince(name: string, etag?: string): Promise<{ index?: Packument; etag?: string }> {
     indexTarget(name);
-    const options = { maxBytes: LIMITS.indexBytes, headers: { accept: 'application/json' } };
-    return parsePackument(await this.#http.bytes(this.registryOf(name) + name.replace('/', '%2f'), options), name);
+    const options = { maxBytes: LIMITS.indexBytes, headers: { accept: 'application/json' }, etag };
+    return this.http.download(this.registryOf(name) + name.replace('/', '%2f'), options, async (body, info) => {
+      const bytes = await collect(body);
+      return info.unchanged ? { etag } : { index: parsePackument(bytes, name), etag: info.header('etag') };
+    });
   }
 
   archiveUrl({ name, version, manifest }: UpstreamVersion): string {
@@ -88,22 +115,22 @@ export class Upstream {
     return url.startsWith(registry) ? ANY_REGISTRY + url.slice(registry.length) : url;
   }
 
-  /** Downloads an archive to a file, and holds it against every digest that was stated for it. */
-  async download(version: UpstreamVersion, file: string): Promise<Blob> {
+  /** Downloads an archive, to `file` if it is large, and holds it against every digest that was stated for it. */
+  async download(version: UpstreamVersion, file: string, maxBytes: number = LIMITS.archiveBytes): Promise<Blob> {
     if (claimsOf(version).length === 0) {
       const hint = 'Download it, check it yourself, and use "tufguard repo add".';
       throw new TufguardError('INTEGRITY_MISSING', 'Neither the registry nor a lockfile states its digest.', { hint });
     }
     const url = this.archiveUrl(version);
     const registry = this.registryOf(version.name);
-    const options = { maxBytes: LIMITS.archiveBytes, registry, headers: { 'accept-encoding': 'identity' } };
+    const options = { maxBytes, registry, headers: { 'accept-encoding': 'identity' } };
     let encoded = false as boolean;
     const fetch = async (raw: boolean): Promise<Blob> => {
-      await this.#http.download(url, { ...options, raw }, (body, { encoding = 'identity' }) => {
+      const content = await this.http.download(url, { ...options, raw }, (body, { encoding = 'identity' }) => {
         encoded = encoding !== 'identity';
-        return writeFile(file, body);
+        return receive(body, file);
       });
-      return blobOf({ file });
+      return blobOf(content);
     };
     const wrongIn = ({ sha1, sha256, sha512 }: Blob): ReturnType<typeof contradiction> =>
       contradiction(version, { sha1, sha256, sha512 });
@@ -119,6 +146,6 @@ export class Upstream {
   }
 
   close(): Promise<void> {
-    return this.#http.close();
+    return this.http.close();
   }
 }

@@ -1,6 +1,7 @@
 import semver from 'semver';
 import { dict, own } from '../../../base/data.js';
 import { usage } from '../../../base/errors.js';
+import { advisoriesOn, keptOnly, malwareRefusal, originFrom, originOf, withOrigin } from '../../../base/npm/origin.js';
 import { type Manifest, type Packument, withVersions } from '../../../base/npm/packument.js';
 import type { PackageChange, ReleaseChange } from '../../asked/changes.js';
 import { unknownTarget } from '../../asked/refusals.js';
@@ -36,17 +37,39 @@ function withRelease(index: Packument, change: ReleaseChange, now: string): Pack
   return withVersions(tagged, { ...index.versions, [version]: manifest as Manifest });
 }
 
+/** A version that is not mirrored makes the name the repository's own: upstream is no longer followed for it. */
+function withReleaseAndOrigin(index: Packument, change: ReleaseChange, now: string): Packument {
+  const { name, version } = change;
+  const isMirrored = 'mirrored' in change;
+  const origin = originOf(index) ?? (isMirrored && index.time === undefined ? originFrom({}) : undefined);
+  if (!origin || origin.kept.includes(version) || change.repair) return withRelease(index, change, now);
+  if (!isMirrored) return withRelease({ ...keptOnly(index, origin), tufguard: undefined }, change, now);
+  const advisories = advisoriesOn(origin.malware, version);
+  if (advisories.length > 0) throw malwareRefusal(`${name}@${version}`, advisories);
+  const others = Object.fromEntries(Object.entries(index.versions).filter(([listed]) => listed !== version));
+  return withOrigin(withRelease({ ...index, versions: others }, change, now), {
+    ...origin,
+    kept: [...origin.kept, version],
+  });
+}
+
+function withoutVersion(index: Packument, version: string): Packument {
+  const origin = originOf(index);
+  const [versions, time, quarantined] = [{ ...index.versions }, { ...dict(index.time) }, { ...origin?.quarantined }];
+  for (const record of [versions, time, quarantined]) delete record[version];
+  const after = withVersions({ ...index, time }, versions);
+  if (!origin || origin.revoked.includes(version)) return after;
+  const kept = origin.kept.filter((other) => other !== version);
+  return withOrigin(after, { ...origin, kept, quarantined, revoked: [...origin.revoked, version] });
+}
+
 /** The index after a change. */
 export function changedPackument(index: Packument, change: PackageChange, now: string): Packument {
   switch (change.type) {
     case 'release':
-      return withRelease(index, change, now);
-    case 'revoke': {
-      const [versions, time] = [{ ...index.versions }, { ...dict(index.time) }];
-      delete versions[change.version];
-      delete time[change.version];
-      return withVersions({ ...index, time }, versions);
-    }
+      return withReleaseAndOrigin(index, change, now);
+    case 'revoke':
+      return withoutVersion(index, change.version);
     case 'deprecate': {
       const matching = Object.entries(index.versions).filter(
         ([version]) => version === change.range || semver.satisfies(version, change.range, { includePrerelease: true }),
