@@ -14,7 +14,8 @@ import {
   signatureCounts,
   signRequest,
 } from './ceremony/signing-request.js';
-import type { MirrorOptions, MirrorReport } from './mirror/mirror.js';
+import type { ComposerMirrorOptions } from './mirror/composer-mirror.js';
+import type { MirrorReport } from './mirror/mirror.js';
 import { flatten } from './roles/layout.js';
 import type { Published } from './signing/publish-proposal.js';
 import type { CreateOptions } from './signing/repository.js';
@@ -171,8 +172,15 @@ export class Publisher {
     return this.#folder.publish();
   }
 
+  /** `npm` or `composer`. */
+  async ecosystem(): Promise<string> {
+    return (await this.#folder.repository.state()).ecosystem.name;
+  }
+
   /** Signs packages from another registry, in commits of its own. Staged changes stay staged. */
-  async mirror(options: MirrorOptions): Promise<MirrorReport> {
+  async mirror(options: ComposerMirrorOptions): Promise<MirrorReport> {
+    if ((await this.ecosystem()) === 'composer')
+      return (await import('./mirror/composer-mirror.js')).mirrorComposer(this.#folder.repository, options);
     return (await import('./mirror/mirror.js')).mirror(this.#folder.repository, options);
   }
 

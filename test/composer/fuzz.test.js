@@ -9,6 +9,7 @@ import { TufguardError } from '../../dist/base/errors.js';
 import { parseIndex } from '../../dist/base/composer/index-file.js';
 import { parseLock } from '../../dist/lockfiles/composer.js';
 import { normalizeVersion } from '../../dist/base/composer/names.js';
+import { satisfies } from '../../dist/base/composer/versions.js';
 import { contentHash } from '../../dist/managers/composer/content-hash.js';
 import { runComposerPipe } from '../../dist/managers/composer/hook.js';
 import { protect } from '../../dist/tasks/protect.js';
@@ -233,6 +234,28 @@ describe("against Composer's own code", needs('composer', library), () => {
     // Where Composer refuses a version, nothing gets installed under it.
     for (const [i, input] of inputs.entries())
       if (expected[i] !== null) assert.equal(normalizeVersion(input), expected[i], input);
+  });
+
+  test('constraints are met alike', async () => {
+    const number = fc.array(fc.constantFrom(0, 1, 2), { minLength: 1, maxLength: 4 }).map((parts) => parts.join('.'));
+    const join = (...parts) => fc.tuple(...parts).map((list) => list.join(''));
+    const version = join(number, fc.constantFrom('', '', '', '-beta1', '-RC2', '-p1', '-dev'));
+    const term = fc.oneof(
+      join(fc.constantFrom('', '^', '~', '>', '>= ', '<', '<=', '!=', '=v'), version),
+      join(number, fc.constantFrom('.*', '.x', '@dev')),
+      join(version, fc.constant(' - '), version),
+      fc.constantFrom('*', 'dev-main', '1.x-dev'),
+    );
+    const constraint = fc.oneof(term, join(term, fc.constantFrom(' ', ', ', ' || ', '|'), term));
+    const pairs = fc.tuple(fc.oneof(version, version, fc.constantFrom('dev-main', '1.x-dev')), constraint);
+    const inputs = fc.sample(pairs, { ...SEEDED, numRuns: 5000 });
+    const expected = await askPhp('Composer\\Semver\\Semver::satisfies($x[0], $x[1])', inputs);
+    assert.ok(expected.filter(Boolean).length > 500);
+    const differing = inputs.filter(
+      ([one, range], i) =>
+        satisfies(normalizeVersion(one), range) !== (expected[i] ?? satisfies(normalizeVersion(one), range)),
+    );
+    assert.deepEqual(differing.slice(0, 10), []);
   });
 
   test('content hashes are alike', async () => {

@@ -97,7 +97,7 @@ describe('check reads composer.lock', () => {
 
   test('the plugin must be the committed one', async () => {
     const clone = project.clone().editLocked('tufguard/composer-plugin', (entry) => (entry.dist = elsewhere));
-    assert.deepEqual(await found(clone), ['LOCK_SOURCE tufguard/composer-plugin@1.0.0']);
+    assert.deepEqual(await found(clone), ['LOCK_SOURCE tufguard/composer-plugin@1.1.0']);
   });
 
   test('the plugin cannot be switched off, delayed or left out', async () => {
@@ -107,7 +107,7 @@ describe('check reads composer.lock', () => {
       (entry) => delete entry.extra['plugin-modifies-downloads'],
       (entry) => (entry.require['composer-plugin-api'] = '^9'),
     ])
-      assert.deepEqual(await found(project.clone().editLocked(name, change)), [`LOCK_MISMATCH ${name}@1.0.0`]);
+      assert.deepEqual(await found(project.clone().editLocked(name, change)), [`LOCK_MISMATCH ${name}@1.1.0`]);
     for (const change of [(lock) => lock.packages.pop(), (lock) => lock['packages-dev'].push(lock.packages.pop())])
       assert.deepEqual(await found(project.clone().edit('composer.lock', change)), [`LOCK_DEPENDENCY ${name}`]);
   });

@@ -4,7 +4,7 @@ import { readFileSync } from 'node:fs';
 import { createServer, request as forward } from 'node:http';
 import { join } from 'node:path';
 import { describe, test } from 'node:test';
-import { networkOf } from '../../dist/managers/composer/network.js';
+import { networkOf } from '../../dist/net/composer-network.js';
 import { hostSettings } from '../../dist/net/settings.js';
 import { needs, run, succeeded, tempDir, which } from '../support/process.js';
 import { Project, Registry, withComposer } from './support.js';

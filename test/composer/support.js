@@ -47,9 +47,9 @@ export class Registry {
 
   archivePath = (name, version) => `dists/${name}/${version}.zip`;
 
-  /** `fields` go into the index, and `options` to the archive's target. */
-  async add(name, version, fields = {}, options = {}) {
-    const bytes = await archiveOf(name, version);
+  /** `fields` go into the index, and `options` to the archive's target, except its `bytes`. */
+  async add(name, version, fields = {}, { bytes, ...options } = {}) {
+    bytes ??= await archiveOf(name, version);
     const path = this.archivePath(name, version);
     const dist = { type: 'zip', url: this.url + path, shasum: createHash('sha1').update(bytes).digest('hex') };
     const manifest = { name, version, dist, ...fields };

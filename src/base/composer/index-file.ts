@@ -74,6 +74,13 @@ export function hasArchive(manifest: Dict): boolean {
   return typeOf(manifest) !== 'metapackage' && isDict(manifest.dist);
 }
 
+/** When a version was released, by its index entry. Composer takes a time without a zone for UTC. */
+export function releaseTime({ time, extra }: Dict): string | undefined {
+  const written = String(optionalString(time) ?? dict(dict(extra).drupal).datestamp);
+  const zoned = written.replace(/^([\d-]{10})[ T]([\d:]{8})$/, '$1T$2Z');
+  return (new Date(/^\d+$/.test(written) ? Number(written) * 1000 : zoned).toJSON() as string | null) ?? undefined;
+}
+
 /** The lower-case names in a `require`, `replace` or like field. */
 export function linkNames(links: unknown): string[] {
   return Object.keys(dict(links)).map(lowerCase);

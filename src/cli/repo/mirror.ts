@@ -35,17 +35,20 @@ class ProgressBar {
   }
 }
 
-async function run(packages: string[], flags: RepoFlags & MirrorOptions & { lockfile?: string[] }): Promise<void> {
-  if (packages.length === 0 && !flags.lockfile)
-    throw usage('Nothing was chosen.', 'Name packages, or give --lockfile.');
+async function run(
+  packages: string[],
+  flags: RepoFlags & MirrorOptions & { lockfile?: string[]; refresh?: boolean },
+): Promise<void> {
+  if (packages.length === 0 && !flags.lockfile && !flags.refresh)
+    throw usage('Nothing was chosen.', 'Name packages, or give --lockfile or --refresh.');
   // Loaded here, since the other verbs have no use for every manager's parser.
   const { lockedPackages } = await import('../../tasks/locked-packages.js');
-  const locked = flags.lockfile?.flatMap(lockedPackages);
   const bar = new ProgressBar();
   const publisher = await Publisher.open(flags.repo, {
     ...(await folderOptions(flags)),
     passphrase: (role, use) => bar.hiddenDuring(() => passphrase(role, use)),
   });
+  const locked = (await publisher.ecosystem()) === 'npm' ? flags.lockfile?.flatMap(lockedPackages) : undefined;
   const report = await publisher
     .mirror({ ...flags, packages, locked, onProgress: (phase, done, total) => bar.show(phase, done, total) })
     .finally(() => bar.clear());
@@ -60,7 +63,8 @@ async function run(packages: string[], flags: RepoFlags & MirrorOptions & { lock
 export function registerMirror(repo: Command): void {
   verb(repo, 'mirror [name@range...]', 'sign and publish packages from another registry')
     .option('--lockfile <file>', 'every registry package in a lockfile (repeatable)', repeated)
-    .option('--from <url>', "the registry; by default the ones in npm's configuration")
+    .option('--refresh', 'newer versions of what is mirrored')
+    .option('--from <url>', "the registry; by default the ones in npm's or Composer's configuration")
     .option('--metadata-only', 'do not copy the archives: that registry keeps serving them')
     .option('--all-versions', 'every version that matches a range, not only the newest')
     .option('--no-dependencies', 'only the named packages')

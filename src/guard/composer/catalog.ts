@@ -5,19 +5,19 @@ import { TufguardError } from '../../base/errors.js';
 import { redact } from '../../base/urls.js';
 import type { Repository } from '../repository.js';
 
-/** A signed index with the target that it was verified against. */
-export interface SignedIndex extends IndexFile {
+/** An index with the path of its target. */
+export interface PlacedIndex extends IndexFile {
   readonly path: string;
 }
 
-/** What a repository's signed indexes say of a name. */
+/** What a repository's indexes say of a name. */
 export interface Listing {
   readonly versions: readonly (Listed & { readonly index: string })[];
 }
 
 /** How packages.json says where the rest is. */
 interface Directory {
-  readonly root: SignedIndex;
+  readonly root: PlacedIndex;
   /** The URL of a package's file, with `%package%` in it. */
   readonly template: string | undefined;
   readonly available: ((name: string) => boolean) | undefined;
@@ -26,41 +26,44 @@ interface Directory {
 const strings = (value: unknown): string[] =>
   Array.isArray(value) ? value.filter((item) => typeof item === 'string') : [];
 
-/** The signed indexes of one protected Composer repository, each fetched and verified once. */
-export class Catalog {
-  readonly repository: Repository;
+type Load = (path: string, url: string) => Promise<Buffer | undefined>;
+
+/** The indexes of one Composer repository, found as Composer finds them, and each loaded once. */
+export class IndexFiles {
+  readonly url: string;
   readonly #rootUrl: string;
-  readonly #files = new Map<string, Promise<SignedIndex | undefined>>();
+  readonly #load: Load;
+  readonly #files = new Map<string, Promise<PlacedIndex | undefined>>();
   #directory: Promise<Directory> | undefined;
 
-  constructor(repository: Repository, rootUrl: string) {
-    this.repository = repository;
+  constructor(url: string, rootUrl: string, load: Load) {
+    this.url = url;
     this.#rootUrl = rootUrl;
+    this.#load = load;
   }
 
-  /** The index at a URL, or undefined if none is signed. One that is signed and cannot be fetched is a failure. */
-  file(url: string): Promise<SignedIndex | undefined> {
-    const path = indexTarget(this.repository.url, url);
+  /** The index at a URL, or undefined if there is none. */
+  file(url: string): Promise<PlacedIndex | undefined> {
+    const path = indexTarget(this.url, url);
     if (path === undefined) return Promise.resolve(undefined);
     return memo(this.#files, path, async () => {
-      const target = await this.repository.find(path);
-      if (!target) return undefined;
-      return { ...parseIndex(await this.repository.read(target, 'index', url), redact(url)), path };
+      const bytes = await this.#load(path, url);
+      return bytes && { ...parseIndex(bytes, redact(url)), path };
     });
   }
 
-  /** The signed packages.json. */
-  async root(): Promise<SignedIndex> {
+  /** packages.json. */
+  async root(): Promise<PlacedIndex> {
     return (await this.#readDirectory()).root;
   }
 
   /**
-   * The versions of a name, or undefined if the repository does not sign the name.
+   * The versions of a name, or undefined if the repository does not have the name.
    * With `wanted`, the file of branches or of releases is left unread if the other has that version.
    */
   async listing(name: string, wanted?: string): Promise<Listing | undefined> {
     const { root, template, available } = await this.#readDirectory();
-    const files: (SignedIndex | undefined)[] = [];
+    const files: (PlacedIndex | undefined)[] = [];
     if (template === undefined) files.push(...(await this.#withIncludes(root)));
     else if (root.packages.has(name)) files.push(root);
     else if (available?.(name) ?? true) {
@@ -87,9 +90,8 @@ export class Catalog {
   /** The name whose file is at a URL. */
   async nameAt(url: string): Promise<string | undefined> {
     const { template } = await this.#readDirectory();
-    const [before, after] =
-      indexTarget(this.repository.url, template?.replace('%package%', '%00') ?? '')?.split('\0') ?? [];
-    const path = indexTarget(this.repository.url, url) ?? '';
+    const [before, after] = indexTarget(this.url, template?.replace('%package%', '%00') ?? '')?.split('\0') ?? [];
+    const path = indexTarget(this.url, url) ?? '';
     if (before === undefined || after === undefined || !path.startsWith(before) || !path.endsWith(after))
       return undefined;
     const name = path.slice(before.length, path.length - after.length).replace(/~dev$/, '');
@@ -108,7 +110,7 @@ export class Catalog {
   /** Composer takes a URL in packages.json that starts with a slash to be on the repository's host. */
   absolute(url: unknown): string | undefined {
     const text = optionalString(url) || undefined;
-    return text?.startsWith('/') ? new URL(this.repository.url).origin + text : text;
+    return text?.startsWith('/') ? new URL(this.url).origin + text : text;
   }
 
   #readDirectory(): Promise<Directory> {
@@ -116,7 +118,7 @@ export class Catalog {
       const { data } = root;
       const template = this.absolute(data['metadata-url']) ?? this.absolute(data['providers-lazy-url']);
       if (!data['metadata-url'] && data['providers-url']) {
-        throw new TufguardError('INDEX_UNSUPPORTED', `${this.repository.url} has only Composer 1 provider files.`, {
+        throw new TufguardError('INDEX_UNSUPPORTED', `${this.url} has only Composer 1 provider files.`, {
           hint: "Ask the repository's owner to publish a metadata-url.",
         });
       }
@@ -124,21 +126,34 @@ export class Catalog {
     }));
   }
 
-  async #needFile(url: string): Promise<SignedIndex> {
+  async #needFile(url: string): Promise<PlacedIndex> {
     const file = await this.file(url);
     if (file) return file;
-    throw new TufguardError('UNSIGNED', `${this.repository.url} does not sign ${redact(url)}.`, {
+    throw new TufguardError('UNSIGNED', `${this.url} does not sign ${redact(url)}.`, {
       hint: "Check the repository's URL, or tell its owner.",
     });
   }
 
-  async #withIncludes(root: SignedIndex): Promise<SignedIndex[]> {
+  async #withIncludes(root: PlacedIndex): Promise<PlacedIndex[]> {
     const files = new Set([root]);
     for (const { data } of files) {
-      const included = Object.keys(dict(data.includes)).map((path) => this.#needFile(this.repository.url + path));
+      const included = Object.keys(dict(data.includes)).map((path) => this.#needFile(this.url + path));
       for (const file of await Promise.all(included)) files.add(file);
     }
     return [...files];
+  }
+}
+
+/** The signed indexes of a protected repository. An unsigned one is none; a signed one that cannot be fetched fails. */
+export class Catalog extends IndexFiles {
+  readonly repository: Repository;
+
+  constructor(repository: Repository, rootUrl: string) {
+    super(repository.url, rootUrl, async (path, url) => {
+      const target = await repository.find(path);
+      return target && repository.read(target, 'index', url);
+    });
+    this.repository = repository;
   }
 }
 

@@ -6,8 +6,11 @@ import {
   linkNames,
   type Listed,
   parseIndex,
+  releaseTime,
+  typeOf,
 } from '../../base/composer/index-file.js';
-import { archiveTarget, isName, releaseVersion } from '../../base/composer/names.js';
+import { archiveTarget, isDevVersion, isName, releaseVersion } from '../../base/composer/names.js';
+import { byPreference } from '../../base/composer/versions.js';
 import { inBackground, memo } from '../../base/data.js';
 import { codeOf, TufguardError, undefinedIfMissing } from '../../base/errors.js';
 import { LIMITS } from '../../base/limits.js';
@@ -45,13 +48,15 @@ export class FetchGate {
   readonly #prefetched = new Set<string>();
   /** Versions that were left out of indexes, each with the reason. */
   readonly withheld = new Set<string>();
+  /** Set if only the solver reads indexes, whose picks are looked up one by one. */
+  onlySolves = false;
 
   constructor(guard: Guard, router: Router) {
     this.#guard = guard;
     this.#router = router;
   }
 
-  /** The index to resolve from, without denied and revoked versions. */
+  /** The index to resolve from, without versions that are denied or too young. */
   index(catalog: Catalog, url: string): Promise<IndexAnswer> {
     const answer = async (): Promise<IndexAnswer> => {
       const name = await catalog.nameAt(url);
@@ -69,6 +74,21 @@ export class FetchGate {
     if (this.#guard.level === 'audit' || this.#guard.policy.ruling(name, version).action !== 'deny') return false;
     this.withheld.add(`${name}@${version} (DENIED)`);
     return true;
+  }
+
+  /** Whether a listed version has no signed archive. If Composer `wanted` it, the user is told what they are missing. */
+  isUnsigned({ repository }: Catalog, listed: Pick<Listed, 'name' | 'version'>, wanted: boolean): Promise<boolean> {
+    const { level, policy, report } = this.#guard;
+    const [name, version] = [listed.name, releaseVersion(listed.version)];
+    const id = `${name}@${version}`;
+    const lookUp = async (): Promise<boolean> => {
+      if (level === 'audit' || policy.ruling(name, version).action !== 'verify') return false;
+      if (await repository.find(archiveTarget(name, listed.version))) return false;
+      this.withheld.add(`${id} (UNSIGNED)`);
+      if (wanted) report.warn(`${id} is listed, but left out: ${repository.url} has revoked it, or not signed it yet.`);
+      return true;
+    };
+    return this.#guard.enforce(id, lookUp, () => false);
   }
 
   /** Fetches the names' indexes, and those of their newest versions' dependencies, before Composer asks. */
@@ -137,18 +157,32 @@ export class FetchGate {
     return memo(this.#filtered, file, async () => indexWithout(file, await this.#unwanted(catalog, file)));
   }
 
-  async #unwanted({ repository }: Catalog, file: IndexFile): Promise<Set<Listed>> {
+  #isTooYoung({ name, version: normalized, manifest }: Listed): boolean {
+    const guard = this.#guard;
+    const [version, time] = [releaseVersion(normalized), releaseTime(manifest)];
+    // A branch that has only git is an unprotected source.
+    const isSigned = hasArchive(manifest) || typeOf(manifest) === 'metapackage';
+    if (!isSigned || guard.isOldEnough(name, version, time) || guard.policy.ruling(name, version).action !== 'verify')
+      return false;
+    const { code, details } = guard.tooYoung(name, version, time);
+    this.withheld.add(`${name}@${version} (${[code, ...details].join(': ').replace(/\.$/, '')})`);
+    return true;
+  }
+
+  async #unwanted(catalog: Catalog, file: IndexFile): Promise<Set<Listed>> {
     const unwanted = new Set<Listed>();
-    const judge = async (listed: Listed): Promise<void> => {
-      const { name, version, manifest } = listed;
-      const { action } = this.#guard.policy.ruling(name, releaseVersion(version));
-      if (action === 'allow') return;
-      if (action === 'verify' && (!hasArchive(manifest) || (await repository.find(archiveTarget(name, version)))))
-        return;
-      unwanted.add(listed);
-      this.withheld.add(`${name}@${releaseVersion(version)} (${action === 'deny' ? 'DENIED' : 'UNSIGNED'})`);
+    const judge = async (versions: readonly Listed[]): Promise<void> => {
+      for (const listed of versions)
+        if (this.withholds(listed.name, listed.version) || this.#isTooYoung(listed)) unwanted.add(listed);
+      if (this.onlySolves) return;
+      // `require` and `outdated` take the newest release without solving, so that one must be signed.
+      for (const listed of byPreference(versions.filter((other) => !unwanted.has(other)))) {
+        if (isDevVersion(listed.version) || !hasArchive(listed.manifest)) break;
+        if (!(await this.isUnsigned(catalog, listed, true))) break;
+        unwanted.add(listed);
+      }
     };
-    await Promise.all([...file.packages.values()].flat().map(judge));
+    await Promise.all([...file.packages.values()].map(judge));
     return unwanted;
   }
 
@@ -158,6 +192,5 @@ export class FetchGate {
     const versions = file?.packages.get(name) ?? [];
     for (const { manifest } of [versions[0], versions.at(-1)].filter((listed) => listed !== undefined))
       this.prefetch(linkNames(manifest.require));
-    if (file && this.#guard.level !== 'audit') await this.#filter(catalog, file);
   }
 }

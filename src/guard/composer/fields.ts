@@ -20,6 +20,18 @@ export const EFFECTS: Fields = {
   extra: ({ extra }) => Object.fromEntries(Object.entries(dict(extra)).filter(([key]) => !INERT_EXTRA.includes(key))),
 };
 
+/**
+ * What a lockfile must not add to one of the project's own packages, even where an install takes the other fields from
+ * its folder: paths that lead out of it, and patches, which their plugin reads from the lockfile itself.
+ */
+export function reachingOut(locked: Dict): Fields {
+  const outward = Object.entries(EFFECTS).filter(([, read]) =>
+    /(^|["\\/])\.\.["\\/]/.test(JSON.stringify(read(locked)) ?? ''),
+  );
+  const patches: Fields = dict(locked.extra).patches ? { 'extra.patches': ({ extra }) => dict(extra).patches } : {};
+  return { ...Object.fromEntries(outward.filter(([field]) => field !== 'extra')), ...patches };
+}
+
 export const LINKS: Fields = Object.fromEntries(
   ['require', 'replace', 'provide', 'conflict'].map((field) => [
     field,

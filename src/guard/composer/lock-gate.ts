@@ -1,33 +1,35 @@
-import { hasArchive, linkNames, typeOf } from '../../base/composer/index-file.js';
+import { hasArchive, linkNames, releaseTime, typeOf } from '../../base/composer/index-file.js';
 import {
   archiveTarget,
-  isDevVersion,
   isName,
   lowerCase,
   normalizeVersion,
   PLUGIN_NAME,
   releaseVersion,
 } from '../../base/composer/names.js';
-import { type Dict, dict, isDict, optionalString, stringEntries } from '../../base/data.js';
-import { asTufguardError, TufguardError } from '../../base/errors.js';
+import { type Dict, dict, optionalString, stringEntries } from '../../base/data.js';
+import { asTufguardError, codeOf, TufguardError } from '../../base/errors.js';
 import { redact } from '../../base/urls.js';
 import { isFromPackagist, type Lock, type LockEntry, referenceOf, requiredNames } from '../../lockfiles/composer.js';
 import { type Guard, unsigned } from '../guard.js';
 import { checkSize } from '../repository.js';
 import type { Catalog, Listing } from './catalog.js';
-import { difference, EFFECTS, type Fields, LINKS } from './fields.js';
+import { difference, EFFECTS, type Fields, LINKS, reachingOut } from './fields.js';
 import { judgeInstalled } from './installed.js';
+import { copyOf, requestedCommit, strayLocation } from './locations.js';
 import { locateRepository, type Route, type Router } from './routing.js';
 import { declaredSource } from './sources.js';
 import type { Admission, Verdict } from './verdict.js';
+import { manifestOfArchive } from './without-index.js';
 
 /** What the lock gate needs to know of a project. */
 export interface LockContext {
   readonly guard: Guard;
   readonly router: Router;
-  /** composer.json's folder, its content, and the repositories that it lists. */
+  /** composer.json's folder, its content, and what it requires and lists as repositories. */
   readonly dir: string;
   readonly manifest: Dict;
+  readonly requirements: readonly [name: string, constraint: string][];
   readonly declared: readonly Dict[];
 }
 
@@ -35,13 +37,30 @@ export interface LockContext {
 export interface Owner {
   readonly catalog: Catalog;
   readonly listed: Listing['versions'][number] | undefined;
+  /** Set if the name's index is signed, and its host serves another. */
+  readonly mismatch?: TufguardError;
+}
+
+export interface LockOptions {
+  /** Also hold dependencies against the index. */
+  readonly deep?: boolean;
+  /** Nothing was resolved, so an entry can do without its index. */
+  readonly frozen?: boolean;
+  /** The entries of installed.json that Composer will not replace. */
+  readonly kept?: readonly Dict[];
 }
 
 const describe = (url: string, type: string, reference: string | undefined): string =>
   `${redact(url)} (${type}${reference ? `, ${reference.slice(0, 100)}` : ''})`;
 
+const TRUTHS = {
+  signed: 'its signed index',
+  packed: 'its signed archive, which stands in for an index that is not as signed',
+  local: 'the composer.json in its folder',
+};
+
 const restore = (name: string): string =>
-  `Find out who changed the lockfile. If the repository changed instead, run "composer update ${name}".`;
+  `Find out who changed the lockfile. If the package changed instead, run "composer update ${name}".`;
 
 /**
  * A lockfile does not say which repository an entry came from, so a name belongs to the first protected repository
@@ -51,8 +70,15 @@ export async function ownerOf(router: Router, name: string, version?: string): P
   let owner: Owner | undefined;
   for (const route of router.routes()) {
     const { catalog } = route;
-    const listing = catalog && route.serves(name) ? await catalog.listing(name, version) : undefined;
-    if (!catalog || !listing) continue;
+    if (!catalog || !route.serves(name)) continue;
+    // Only a name's own index says by being signed that the name is there.
+    await catalog.root();
+    const listing = await catalog.listing(name, version).catch((error: unknown) => {
+      if (codeOf(error) !== 'INDEX_MISMATCH') throw error;
+      return asTufguardError(error);
+    });
+    if (listing instanceof TufguardError) return { catalog, listed: undefined, mismatch: listing };
+    if (!listing) continue;
     const listed = listing.versions.find((candidate) => candidate.version === version);
     if (listed) return { catalog, listed };
     owner ??= { catalog, listed };
@@ -65,20 +91,20 @@ export async function ownerOf(router: Router, name: string, version?: string): P
 class LockCheck {
   readonly #context: LockContext;
   readonly #lock: Lock;
-  readonly #deep: boolean;
+  readonly #options: LockOptions;
   readonly #required: ReadonlySet<string>;
 
-  constructor(context: LockContext, lock: Lock, deep: boolean) {
+  constructor(context: LockContext, lock: Lock, options: LockOptions) {
     this.#context = context;
     this.#lock = lock;
-    this.#deep = deep;
+    this.#options = options;
     this.#required = requiredNames(context.manifest, lock.entries);
   }
 
   async verdict(entry: LockEntry): Promise<Verdict> {
     try {
       const admission = await this.#admit(entry);
-      if (this.#deep) this.#checkWanted(entry);
+      if (this.#options.deep) this.#checkWanted(entry);
       return { entry, ...admission };
     } catch (error) {
       return { entry, error: asTufguardError(error).about(entry.id) };
@@ -90,13 +116,7 @@ class LockCheck {
     const { name } = entry;
     const version = releaseVersion(entry.version);
     const origin = declaredSource(declared, entry, dir);
-    if (origin?.local) {
-      // The project's own files are as trusted as its configuration. What the lockfile says of them is not.
-      // With another requirement, Composer would skip the plugin or install something ahead of it.
-      const fields = name === PLUGIN_NAME ? { ...EFFECTS, ...LINKS } : EFFECTS;
-      this.#compare(entry, origin.local, fields, 'LOCK_MISMATCH', 'local');
-      return {};
-    }
+    if (origin?.local) return this.#admitLocal(entry, origin.local);
     if (name === PLUGIN_NAME) throw this.#wrongSource(entry, 'That is the plugin that this project commits.');
 
     const isJudged = origin === undefined && guard.policy.ruling(name, version).action === 'verify';
@@ -107,14 +127,21 @@ class LockCheck {
       return {};
     }
 
-    const { catalog, listed } = owner;
+    const { catalog, listed, mismatch } = owner;
     const { repository } = catalog;
+    if (mismatch) return this.#admitWithoutIndex(entry, catalog, mismatch);
     if (!listed) throw unsigned(entry.id, repository.url);
     const { manifest } = listed;
     const isMetapackage = typeOf(manifest) === 'metapackage';
-    await this.#checkLocations(entry, manifest, catalog);
+    const commit = requestedCommit(this.#context.requirements, entry);
+    await this.#checkLocations(entry, manifest, catalog, commit);
+    if (commit !== undefined && !referenceOf(dict(manifest.source ?? manifest.dist).reference)?.startsWith(commit)) {
+      // composer.json asks for another commit than the one that is signed, as it might for a fork.
+      await guard.admit({ name, version, source: `${(entry.source ?? entry.dist)?.url}#${commit}` });
+      return {};
+    }
     this.#compare(entry, manifest, EFFECTS, 'LOCK_MISMATCH');
-    if (this.#deep) this.#compare(entry, manifest, LINKS, 'LOCK_DEPENDENCY');
+    if (this.#options.deep) this.#compare(entry, manifest, LINKS, 'LOCK_DEPENDENCY');
     if (!isMetapackage && !hasArchive(manifest)) {
       await guard.admit({ name, version, source: entry.source?.url ?? '' });
       return {};
@@ -122,9 +149,59 @@ class LockCheck {
 
     // All there is of a metapackage is its entry in the index.
     const path = isMetapackage ? listed.index : archiveTarget(name, entry.version);
-    const target = await guard.admit({ name, version, source: repository.url, signed: { repository, path } });
+    const target = await guard.admit({
+      name,
+      version,
+      source: repository.url,
+      signed: { repository, path, time: () => releaseTime(manifest) },
+    });
     if (target) checkSize(target, 'archive');
-    return { isSigned: true, archive: isMetapackage ? undefined : target };
+    return { isSigned: true, archive: isMetapackage ? undefined : target, copy: copyOf(manifest) };
+  }
+
+  /** The project's own files are as trusted as its configuration. What the lockfile says of them is not. */
+  #admitLocal(entry: LockEntry, local: Dict): Admission {
+    // With another requirement, Composer would skip the plugin or install something ahead of it.
+    const fields = entry.name === PLUGIN_NAME ? { ...EFFECTS, ...LINKS } : reachingOut(entry.manifest);
+    this.#compare(entry, local, fields, 'LOCK_MISMATCH', 'local');
+    const change = difference(EFFECTS, local, entry.manifest);
+    if (!change) return {};
+    this.#context.guard.report.warn(
+      `${this.#lock.file} has another "${change.field}" for ${entry.name} than its folder, from which an install ` +
+        `takes it. Run "composer update ${entry.name}".`,
+    );
+    return { current: Object.fromEntries(Object.keys(EFFECTS).map((field) => [field, local[field]])) };
+  }
+
+  /** Holds the entry against its signed archive. A metapackage has none, so it may only be one that does nothing. */
+  async #admitWithoutIndex(entry: LockEntry, { repository }: Catalog, mismatch: TufguardError): Promise<Admission> {
+    if (!this.#options.frozen) throw mismatch;
+    const { guard } = this.#context;
+    const path = archiveTarget(entry.name, entry.version);
+    const isMetapackage = typeOf(entry.manifest) === 'metapackage' && !(await repository.find(path));
+    const manifest = isMetapackage ? { type: 'metapackage' } : await manifestOfArchive(repository, entry);
+    if (!manifest) throw mismatch;
+    this.#compare(entry, manifest, EFFECTS, 'LOCK_MISMATCH', 'packed');
+    const release = { name: entry.name, version: releaseVersion(entry.version), source: repository.url };
+    const archive = await guard.admit({ ...release, signed: isMetapackage ? undefined : { repository, path } });
+    guard.report.warn(
+      `${mismatch.message} (${mismatch.code}) ${entry.id} ` +
+        `${archive ? 'is held against its signed archive instead' : 'has no files, and passes unverified'}; ` +
+        'an update is refused until the index is signed again.',
+    );
+    return { isSigned: archive !== undefined, archive };
+  }
+
+  async #checkLocations(entry: LockEntry, manifest: Dict, catalog: Catalog, commit?: string): Promise<void> {
+    const stray = await strayLocation(entry, manifest, catalog, commit);
+    if (!stray) return;
+    const { type, url, reference } = stray.signed;
+    const where = typeof url === 'string' ? describe(url, String(type), referenceOf(reference)) : `no ${stray.kind}`;
+    throw this.#wrongSource(
+      entry,
+      `That name belongs to ${catalog.repository.url}, which signs: ${where}`,
+      stray.locked,
+    );
   }
 
   /** An entry that says it is from a protected repository is held to that, also if the whole name was withdrawn. */
@@ -151,33 +228,6 @@ class LockCheck {
     return this.#routeOf(url)?.registry ?? (dist && parsed?.host ? `${parsed.protocol}//${parsed.host}/` : url);
   }
 
-  /** The source too, although it is not installed from: Composer hands its URL and reference to git before we can refuse. */
-  async #checkLocations(entry: LockEntry, signed: Dict, catalog: Catalog): Promise<void> {
-    const { data } = await catalog.root();
-    const needed = isDict(signed.dist) ? 'dist' : 'source';
-    for (const kind of ['dist', 'source'] as const) {
-      const [locked, expected] = [entry[kind], dict(signed[kind])];
-      if (!locked && (kind !== needed || typeOf(signed) === 'metapackage')) continue;
-      const mirrors = [data.mirrors, expected.mirrors]
-        .flat()
-        .flatMap((mirror) => Object.values(dict(mirror)).map((url) => catalog.absolute(url)));
-      const stranger = locked?.mirrors.find((url) => !mirrors.includes(url));
-      const reference = referenceOf(expected.reference);
-      // A branch without an archive moves on, and a lockfile keeps the commit that it had.
-      const isPinned = hasArchive(signed) || !isDevVersion(entry.version);
-      const agrees =
-        locked !== undefined &&
-        locked.type === expected.type &&
-        (locked.url === expected.url || (!isPinned && kind === 'dist')) &&
-        (!isPinned || locked.reference === reference);
-      if (agrees && stranger === undefined) continue;
-      const url = optionalString(expected.url);
-      const where = url === undefined ? `no ${kind}` : describe(url, String(expected.type), reference);
-      const detail = `That name belongs to ${catalog.repository.url}, which signs: ${where}`;
-      throw this.#wrongSource(entry, detail, locked && { ...locked, url: stranger ?? locked.url });
-    }
-  }
-
   #wrongSource({ name, dist, source }: LockEntry, detail: string, location = dist ?? source): TufguardError {
     const from = location ? describe(location.url, location.type, location.reference) : 'nowhere';
     return new TufguardError('LOCK_SOURCE', `${this.#lock.file} takes ${name} from ${from}.`, {
@@ -186,10 +236,10 @@ class LockCheck {
     });
   }
 
-  #compare(entry: LockEntry, truth: Dict, fields: Fields, code: string, kind: 'signed' | 'local' = 'signed'): void {
+  #compare(entry: LockEntry, truth: Dict, fields: Fields, code: string, kind: keyof typeof TRUTHS = 'signed'): void {
     const change = difference(fields, truth, entry.manifest);
     if (!change) return;
-    const other = kind === 'signed' ? 'its signed index' : 'the composer.json in its folder';
+    const other = TRUTHS[kind];
     throw new TufguardError(code, `${this.#lock.file} gives ${entry.id} another "${change.field}" than ${other}.`, {
       details: [`${kind.padEnd(6)} ${change.expected}`, `locked ${change.found}`],
       hint: restore(entry.name),
@@ -226,17 +276,13 @@ class LockCheck {
   }
 }
 
-/**
- * The lock gate. Judges every entry, and counts the verified ones but prints nothing.
- * `kept` are the entries of installed.json that Composer will not replace.
- */
-export async function judgeLock(
-  context: LockContext,
-  lock: Lock,
-  { deep = false, kept = [] }: { deep?: boolean; kept?: readonly Dict[] } = {},
-): Promise<Verdict[]> {
-  const check = new LockCheck(context, lock, deep);
-  const verdicts = judgeInstalled(await Promise.all(lock.entries.map((entry) => check.verdict(entry))), kept);
+/** The lock gate. Judges every entry and counts the verified ones, but prints no refusal. */
+export async function judgeLock(context: LockContext, lock: Lock, options: LockOptions = {}): Promise<Verdict[]> {
+  const check = new LockCheck(context, lock, options);
+  const verdicts = judgeInstalled(
+    await Promise.all(lock.entries.map((entry) => check.verdict(entry))),
+    options.kept ?? [],
+  );
   const { verified } = context.guard.report;
   for (const { entry, isSigned, error } of verdicts) {
     if (isSigned) verified.add(entry.id);

@@ -13,7 +13,6 @@ export interface Route {
   readonly catalog: Catalog | undefined;
   /** A name that it has is not looked for in later repositories. */
   readonly canonical: boolean;
-  /** Whether its `only` and `exclude` let it serve a name. */
   serves(name: string): boolean;
 }
 
@@ -26,6 +25,13 @@ export function locateRepository(written: unknown): { registry: string; rootUrl:
   const file = /[^/]+\.json$/.exec(url.pathname)?.[0] ?? '';
   const registry = normalizeRegistry(url.origin + url.pathname.slice(0, url.pathname.length - file.length));
   return { registry, rootUrl: registry + (file || 'packages.json') + url.search };
+}
+
+/** Whether a repository's `only` and `exclude` let it serve a name. */
+export function servesName({ only, exclude }: Dict, name: string): boolean {
+  const matches = (patterns: unknown): boolean | undefined =>
+    Array.isArray(patterns) ? patterns.some((pattern) => nameMatches(String(pattern), name)) : undefined;
+  return matches(only) ?? !matches(exclude);
 }
 
 /** Knows which of a project's Composer repositories are protected. */
@@ -72,13 +78,11 @@ export class Router {
     }
     if (!located) return undefined;
     const { registry, rootUrl } = located;
-    const matches = (patterns: unknown, name: string): boolean | undefined =>
-      Array.isArray(patterns) ? patterns.some((pattern) => nameMatches(String(pattern), name)) : undefined;
     return {
       registry,
       catalog: repository && memo(this.#catalogs, rootUrl, () => new Catalog(repository, rootUrl)),
       canonical: entry.canonical !== false,
-      serves: (name) => matches(entry.only, name) ?? !matches(entry.exclude, name),
+      serves: (name) => servesName(entry, name),
     };
   }
 }

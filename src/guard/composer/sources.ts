@@ -1,4 +1,5 @@
 /** Whether composer.json asks for the place that a lockfile entry comes from, other than a Composer repository. */
+import { homedir } from 'node:os';
 import { isAbsolute, posix } from 'node:path';
 import { lowerCase } from '../../base/composer/names.js';
 import { type Dict, dict, optionalString } from '../../base/data.js';
@@ -16,6 +17,15 @@ const VCS_TYPES = ['vcs', 'git', 'github', 'gitlab', 'bitbucket', 'git-bitbucket
 const FORGE_PATHS = ['/repos/', '/api/v3/repos/', '/api/v4/projects/', '/api/v1/repos/', '/'];
 
 const plainPath = (path: string): string => posix.normalize(path.replaceAll('\\', '/')).replace(/\/+$/, '');
+
+/** Composer expands `~/`, `$NAME` and `%NAME%` at the start of a folder's path. */
+function expandPath(path: string): string {
+  const variable = (_: string, posixName?: string, windowsName?: string): string => {
+    const name = posixName ?? windowsName ?? '';
+    return process.env[name] ?? (name === 'HOME' ? homedir() : '');
+  };
+  return path.replace(/^~(?=[\\/])/, () => '$HOME').replace(/^(?:\$(\w+)|%(\w+)%)/, variable);
+}
 
 /** Expands the `{a,b}` that PHP's glob knows. */
 function alternatives(pattern: string): string[] {
@@ -69,11 +79,13 @@ function declares(repository: Dict, { name, dist, source }: LockEntry): boolean 
   if (repository.type === 'path' || repository.type === 'artifact') {
     if (!dist || source || dist.url.includes('://')) return false;
     const path = plainPath(dist.url);
-    if (repository.type === 'artifact') return path.startsWith(`${plainPath(url)}/`);
-    return dist.type === 'path' && alternatives(url).some((pattern) => pathMatches(plainPath(pattern), path));
+    if (repository.type === 'artifact') return path.startsWith(`${plainPath(expandPath(url))}/`);
+    return (
+      dist.type === 'path' && alternatives(expandPath(url)).some((pattern) => pathMatches(plainPath(pattern), path))
+    );
   }
   if (!VCS_TYPES.includes(String(repository.type)) || !source) return false;
-  return projectOf(source.url) === projectOf(url) && (!dist || isForgeArchive(dist.url, projectOf(url)));
+  return projectOf(source.url) === projectOf(expandPath(url)) && (!dist || isForgeArchive(dist.url, projectOf(url)));
 }
 
 /** Undefined if none of these repositories, of the project in `dir`, could have given the entry. */

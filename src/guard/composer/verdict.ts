@@ -1,3 +1,4 @@
+import type { Dict } from '../../base/data.js';
 import type { TufguardError } from '../../base/errors.js';
 import type { LockEntry } from '../../lockfiles/composer.js';
 import type { Target } from '../../tuf/client.js';
@@ -7,6 +8,10 @@ export interface Admission {
   readonly isSigned?: boolean;
   /** The signed archive that the entry's bytes must match. */
   readonly archive?: Target;
+  /** Where the repository keeps that archive, if not at the entry's URL. */
+  readonly copy?: string;
+  /** The composer.json of a path repository's package, if that has changed since it was locked. */
+  readonly current?: Dict;
 }
 
 export interface Verdict extends Admission {

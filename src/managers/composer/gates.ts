@@ -3,18 +3,19 @@ import { linkNames } from '../../base/composer/index-file.js';
 import { archiveTarget } from '../../base/composer/names.js';
 import { inBackground } from '../../base/data.js';
 import { readData } from '../../base/text.js';
+import type { Catalog } from '../../guard/composer/catalog.js';
 import { FetchGate } from '../../guard/composer/fetch-gate.js';
 import { judgeLock, type LockContext, ownerOf } from '../../guard/composer/lock-gate.js';
 import { Router } from '../../guard/composer/routing.js';
+import { composerFiles, readSettings } from '../../guard/composer/settings.js';
 import { Guard } from '../../guard/guard.js';
 import type { Output } from '../../guard/report.js';
 import { Install } from '../../install/install.js';
 import { isFromPackagist, type LockEntry, parseLock } from '../../lockfiles/composer.js';
+import { networkOf } from '../../net/composer-network.js';
 import { requireProject } from '../../project/project.js';
 import type { Target } from '../../tuf/client.js';
-import { networkOf } from './network.js';
 import { protocolError, type Request } from './protocol.js';
-import { composerFiles, readSettings } from './settings.js';
 
 export interface Answer {
   readonly result?: unknown;
@@ -42,20 +43,30 @@ export class Session {
     if (request.op === 'open') return this.#open(request);
     if (!this.#opened) throw protocolError('a request before its settings');
     const { guard, router, gate } = this.#opened;
+    const catalogOf = (url: string): Catalog => {
+      const catalog = router.catalog(url);
+      if (catalog) return catalog;
+      throw protocolError('a request for a repository that is not protected');
+    };
     switch (request.op) {
       case 'protected': {
         const denies = guard.project.config.policy?.some(({ action }) => action === 'deny') ?? false;
         return { result: { protected: request.urls.map((url) => router.catalog(url) !== undefined), denies } };
       }
       case 'indexes': {
-        const catalog = router.catalog(request.repository);
-        if (!catalog) throw protocolError('a request for a repository that is not protected');
+        const catalog = catalogOf(request.repository);
         const answers = await Promise.all(request.urls.map((url) => gate.index(catalog, url)));
         const result = answers.map((answer) => (typeof answer === 'string' ? answer : answer.length));
         return { result, bodies: answers.filter((answer) => typeof answer !== 'string') };
       }
       case 'denied':
         return { result: request.packages.map(([name, version]) => gate.withholds(name, version)) };
+      case 'unsigned': {
+        const answers = request.packages.map(([url, name, version]) =>
+          gate.isUnsigned(catalogOf(url), { name, version }, request.picked),
+        );
+        return { result: await Promise.all(answers) };
+      }
       case 'lock':
         return { result: await this.#lock(this.#opened, request) };
       case 'archive':
@@ -95,6 +106,7 @@ export class Session {
       gate,
       lockFile: files.lockFile,
     };
+    if (request.intent === 'resolve') gate.onlySolves = true;
     if (request.intent !== 'none') this.#warmUp(this.#opened, request.intent);
     return {};
   }
@@ -121,33 +133,32 @@ export class Session {
   }
 
   /** Refuses the lockfile, or says for each signed archive how Composer is to download it. */
-  async #lock(opened: Opened, { packages, kept }: Extract<Request, { op: 'lock' }>): Promise<object> {
+  async #lock(opened: Opened, { packages, kept, frozen }: Extract<Request, { op: 'lock' }>): Promise<object> {
     const { guard, gate, lockFile } = opened;
     const isAudit = guard.level === 'audit';
     // Resolution is over, so what it was not shown no longer explains a failure.
     gate.withheld.clear();
     const verdicts = await guard.enforce(
       basename(lockFile),
-      async () => judgeLock(opened, parseLock({ packages }, basename(lockFile)), { kept }),
+      async () => judgeLock(opened, parseLock({ packages }, basename(lockFile)), { kept, frozen }),
       () => [],
     );
     opened.install.enforce(verdicts.flatMap(({ error }) => error ?? []));
 
-    const archives = verdicts.flatMap(({ entry, archive }) => {
+    const archives = verdicts.flatMap(({ entry, archive, copy }) => {
       if (!archive) return [];
       const path = archiveTarget(entry.name, entry.version);
       this.#archives.set(path, { id: entry.id, target: archive });
       const limits = { length: archive.length, cacheKey: Object.values(archive.hashes).join() };
-      return [[path, isAudit ? {} : limits] as const];
+      return [[path, { url: copy, ...(!isAudit && limits) }] as const];
     });
-    return Object.fromEntries(archives);
+    const local = verdicts.flatMap(({ entry, current }) => (current ? [[entry.name, current] as const] : []));
+    return { archives: Object.fromEntries(archives), local: Object.fromEntries(local) };
   }
 
   /** Composer itself would only say that there is no such version. */
   #explain(withheld: readonly string[]): void {
     const more = withheld.length > 20 ? `, and ${withheld.length - 20} more` : '';
-    this.#output.notify(
-      `Composer was not shown these denied or revoked versions: ${withheld.slice(0, 20).join(', ')}${more}`,
-    );
+    this.#output.notify(`Composer was not shown these versions: ${withheld.slice(0, 20).join(', ')}${more}`);
   }
 }

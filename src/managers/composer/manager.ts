@@ -14,14 +14,25 @@ import { TufguardError } from '../../base/errors.js';
 import { readData } from '../../base/text.js';
 import { judgeLock, type LockContext, missingPlugin, ownerOf } from '../../guard/composer/lock-gate.js';
 import { Router } from '../../guard/composer/routing.js';
+import { composerFiles, readSettings } from '../../guard/composer/settings.js';
 import { Guard, unsigned } from '../../guard/guard.js';
 import type { Inspection, Manager } from '../../install/manager.js';
 import { parseLock } from '../../lockfiles/composer.js';
-import { networkOf } from './network.js';
-import { composerFiles, readSettings } from './settings.js';
+import { networkOf } from '../../net/composer-network.js';
 import { addRepository, hook, renewContentHash, unhook } from './setup.js';
 
-const PHP_CLASSES = ['Archives', 'Curl', 'Downloader', 'Hook', 'Internals', 'Pipe', 'Session', 'plugin/Plugin'];
+const PHP_CLASSES = [
+  'Archives',
+  'Curl',
+  'Downloader',
+  'Hook',
+  'Indexes',
+  'Internals',
+  'Picks',
+  'Pipe',
+  'Session',
+  'plugin/Plugin',
+];
 
 /** The version that was named, or else the newest in a semver range; a release before any other. */
 function pick(versions: readonly Listed[], wanted: string): Listed | undefined {
@@ -98,7 +109,7 @@ export const composer: Manager = {
           throw new TufguardError('LOCKFILE_MISSING', `${project.dir} has no lockfile.`, { hint });
         }
         const lock = parseLock(data, basename(files.lockFile));
-        const problems = (await judgeLock(context(), lock, { deep })).flatMap(({ error, entry }) =>
+        const problems = (await judgeLock(context(), lock, { deep, frozen: !deep })).flatMap(({ error, entry }) =>
           error ? [{ error, file: lock.file, key: `"name": ${JSON.stringify(entry.manifest.name)}` }] : [],
         );
         const error = missingPlugin(context(), lock);

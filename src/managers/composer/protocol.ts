@@ -18,7 +18,7 @@ const request = v.variant('op', [
     repositories: v.array(object),
     logins: object,
     ssl: object,
-    /** What Composer is about to do, so that work can start ahead of it. */
+    /** So that work can start ahead of Composer: it will keep most of the lockfile, or resolve all of it anew. */
     intent: v.picklist(['install', 'resolve', 'none']),
   }),
   /** Which of these repositories are protected? */
@@ -26,8 +26,19 @@ const request = v.variant('op', [
   v.object({ op: v.literal('indexes'), repository: v.string(), urls: v.array(v.string()) }),
   /** Which of these names and versions does the policy deny? */
   v.object({ op: v.literal('denied'), packages: v.array(v.tuple([v.string(), v.string()])) }),
+  /** Which of these versions, each with its repository, have no signed archive? */
+  v.object({
+    op: v.literal('unsigned'),
+    packages: v.array(v.tuple([v.string(), v.string(), v.string()])),
+    picked: v.boolean(),
+  }),
   /** The lock gate. `kept` are the packages in vendor/ that Composer will leave as they are. */
-  v.object({ op: v.literal('lock'), packages: v.array(v.unknown()), kept: v.array(object) }),
+  v.object({
+    op: v.literal('lock'),
+    packages: v.array(v.unknown()),
+    kept: v.array(object),
+    frozen: v.optional(v.boolean(), false),
+  }),
   v.object({ op: v.literal('archive'), target: v.string(), file: v.string(), url: v.string() }),
   /** Composer has ended a download that passed its signed length. */
   v.object({ op: v.literal('oversized'), target: v.string(), url: v.string() }),

@@ -9,12 +9,13 @@ import { distFile } from '../../base/dist.js';
 import { TufguardError } from '../../base/errors.js';
 import { decodeText, readData, readText } from '../../base/text.js';
 import { locateRepository } from '../../guard/composer/routing.js';
+import { composerFiles, repositoriesIn } from '../../guard/composer/settings.js';
 import { type LockEntry, parseLock, requiredNames } from '../../lockfiles/composer.js';
 import { getJson, pruneJson, setJson } from '../../project/edit-json.js';
 import type { Edits } from '../../project/edit.js';
 import { HOOK_DIR } from '../../project/places.js';
 import { contentHash } from './content-hash.js';
-import { composerFiles, repositoriesIn } from './settings.js';
+import { drupalNotes, takeOverRoots } from './takeover.js';
 
 type Path = readonly (string | number)[];
 
@@ -24,7 +25,8 @@ const PLUGIN_RANGE = '^1.0';
 /** Copied, because `composer status` takes a symlink for a local change. */
 const PLUGIN_REPOSITORY = { type: 'path', url: PLUGIN_DIR, options: { symlink: false, reference: 'none' } };
 const SCRIPT = 'Tufguard\\Composer\\Hook::run';
-const SCRIPT_EVENTS = ['pre-install-cmd', 'pre-update-cmd'];
+/** `command` is for `outdated --locked` and the like, which read indexes before any plugin is installed. */
+const SCRIPT_EVENTS = ['pre-install-cmd', 'pre-update-cmd', 'command'];
 const SCRIPT_FILE = `${HOOK_DIR}/composer/Hook.php`;
 
 const manifestOf = (text: string): Dict => dict(JSON.parse(text));
@@ -145,7 +147,7 @@ function replacePhpTuf(edits: Edits, dir: string): void {
     if (!fields.some((field) => linkNames(before[field]).includes(PHP_TUF_PLUGIN))) return text;
     const without = fields.reduce((result, field) => pruneJson(result, [field, PHP_TUF_PLUGIN]), text);
     after = manifestOf(without);
-    edits.notes.push(`Removed ${PHP_TUF_PLUGIN}; its "tuf" keys and roots are used as they are.`);
+    edits.notes.push(`Removed ${PHP_TUF_PLUGIN}; its "tuf" keys are used as they are.`);
     return setAllowed(without, PHP_TUF_PLUGIN, false);
   });
   if (before === after) return;
@@ -167,8 +169,15 @@ export function hook(edits: Edits, dir: string): void {
     text = setAllowed(text, PLUGIN_NAME, true);
     text = prepend(text, ['autoload', 'classmap'], SCRIPT_FILE);
     for (const event of SCRIPT_EVENTS) text = prepend(text, ['scripts', event], SCRIPT);
+    const manifest = manifestOf(text);
+    const urls = repositoriesIn(manifest).flatMap(([, { type, url }]) => (type === 'composer' ? [url] : []));
+    for (const [registry, pin] of takeOverRoots(edits, dir, urls)) {
+      const path = ['extra', 'tufguard', 'repositories', registry, 'root'];
+      if (getJson(text, path) === undefined) text = setMember(text, path, pin);
+    }
     if (pluginRepositoryIn(source) === undefined && existsSync(join(dir, 'vendor')))
       edits.notes.push('What is in vendor/ now was not verified by tufguard. Delete it once, and install again.');
+    if (pluginRepositoryIn(source) === undefined) edits.notes.push(...drupalNotes(linkNames(manifest.require)));
     return text;
   });
   replacePhpTuf(edits, dir);

@@ -12,6 +12,7 @@ use Composer\DependencyResolver\Operation\OperationInterface;
 use Composer\DependencyResolver\Operation\UpdateOperation;
 use Composer\IO\IOInterface;
 use Composer\Package\Dumper\ArrayDumper;
+use Composer\Package\Loader\ArrayLoader;
 use Composer\Package\Package;
 use Composer\Package\PackageInterface;
 use Composer\Plugin\PostFileDownloadEvent;
@@ -29,7 +30,7 @@ final class Archives
     /** @var array<string, true> Names and versions that passed the lock gate. */
     private array $admitted = [];
 
-    /** @var array<string, array{length?: int, cacheKey?: string}> Those with a signed archive. */
+    /** @var array<string, array{length?: int, cacheKey?: string, url?: string}> Those with a signed archive. */
     private array $signed = [];
 
     /** @var \SplObjectStorage<PackageInterface, true> Packages whose downloaded file the guard has seen. */
@@ -56,19 +57,27 @@ final class Archives
      * @param PackageInterface[] $packages Without aliases, as are the next.
      * @param PackageInterface[] $installed What is in vendor/.
      * @param OperationInterface[] $operations What Composer will change there.
+     * @param bool $isFrozen Whether the lockfile is installed as it is.
      */
-    public function admit(array $packages, array $installed = [], array $operations = []): void
+    public function admit(array $packages, array $installed = [], array $operations = [], bool $isFrozen = false): void
     {
         $kept = [];
         foreach ($installed as $package) {
             $kept[$package->getName()] = $package;
         }
-        foreach (array_filter(array_map([self::class, 'incoming'], $operations)) as $package) {
+        $incoming = array_filter(array_map([self::class, 'incoming'], $operations));
+        foreach ($incoming as $package) {
             unset($kept[$package->getName()]);
         }
         $dump = static fn (array $list): array => array_values(array_map([new ArrayDumper(), 'dump'], $list));
-        $request = ['op' => 'lock', 'packages' => $dump($packages), 'kept' => $dump($kept)];
-        $this->signed = $this->pipe->call($request) + $this->signed;
+        $request = ['op' => 'lock', 'packages' => $dump($packages), 'kept' => $dump($kept), 'frozen' => $isFrozen];
+        ['archives' => $signed, 'local' => $local] = $this->pipe->call($request);
+        $this->signed = $signed + $this->signed;
+        foreach ($incoming as $package) {
+            if (isset($local[$package->getName()]) && $package instanceof Package) {
+                self::describe($package, $local[$package->getName()]);
+            }
+        }
         foreach ($packages as $package) {
             $this->admitted[self::target($package)] = true;
         }
@@ -86,16 +95,17 @@ final class Archives
     {
         foreach ($operations as $operation) {
             $package = self::incoming($operation);
-            // An archive would replace a checkout, with any work in it. That update is refused instead.
-            $isCheckout = $operation instanceof UpdateOperation
-                && $operation->getInitialPackage()->getInstallationSource() === 'source';
-            if (!$package instanceof Package || $isCheckout || !$package->getSourceType()) {
+            $type = $package instanceof Package ? $package->getSourceType() : null;
+            if (!$type || !isset($this->signed[self::target($package)]['length'])) {
                 continue;
             }
-            if (isset($this->signed[self::target($package)]['length'])) {
-                $this->hiddenSources[self::target($package)] = $package->getSourceType();
-                $package->setSourceType(null);
+            // An archive would replace a checkout, with any work in it. That update is refused instead.
+            $previous = $operation instanceof UpdateOperation ? $operation->getInitialPackage() : null;
+            if ($previous && $previous->getInstallationSource() === 'source') {
+                $this->pipe->call(['op' => 'bypassed', 'target' => self::target($package), 'how' => $type]);
             }
+            $this->hiddenSources[self::target($package)] = $type;
+            $package->setSourceType(null);
         }
         return count($this->hiddenSources);
     }
@@ -104,6 +114,9 @@ final class Archives
     {
         $package = $event->getContext();
         $limits = $this->limitsOf($package);
+        if (isset($limits['url'])) {
+            $event->setProcessedUrl($limits['url']);
+        }
         if (!isset($limits['length']) || !$package instanceof Package) {
             return;
         }
@@ -176,7 +189,7 @@ final class Archives
      * Null for a package without a signed archive. `composer reinstall` and `status` fetch packages that no lock gate
      * has seen, so those meet it here.
      *
-     * @return array{length?: int, cacheKey?: string}|null
+     * @return array{length?: int, cacheKey?: string, url?: string}|null
      */
     private function limitsOf(PackageInterface $package): ?array
     {
@@ -193,7 +206,23 @@ final class Archives
         }
     }
 
-    private static function incoming(OperationInterface $operation): ?PackageInterface
+    /**
+     * Gives a path repository's package the fields that its folder has now.
+     *
+     * @param array<string, mixed> $fields
+     */
+    private static function describe(Package $package, array $fields): void
+    {
+        $own = (new ArrayLoader())->load(['name' => $package->getName(), 'version' => '1.0.0'] + $fields);
+        $package->setType($own->getType());
+        $package->setAutoload($own->getAutoload());
+        $package->setBinaries($own->getBinaries());
+        $package->setIncludePaths($own->getIncludePaths());
+        $package->setTargetDir($own->getTargetDir());
+        $package->setExtra($own->getExtra());
+    }
+
+    public static function incoming(OperationInterface $operation): ?PackageInterface
     {
         if ($operation instanceof UpdateOperation) {
             return $operation->getTargetPackage();

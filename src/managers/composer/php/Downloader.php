@@ -11,7 +11,10 @@ use Composer\Util\Http\Response;
 use Composer\Util\HttpDownloader;
 use React\Promise\Deferred;
 
-/** Stands in for the HTTP client of one protected repository, and takes its indexes from the guard. */
+/**
+ * Stands in for the HTTP client of one protected repository, and takes its indexes from the guard.
+ * The parent's parameters have no types in Composer 2.2, so these have none either.
+ */
 final class Downloader extends HttpDownloader
 {
     private HttpDownloader $direct;
@@ -32,7 +35,7 @@ final class Downloader extends HttpDownloader
         $this->repository = $repository;
     }
 
-    public function get(string $url, array $options = [])
+    public function get($url, $options = [])
     {
         [$answer] = self::isQuery($options) ? ['direct'] : $this->ask([$url]);
         if ($answer === 'missing') {
@@ -41,7 +44,7 @@ final class Downloader extends HttpDownloader
         return $answer === 'direct' ? $this->direct->get($url, $options) : $answer;
     }
 
-    public function add(string $url, array $options = [])
+    public function add($url, $options = [])
     {
         if (self::isQuery($options)) {
             return $this->direct->add($url, $options);
@@ -52,7 +55,7 @@ final class Downloader extends HttpDownloader
     }
 
     /** Composer's loop calls this until it returns 0. All that was queued since the last call goes out at once. */
-    public function countActiveJobs(?int $index = null): int
+    public function countActiveJobs($index = null): int
     {
         [$jobs, $this->queue] = [$this->queue, []];
         foreach ($jobs ? $this->ask(array_column($jobs, 0)) : [] as $i => $answer) {
@@ -66,12 +69,12 @@ final class Downloader extends HttpDownloader
         return $this->direct->countActiveJobs() + count($this->queue);
     }
 
-    public function copy(string $url, string $to, array $options = [])
+    public function copy($url, $to, $options = [])
     {
         throw self::unforeseen();
     }
 
-    public function addCopy(string $url, string $to, array $options = [])
+    public function addCopy($url, $to, $options = [])
     {
         throw self::unforeseen();
     }

@@ -19,6 +19,17 @@ final class Internals
         self::property($class, $name)->setValue($object, $value);
     }
 
+    /** The innermost object of a class that has a method running. */
+    public static function caller(string $class): ?object
+    {
+        foreach (debug_backtrace(DEBUG_BACKTRACE_PROVIDE_OBJECT | DEBUG_BACKTRACE_IGNORE_ARGS) as $frame) {
+            if (($frame['object'] ?? null) instanceof $class) {
+                return $frame['object'];
+            }
+        }
+        return null;
+    }
+
     private static function property(string $class, string $name): \ReflectionProperty
     {
         if (!property_exists($class, $name)) {

@@ -15,6 +15,7 @@ use Composer\IO\IOInterface;
 final class Pipe
 {
     private const NEEDS_NODE = 'This project needs Node.js 20.19 or later on the PATH to verify its packages.';
+    private const NO_NODE = ' For a host without it, install elsewhere and copy the project with its vendor folder.';
 
     private IOInterface $io;
     private string $guard;
@@ -34,6 +35,11 @@ final class Pipe
         $this->io = $io;
         $this->guard = $guard;
         $this->binDir = $binDir;
+    }
+
+    public function isAvailable(): bool
+    {
+        return $this->process !== null || (function_exists('proc_open') && $this->findNode() !== null);
     }
 
     /**
@@ -104,9 +110,13 @@ final class Pipe
 
     private function start(): void
     {
+        $node = $this->findNode();
+        if ($node === null) {
+            throw new \DomainException('tufguard found no node (NODE_MISSING). ' . self::NEEDS_NODE . self::NO_NODE);
+        }
         $pipes = [['pipe', 'r'], ['pipe', 'w']];
         $process = function_exists('proc_open')
-            ? @proc_open([$this->findNode(), $this->guard, 'composer'], $pipes, $this->streams)
+            ? @proc_open([$node, $this->guard, 'composer'], $pipes, $this->streams)
             : false;
         if ($process === false) {
             throw new \DomainException('tufguard cannot start Node (NODE_MISSING). PHP must allow proc_open.');
@@ -114,7 +124,7 @@ final class Pipe
         $this->process = $process;
     }
 
-    private function findNode(): string
+    private function findNode(): ?string
     {
         $program = PHP_OS_FAMILY === 'Windows' ? 'node.exe' : 'node';
         foreach (explode(PATH_SEPARATOR, (string) (getenv('PATH') ?: getenv('Path'))) as $folder) {
@@ -124,7 +134,7 @@ final class Pipe
                 return "$folder/$program";
             }
         }
-        throw new \DomainException('tufguard found no node (NODE_MISSING). ' . self::NEEDS_NODE);
+        return null;
     }
 
     private function lost(): \LogicException

@@ -4,11 +4,11 @@ declare(strict_types=1);
 
 namespace Tufguard\Composer;
 
-use Composer\Cache;
 use Composer\Composer;
 use Composer\DependencyResolver\Operation\OperationInterface;
 use Composer\Downloader\DownloadManager;
 use Composer\EventDispatcher\EventSubscriberInterface;
+use Composer\Installer;
 use Composer\Installer\InstallerEvent;
 use Composer\Installer\PackageEvent;
 use Composer\IO\IOInterface;
@@ -18,19 +18,15 @@ use Composer\Plugin\PostFileDownloadEvent;
 use Composer\Plugin\PreCommandRunEvent;
 use Composer\Plugin\PreFileDownloadEvent;
 use Composer\Plugin\PrePoolCreateEvent;
-use Composer\Repository\ArtifactRepository;
 use Composer\Repository\ComposerRepository;
-use Composer\Repository\FilterRepository;
-use Composer\Repository\LockArrayRepository;
 use Composer\Repository\RepositoryInterface;
-use Composer\Repository\RepositoryManager;
 use Composer\Script\Event;
 
 /** Takes the events of one Composer instance to the guard. A command that fetches nothing never starts Node. */
 final class Session implements EventSubscriberInterface
 {
-    /** Commands that read indexes outside an update, or in a dry run of one. */
-    private const READING = ['require', 'update', 'remove', 'show', 'outdated', 'audit', 'prohibits', 'archive'];
+    /** Commands that read indexes and install nothing. */
+    private const READING = ['show', 'outdated', 'audit', 'prohibits', 'archive'];
     private const FIRST = PHP_INT_MAX;
     private const LAST = -PHP_INT_MAX;
 
@@ -38,12 +34,10 @@ final class Session implements EventSubscriberInterface
     private IOInterface $io;
     private Pipe $pipe;
     private Archives $archives;
-
-    /** @var \SplObjectStorage<RepositoryInterface, true> Repositories that the guard was asked about. */
-    private \SplObjectStorage $known;
+    private Indexes $indexes;
 
     private bool $opened = false;
-    private bool $denies = false;
+    private bool $idleWithoutNode = false;
     private bool $lockChecked = false;
     private bool $resolving = false;
 
@@ -53,7 +47,7 @@ final class Session implements EventSubscriberInterface
         $this->io = $io;
         $this->pipe = $pipe;
         $this->archives = new Archives($composer, $io, $pipe);
-        $this->known = new \SplObjectStorage();
+        $this->indexes = new Indexes($composer, $io, $pipe);
         $composer->getEventDispatcher()->addSubscriber($this);
         register_shutdown_function([$this, 'onExit']);
     }
@@ -83,8 +77,12 @@ final class Session implements EventSubscriberInterface
     public function beforeCommand(object $event): void
     {
         $command = $event instanceof CommandEvent ? $event->getCommandName() : $event->getCommand();
-        if (in_array($command, self::READING, true)) {
-            $this->guardRepositories(in_array($command, ['require', 'update'], true) ? 'resolve' : 'none');
+        if ($command === 'update' && !$event->getInput()->getArgument('packages')) {
+            $this->guardRepositories('resolve');
+        } elseif (in_array($command, ['require', 'update', 'remove'], true)) {
+            $this->guardRepositories('install');
+        } elseif (in_array($command, self::READING, true) && ($command !== 'audit' || $this->pipe->isAvailable())) {
+            $this->guardRepositories('none');
         }
     }
 
@@ -92,28 +90,14 @@ final class Session implements EventSubscriberInterface
     {
         $this->resolving = $event->getName() === 'pre-update-cmd';
         // Composer 2.10 reads indexes during an install too, for their lists of blocked packages.
-        $this->guardRepositories($this->resolving ? 'resolve' : 'install');
+        if ($this->resolving || $this->pipe->isAvailable()) {
+            $this->guardRepositories($this->resolving ? 'resolve' : 'install');
+        }
     }
 
-    /** Keeps denied versions of unprotected repositories, whose indexes the guard never sees, from the solver. */
     public function beforeSolving(PrePoolCreateEvent $event): void
     {
-        if (!$this->denies) {
-            return;
-        }
-        $packages = $event->getPackages();
-        $candidates = [];
-        foreach ($packages as $key => $package) {
-            $real = $package instanceof AliasPackage ? $package->getAliasOf() : $package;
-            $isFixed = $real->getRepository() instanceof LockArrayRepository
-                || $event->getRequest()->isFixedPackage($real);
-            $isOwn = $real->getDistType() === 'path' || $real->getRepository() instanceof ArtifactRepository;
-            if (!$isFixed && !$isOwn && strpos($real->getName(), '/') !== false) {
-                $candidates[$key] = [$real->getName(), $real->getVersion()];
-            }
-        }
-        $denied = $this->pipe->call(['op' => 'denied', 'packages' => array_values($candidates)]);
-        $event->setPackages(array_diff_key($packages, array_filter(array_combine(array_keys($candidates), $denied))));
+        $this->indexes->beforeSolving($event);
     }
 
     public function beforeOperations(InstallerEvent $event): void
@@ -154,6 +138,10 @@ final class Session implements EventSubscriberInterface
         if (!$this->lockChecked) {
             $this->checkLock($event->isDevMode(), null);
         }
+        if ($this->idleWithoutNode) {
+            $this->io->writeErrorRaw('tufguard: nothing was installed, and nothing verified: there is no Node here.');
+            return;
+        }
         $this->pipe->call(['op' => 'finish', 'succeeded' => true]);
     }
 
@@ -172,13 +160,19 @@ final class Session implements EventSubscriberInterface
     private function checkLock(bool $withDev, ?array $operations): void
     {
         $this->resolving = false;
+        $installer = Internals::caller(Installer::class);
+        $isFrozen = $installer !== null && !Internals::get($installer, Installer::class, 'update');
+        if ($isFrozen && !array_filter($operations ?? [], [Archives::class, 'incoming']) && !$this->pipe->isAvailable()) {
+            $this->lockChecked = $this->idleWithoutNode = true;
+            return;
+        }
         $real = static fn (RepositoryInterface $repository): array => array_filter(
             $repository->getPackages(),
             static fn (object $each): bool => !$each instanceof AliasPackage
         );
         $locked = $real($this->composer->getLocker()->getLockedRepository($withDev));
         $installed = $operations === null ? [] : $real($this->composer->getRepositoryManager()->getLocalRepository());
-        $this->opened()->admit($locked, $installed, $operations ?? []);
+        $this->opened()->admit($locked, $installed, $operations ?? [], $isFrozen);
         $this->lockChecked = true;
         $preferSource = Internals::get($this->composer->getDownloadManager(), DownloadManager::class, 'preferSource');
         if ($this->archives->hideSources($operations ?? []) > 0 && $preferSource) {
@@ -199,7 +193,7 @@ final class Session implements EventSubscriberInterface
         $config = $this->composer->getConfig();
         $repositories = array_map(
             static fn (ComposerRepository $each): array => ['type' => 'composer'] + $each->getRepoConfig(),
-            array_values($this->remoteRepositories())
+            array_values($this->indexes->remote())
         );
         $this->pipe->send([
             'op' => 'open',
@@ -214,55 +208,14 @@ final class Session implements EventSubscriberInterface
         $this->opened = true;
     }
 
-    /** Replaces each protected repository with one that has read nothing yet, has no cache, and asks the guard. */
     private function guardRepositories(string $intent): void
     {
-        $fresh = array_filter($this->remoteRepositories(), fn (object $each): bool => !isset($this->known[$each]));
-        if ($this->opened && !$fresh) {
+        if ($this->opened && !$this->indexes->unknown()) {
             return;
         }
-        $this->open($intent);
-        $urls = array_map(static fn (ComposerRepository $each): string => $each->getRepoConfig()['url'], $fresh);
-        $answer = $this->pipe->call(['op' => 'protected', 'urls' => array_values($urls)]);
-        $this->denies = $answer['denies'];
-
-        $manager = $this->composer->getRepositoryManager();
-        $all = $manager->getRepositories();
-        foreach (array_combine(array_keys($fresh), $answer['protected']) as $key => $isProtected) {
-            $repository = $isProtected ? $this->guarded($fresh[$key]) : $fresh[$key];
-            $this->known[$repository] = true;
-            if ($all[$key] instanceof FilterRepository) {
-                Internals::set($all[$key], FilterRepository::class, 'repo', $repository);
-            } else {
-                $all[$key] = $repository;
-            }
+        if ($this->pipe->isAvailable()) {
+            $this->open($intent);
         }
-        Internals::set($manager, RepositoryManager::class, 'repositories', $all);
-    }
-
-    private function guarded(ComposerRepository $original): ComposerRepository
-    {
-        $entry = $original->getRepoConfig();
-        $config = $this->composer->getConfig();
-        $direct = $this->composer->getLoop()->getHttpDownloader();
-        $downloader = new Downloader($this->io, $config, $direct, $this->pipe, $entry['url']);
-        $dispatcher = $this->composer->getEventDispatcher();
-        $repository = new ComposerRepository($entry, $this->io, $config, $downloader, $dispatcher);
-        // Composer takes this path, on any system, for a cache that is switched off.
-        Internals::set($repository, ComposerRepository::class, 'cache', new Cache($this->io, '/dev/null'));
-        return $repository;
-    }
-
-    /** @return array<int, ComposerRepository> By their place in the repository manager. */
-    private function remoteRepositories(): array
-    {
-        $found = [];
-        foreach ($this->composer->getRepositoryManager()->getRepositories() as $key => $repository) {
-            $inner = $repository instanceof FilterRepository ? $repository->getRepository() : $repository;
-            if ($inner instanceof ComposerRepository) {
-                $found[$key] = $inner;
-            }
-        }
-        return $found;
+        $this->indexes->guard();
     }
 }

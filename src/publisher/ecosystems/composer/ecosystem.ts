@@ -13,6 +13,8 @@ import { readStaticRepository } from './static.js';
 import { readRelease } from './zip.js';
 
 const ARCHIVES = 'dists/';
+/** In the index of a mirrored package: the repository that it came from. */
+export const MIRRORED_FROM = 'mirrored-from';
 
 function normalized(version: string): string {
   const result = normalizeVersion(version);
@@ -38,25 +40,40 @@ function survivesPhp(value: unknown): boolean {
   return !keys.every((key, i) => key === String(i)) && [...keys, ...Object.values(value)].every(survivesPhp);
 }
 
+export const archiveUrl = (url: string, target: string, sha256: string): string =>
+  url + encodePath(archivePath(target, sha256));
+
+export const indexPath = (name: string, branches: boolean): string => `p2/${name}${branches ? '~dev' : ''}.json`;
+
 function entryOf({ name, version, manifest, blob }: ReleaseChange, url: string, now: Date): Dict {
-  const address = url + encodePath(archivePath(archiveTarget(name, normalized(version)), blob.sha256));
+  const address = archiveUrl(url, archiveTarget(name, normalized(version)), blob.sha256);
   // By the reference Composer tells that a branch has moved.
   const dist = { type: 'zip', url: address, reference: blob.sha1, shasum: blob.sha1 };
+  // Never the package's own, with which it could pass a minimum age at once.
   const time = now.toISOString().replace(/\.\d+Z$/, '+00:00');
-  return { time, ...manifest, version_normalized: normalized(version), dist };
+  return { ...manifest, time, version_normalized: normalized(version), dist };
 }
 
-/** packages.json lists no names, so that a delegated role can publish without the key that signs it. */
-async function rootIndex(context: IndexContext, url: string): Promise<Dict<Buffer>> {
-  const wanted = { packages: [], 'metadata-url': `${new URL(url).pathname}p2/%package%.json` };
+/**
+ * packages.json, if it must change. It lists no names, so that a delegated role can publish without the key that signs
+ * it. The first URL for advisories that it is given stays.
+ */
+export async function rootIndex(
+  context: Pick<IndexContext, 'read'>,
+  url: string,
+  advisories?: string,
+): Promise<Dict<Buffer>> {
+  const own = { packages: [], 'metadata-url': `${new URL(url).pathname}p2/%package%.json` };
   const present = await context.read('packages.json');
-  if (present && Object.keys(parseIndex(present, 'packages.json').data).join() !== Object.keys(wanted).join()) {
+  const { 'security-advisories': kept, ...rest } = present ? parseIndex(present, 'packages.json').data : (own as Dict);
+  if (Object.keys(rest).join() !== Object.keys(own).join()) {
     throw usage(
       'This repository signs indexes that another tool builds.',
       'Add the package there, then add its folder.',
     );
   }
-  const bytes = Buffer.from(JSON.stringify(wanted));
+  const service = kept ?? (advisories && { metadata: false, 'api-url': advisories });
+  const bytes = Buffer.from(JSON.stringify({ ...own, 'security-advisories': service }));
   return present?.equals(bytes) ? {} : { 'packages.json': bytes };
 }
 
@@ -67,7 +84,7 @@ export const composer: Ecosystem = {
   bins: 'prefix',
   pathMatching: 'php-tuf',
   archiveTarget: (name, version) => archiveTarget(name, normalized(version)),
-  indexTarget: (name) => `p2/${name}.json`,
+  indexTarget: (name) => indexPath(name, false),
 
   keyid({ keytype, scheme, keyval }) {
     if (keytype !== 'ed25519')
@@ -111,19 +128,22 @@ export const composer: Ecosystem = {
     const { name } = change;
     const { url } = context;
     const version = normalized(change.version);
-    const target = `p2/${name}${isDevVersion(version) ? '~dev' : ''}.json`;
+    const target = indexPath(name, isDevVersion(version));
     const bytes = await context.read(target);
-    const listed = (bytes && parseIndex(bytes, target).packages.get(name)) ?? [];
+    const file = bytes && parseIndex(bytes, target);
+    const listed = file?.packages.get(name) ?? [];
     const present = dict(listed.find((other) => other.version === version)?.manifest.dist);
     const others = listed.filter((other) => other.version !== version).map(({ manifest }) => manifest);
+    const origin = file?.data[MIRRORED_FROM];
     const index = (versions: Dict[]): Dict<Buffer> => ({
-      [target]: Buffer.from(JSON.stringify({ packages: { [name]: versions } })),
+      [target]: Buffer.from(JSON.stringify({ packages: { [name]: versions }, [MIRRORED_FROM]: origin })),
     });
 
     if (change.type === 'revoke') {
       // Another tool's index must stay as its host serves it; clients leave out a version without a target.
       // Ours stays when it is empty, so that the name does not fall to another repository.
-      return String(present.url).includes(`/${ARCHIVES}${encodePath(archiveTarget(name, version))}-`)
+      return origin !== undefined ||
+        String(present.url).includes(`/${ARCHIVES}${encodePath(archiveTarget(name, version))}-`)
         ? index(others)
         : {};
     }

@@ -17,8 +17,14 @@ class Plugin implements PluginInterface
     public function activate(Composer $composer, IOInterface $io): void
     {
         if (!class_exists(Hook::class, false)) {
-            $project = dirname($composer->getConfig()->getConfigSource()->getName());
-            require $project . '/.pki/tufguard/composer/Hook.php';
+            $hook = dirname($composer->getConfig()->getConfigSource()->getName()) . '/.pki/tufguard/composer/Hook.php';
+            if (!is_file($hook)) {
+                throw new \DomainException(
+                    "tufguard cannot verify this project: $hook is missing (CONFIG_NO_HOOK). "
+                    . 'Copy .pki/ along with composer.json, or restore it from version control.'
+                );
+            }
+            require $hook;
         }
         Hook::attach($composer, $io);
     }

@@ -1,12 +1,14 @@
 /** Composer's configuration files, read as Composer ranks them. */
 import { existsSync } from 'node:fs';
 import { homedir } from 'node:os';
-import { dirname, join, resolve } from 'node:path';
-import { type Dict, dict, isDict } from '../../base/data.js';
+import { dirname, join, posix, resolve } from 'node:path';
+import { globSync } from 'tinyglobby';
+import { type Dict, dict, isDict, optionalString, stringEntries } from '../../base/data.js';
 import { readData } from '../../base/text.js';
 import { normalizeRegistry } from '../../base/urls.js';
-import { locateRepository } from '../../guard/composer/routing.js';
+import type { Configured } from '../../net/composer-network.js';
 import type { Project } from '../../project/project.js';
+import { locateRepository } from './routing.js';
 
 export interface ComposerFiles {
   readonly manifestFile: string;
@@ -15,15 +17,14 @@ export interface ComposerFiles {
   readonly home: string;
 }
 
-export interface ComposerSettings {
-  readonly dir: string;
+export interface ComposerSettings extends Configured {
   readonly manifest: Dict;
-  /** The repositories of composer.json alone. */
+  /** The names and constraints that composer.json requires, with those of the files that it merges. */
+  readonly requirements: readonly [name: string, constraint: string][];
+  /** The repositories of those files. */
   readonly declared: readonly Dict[];
   /** Those and the user's, in order of priority. */
   readonly repositories: readonly Dict[];
-  /** `config` sections and auth.json files, weakest first. */
-  readonly layers: readonly Dict[];
 }
 
 function composerHome(): string {
@@ -52,24 +53,54 @@ export function repositoriesIn(file: Dict): [key: string | number, entry: Dict][
  * Registries that composer.json pins. They keep their names even if `repositories` points elsewhere, or else
  * changing one URL would quietly end the protection.
  */
-function pinned(project: Project, manifestFile: string): Dict[] {
+function pinned(project: Pick<Project, 'sources'>, manifestFile: string): Dict[] {
   return project.sources
     .filter(({ file }) => file === manifestFile)
     .flatMap(({ config }) => Object.entries(config.repositories ?? {}))
     .flatMap(([url, { covers }]) => (covers ? [] : [{ type: 'composer', url: normalizeRegistry(url) }]));
 }
 
+/** The files that wikimedia/composer-merge-plugin adds to a manifest, by their paths from the project. */
+function mergedFiles(dir: string, manifest: Dict): Map<string, Dict> {
+  const files = new Map([['composer.json', manifest]]);
+  const recurses = dict(dict(manifest.extra)['merge-plugin']).recurse !== false;
+  for (const [path, { extra }] of files) {
+    const { include, require } = dict(dict(extra)['merge-plugin']);
+    const patterns = [include, require].flat().flatMap((pattern) => optionalString(pattern) ?? []);
+    const below = patterns.map((pattern) => (path.includes('/') ? posix.join(posix.dirname(path), pattern) : pattern));
+    for (const file of below.length > 0 ? globSync(below, { cwd: dir, expandDirectories: false }).sort() : [])
+      if (!files.has(file) && files.size < 1000) files.set(file, dict(readData(join(dir, file))));
+    if (!recurses) break;
+  }
+  return files;
+}
+
 /** `added` are repositories that Composer knows of and no file lists, as from another plugin. */
-export function readSettings(project: Project, files: ComposerFiles, added: readonly Dict[] = []): ComposerSettings {
+export function readSettings(
+  project: Pick<Project, 'sources'>,
+  files: ComposerFiles,
+  added: readonly Dict[] = [],
+): ComposerSettings {
   const dir = dirname(files.manifestFile);
   const read = (...path: string[]): Dict => dict(readData(join(...path)));
   const [manifest, user] = [read(files.manifestFile), read(files.home, 'config.json')];
-  const declared = repositoriesIn(manifest).map(([, entry]) => entry);
+  const merged = [...mergedFiles(dir, manifest)];
+  // The plugin puts the repositories of each file ahead of those before it.
+  const declared = merged
+    .toReversed()
+    .flatMap(([path, file]) =>
+      repositoriesIn(file).map(([, entry]) =>
+        entry.type === 'path' && path.includes('/')
+          ? { ...entry, url: `${posix.dirname(path)}/${String(entry.url)}` }
+          : entry,
+      ),
+    );
+  const requirements = merged.flatMap(([, file]) => [file.require, file['require-dev']].flatMap(stringEntries));
   const repositories = [...declared];
   const registryOf = (entry: Dict): unknown => entry.type === 'composer' && locateRepository(entry.url)?.registry;
   const others = [...repositoriesIn(user).map(([, entry]) => entry), ...added, ...pinned(project, files.manifestFile)];
   for (const entry of others)
     if (!repositories.some((known) => registryOf(known) === registryOf(entry))) repositories.push(entry);
   const layers = [dict(user.config), read(files.home, 'auth.json'), dict(manifest.config), read(dir, 'auth.json')];
-  return { dir, manifest, declared, repositories, layers };
+  return { dir, manifest, requirements, declared, repositories, layers };
 }

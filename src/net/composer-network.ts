@@ -1,17 +1,23 @@
 /** Composer's credentials, proxies and certificate authorities, as settings for our own requests. */
 import { existsSync, readdirSync, statSync } from 'node:fs';
 import { join, resolve } from 'node:path';
-import { type Dict, dict, optionalString } from '../../base/data.js';
-import { TufguardError } from '../../base/errors.js';
-import { readPem } from '../../net/npmrc.js';
+import { type Dict, dict, optionalString } from '../base/data.js';
+import { TufguardError } from '../base/errors.js';
+import { readPem } from './npmrc.js';
 import {
   authorizationIn,
   basicAuthorization,
   type HostSettings,
   type NetworkSettings,
   proxiesFromEnvironment,
-} from '../../net/settings.js';
-import type { ComposerSettings } from './settings.js';
+} from './settings.js';
+
+export interface Configured {
+  readonly dir: string;
+  readonly repositories: readonly Dict[];
+  /** `config` sections and auth.json files, weakest first. */
+  readonly layers: readonly Dict[];
+}
 
 /** What only a running Composer knows. */
 export interface Running {
@@ -58,6 +64,7 @@ function tls(options: unknown, dir: string): Access {
 
 /** The sections of auth.json, weakest first. */
 const SCHEMES: Record<string, (value: unknown, dir: string) => Access> = {
+  'github-oauth': (token) => ({ headers: { authorization: `token ${text(token)}` } }),
   'gitlab-oauth': (value) => bearer(dict(value).token ?? value),
   'gitlab-token': (value) =>
     typeof value === 'string'
@@ -77,7 +84,7 @@ function login(user: unknown, password: unknown): Access {
     return { headers: { 'private-token': text(user) } };
   // These never come from a prompt, so the files have them.
   if (password === 'custom-headers' || user === 'client-certificate') return {};
-  // Composer sends such a token to GitHub's API alone.
+  // That is `github-oauth`, which the files have too.
   if (password === 'x-oauth-basic') return {};
   return basic(user, password);
 }
@@ -90,13 +97,17 @@ function environmentAuth(): Dict {
   }
 }
 
-export function networkOf({ dir, layers, repositories }: ComposerSettings, running: Running = {}): NetworkSettings {
+export function networkOf({ dir, layers, repositories }: Configured, running: Running = {}): NetworkSettings {
   const all = [...layers, environmentAuth()];
   // As in Composer, a GitLab domain may have a path, and stands for its whole host.
   const prefix = (host: string): string => `//${host.replace(/\/.*/s, '')}/`;
   const configured = Object.entries(SCHEMES).flatMap(([section, access]) =>
     all.flatMap((layer) =>
-      Object.entries(dict(layer[section])).map(([host, value]) => ({ prefix: prefix(host), ...access(value, dir) })),
+      Object.entries(dict(layer[section])).map(([host, value]) => ({
+        // Composer sends such a token to GitHub's API alone.
+        prefix: prefix(section === 'github-oauth' && host === 'github.com' ? 'api.github.com' : host),
+        ...access(value, dir),
+      })),
     ),
   );
   const typed = Object.entries(running.logins ?? {}).map(([host, pair]) => ({
