@@ -3,6 +3,7 @@ import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
 import envPaths from 'env-paths';
 import { TufguardError } from '../base/errors.js';
+import { markUsed } from './cache-pruning.js';
 
 /** The cache's layout has a version in its path, so a later layout starts beside it. */
 export function cacheDir(): string {
@@ -15,6 +16,7 @@ export function privateDir(...parts: string[]): string {
     const dir = join(cacheDir(), ...parts);
     mkdirSync(dir, { recursive: true, mode: 0o700 });
     accessSync(dir, constants.W_OK);
+    markUsed(dir);
     return dir;
   } catch {
     const uid = process.getuid?.();

@@ -15,6 +15,7 @@ import { writeAtomic } from '../base/files.js';
 import { LIMITS } from '../base/limits.js';
 import type { MetadataStore } from '../tuf/client.js';
 import { digestOf } from '../tuf/hashes.js';
+import { markUsed, pruneAtExit } from './cache-pruning.js';
 
 /** Files that are worth keeping and safe to lose. No read is believed, and no failure here stops an install. */
 export class Cache {
@@ -33,7 +34,9 @@ export class Cache {
     try {
       fd = openSync(this.#path(name), constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK);
       const stat = fstatSync(fd);
-      return stat.isFile() && stat.size <= LIMITS.indexBytes ? readFileSync(fd) : undefined;
+      if (!stat.isFile() || stat.size > LIMITS.indexBytes) return undefined;
+      markUsed(join(this.#dir, name), stat.mtimeMs);
+      return readFileSync(fd);
     } catch {
       return undefined;
     } finally {
@@ -55,6 +58,7 @@ export class Cache {
       // A rename replaces anything but a folder.
       if (lstatSync(file, { throwIfNoEntry: false })?.isDirectory()) rmSync(file, { force: true, recursive: true });
       writeAtomic(file, bytes);
+      pruneAtExit(this.#dir);
     });
   }
 

@@ -37,7 +37,8 @@ test('a kill at any cache write loses neither the next update nor rollback prote
     repo.published = current;
     assert.equal((await client().find('a')).length, 5);
   });
-  assert.equal(kills, 8);
+  // The last four are those of pruning.
+  assert.equal(kills, 12);
 });
 
 test('a kill at any cache write does not undo the recovery from a fast-forward attack', POSIX, async () => {
@@ -45,7 +46,7 @@ test('a kill at any cache write does not undo the recovery from a fast-forward a
   const update = machine(repo);
   await update().refresh();
   repo.rotate('snapshot').publish();
-  assert.equal(await killAtEachWrite(repo, update.dir, async (client) => assert.ok(await client().find('a'))), 8);
+  assert.equal(await killAtEachWrite(repo, update.dir, async (client) => assert.ok(await client().find('a'))), 12);
 });
 
 test('stored versions never go backwards, and a slower install is not accused of a rollback', async () => {
