@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { dict } from '../base/data.js';
 import { TufguardError } from '../base/errors.js';
-import { readData } from '../base/text.js';
+import { exactly, readData } from '../base/text.js';
 import { normalizeRegistry } from '../base/urls.js';
 import { RC_FILES } from './places.js';
 import { type Config, parseConfig, type RepositoryConfig } from './schema.js';
@@ -25,7 +25,7 @@ export function configSourcesIn(dir: string): ConfigSource[] {
     const file = join(dir, name);
     const data = readData(file, path.length > 0 ? JSON.parse : (text) => parseYaml(text) ?? {});
     const value = path.reduce((parent, key) => dict(parent)[key], data);
-    return value === undefined ? [] : [{ file, path, config: parseConfig(value, file) }];
+    return value === undefined ? [] : [{ file, path, config: parseConfig(exactly(value, file), file) }];
   });
 }
 

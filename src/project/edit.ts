@@ -1,7 +1,7 @@
 import { existsSync, realpathSync, rmSync, statSync } from 'node:fs';
 import { relative } from 'node:path';
 import { readIfPresent, writeAtomic } from '../base/files.js';
-import { decodeText, encodeText, formatOf } from '../base/text.js';
+import { decodeForEditing } from '../base/text.js';
 
 /** Changes to a project's files, held back until all of them could be worked out. */
 export class Edits {
@@ -23,16 +23,12 @@ export class Edits {
    * A file that the change leaves empty is deleted.
    */
   text(file: string, change: (text: string) => string): void {
-    const bytes = this.read(file) ?? Buffer.alloc(0);
-    const saved = decodeText(bytes, file);
+    const { text: saved, encode } = decodeForEditing(this.read(file) ?? Buffer.alloc(0), file);
     const crlf = saved.includes('\r\n') && !/(^|[^\r])\n/.test(saved);
     const before = crlf ? saved.replaceAll('\r\n', '\n') : saved;
     const after = change(before);
     if (after === before) return;
-    this.set(
-      file,
-      after.trim() === '' ? undefined : encodeText(crlf ? after.replaceAll('\n', '\r\n') : after, formatOf(bytes)),
-    );
+    this.set(file, after.trim() === '' ? undefined : encode(crlf ? after.replaceAll('\n', '\r\n') : after));
   }
 
   /** The files that would change, relative to `dir`. */

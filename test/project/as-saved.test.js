@@ -26,6 +26,8 @@ const FORMS = {
   'with CRLF': (text) => Buffer.from(crlf(text)),
   'as PowerShell saves UTF-16': (text) => Buffer.from(`\ufeff${crlf(text)}`, 'utf16le'),
   'as big-endian UTF-16': (text) => Buffer.from(`\ufeff${text}`, 'utf16le').swap16(),
+  'in a Windows code page': (text) => Buffer.from(crlf(text), 'latin1'),
+  'with a BOM, then edited in a code page': (text) => Buffer.from(`\xef\xbb\xbf${text}`, 'latin1'),
   'as UTF-16 without a BOM': (text) => Buffer.from(text, 'utf16le'),
 };
 const pretty = (data, indent = '\t') => `${JSON.stringify(data, null, indent)}\n`;
@@ -93,8 +95,16 @@ test("a pin of a root's bytes still matches once the file has a BOM or is UTF-16
   }
 });
 
-test('a file in a legacy code page is named, and not guessed at', () => {
-  const dir = projectWith({ 'package.json': '{\n"author": "Zoë", "tufguard": {}}' }, (text) =>
+test('keys that a manager reads as one are not read as two', () => {
+  const { file, read } = Object.values(LOCKFILES).find(({ file }) => file === 'package-lock.json');
+  const lock = (second) => `{"lockfileVersion": 3, "packages": {"": {}, "\xe9": {}, "${second}": {}}}`;
+  const readWith = (second) => read(projectWith({ [file]: lock(second) }, FORMS['in a Windows code page']));
+  assert.equal(readWith('e').length, 1);
+  assert.throws(() => readWith('\xe8'), { code: 'LOCKFILE_INVALID' });
+});
+
+test("a value of tufguard's own in a code page is named, and not guessed at", () => {
+  const dir = projectWith({ 'package.json': '{\n"tufguard": {"policy": [{"pattern": "Zoë"}]}}' }, (text) =>
     Buffer.from(text, 'latin1'),
   );
   assert.throws(() => requireProject(dir), {

@@ -3,7 +3,7 @@ import { type Dict, isDict } from '../../base/data.js';
 import { usage } from '../../base/errors.js';
 import { splitSpec } from '../../base/npm/names.js';
 import { count, print, printJson } from '../../base/terminal.js';
-import { readData } from '../../base/text.js';
+import { exactly, readData } from '../../base/text.js';
 import { remoteState } from '../../publisher/ceremony/remote.js';
 import type { AddOptions } from '../../publisher/index.js';
 import { repairs } from '../../publisher/upkeep/repair.js';
@@ -20,7 +20,7 @@ function customOf(text: string | undefined): Dict | undefined {
   } catch {
     // Reported below.
   }
-  if (!/^\s*[{[]/.test(text)) value = readData(text);
+  if (!/^\s*[{[]/.test(text)) value = exactly(readData(text), text);
   if (isDict(value)) return value;
   throw usage('--custom is neither a JSON object nor a file that holds one.', `Write it like '{"team":"web"}'.`);
 }

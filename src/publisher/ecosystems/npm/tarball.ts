@@ -6,7 +6,7 @@ import { type Dict, dict, isDict } from '../../../base/data.js';
 import { messageOf, TufguardError } from '../../../base/errors.js';
 import { LIMITS } from '../../../base/limits.js';
 import { ANY_REGISTRY, archiveTarget, isName, isVersion } from '../../../base/npm/names.js';
-import { decodeText } from '../../../base/text.js';
+import { decodeAsManagers } from '../../../base/text.js';
 import { toSri } from '../../../tuf/hashes.js';
 import type { ReleaseChange } from '../../asked/changes.js';
 import { type Blob, blobOf, type Chunks, chunksOf, type Content } from '../../asked/content.js';
@@ -87,7 +87,7 @@ export async function readRelease(content: Content, label: string): Promise<Rele
   if (!json) throw broken('it has no package.json');
   let manifest: unknown;
   try {
-    manifest = JSON.parse(decodeText(json, 'package.json'));
+    manifest = JSON.parse(decodeAsManagers(json));
   } catch (cause) {
     throw broken('its package.json is not JSON', cause);
   }
