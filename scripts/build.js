@@ -1,5 +1,6 @@
 // Builds dist/: the library module by module, the command line as a bundle, and the hooks that projects commit.
 import { execFileSync } from 'node:child_process';
+import { createHash } from 'node:crypto';
 import { chmodSync, cpSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
@@ -17,6 +18,11 @@ const HOOKS = {
   yarn: 'src/managers/yarn/hook.ts',
 };
 
+const replacing = (filter, file) => ({
+  name: file,
+  setup: (bundler) => bundler.onResolve({ filter }, () => ({ path: join(process.cwd(), file) })),
+});
+
 const bundling = {
   ...common,
   bundle: true,
@@ -25,13 +31,7 @@ const bundling = {
   mainFields: ['module', 'main'],
   legalComments: 'none',
   metafile: true,
-  plugins: [
-    {
-      name: 'undici-core',
-      setup: (bundler) =>
-        bundler.onResolve({ filter: /^undici$/ }, () => ({ path: join(process.cwd(), 'scripts/undici-core.cjs') })),
-    },
-  ],
+  plugins: [replacing(/^undici$/, 'scripts/undici-core.cjs')],
 };
 
 /** Builds a bundle, and puts beside it the licences of the packages that it includes. */
@@ -70,13 +70,19 @@ await bundle({
 });
 chmodSync('dist/cli/main.js', 0o755);
 
+// A hook loads Sigstore's verifier from a file of its own, which only projects with a provenance rule commit.
+const asHook = { outExtension: { '.js': '.cjs' }, format: 'cjs' };
+await bundle({ ...asHook, entryPoints: ['src/guard/npm/provenance/sigstore.ts'], outdir: 'dist/hook/provenance' });
+const verifierDigest = createHash('sha256').update(readFileSync('dist/hook/provenance/sigstore.cjs')).digest('hex');
+const loadInHook = replacing(/^\.\/load-sigstore\.js$/, 'src/guard/npm/provenance/load-in-hook.ts');
+
 await bundle({
+  ...asHook,
   entryPoints: HOOKS,
+  plugins: [...bundling.plugins, loadInHook],
   outdir: 'dist/hook',
-  outExtension: { '.js': '.cjs' },
-  format: 'cjs',
   // fdir passes this to createRequire, which takes a path too.
-  define: { 'import.meta.url': '__filename' },
+  define: { 'import.meta.url': '__filename', SIGSTORE_DIGEST: JSON.stringify(verifierDigest) },
   banner: {
     js: `// tufguard ${version}. Generated: "tufguard protect --update" renews it. Licences: see LICENSES.txt.`,
   },

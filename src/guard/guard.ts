@@ -18,7 +18,14 @@ import { SIGSTORE_URL } from './npm/signatures/keys.js';
 import { Policy } from './policy.js';
 import { type Output, Report } from './report.js';
 import { missingRoot, Repository } from './repository.js';
-import { type SignedArchive, signedIn, type SignedTarget, type Signing } from './signing.js';
+import {
+  checkProvenance,
+  type Provenance,
+  type SignedArchive,
+  signedIn,
+  type SignedTarget,
+  type Signing,
+} from './signing.js';
 import { ContentsStore } from './tree/contents.js';
 
 export { unsigned } from './signing.js';
@@ -45,6 +52,8 @@ export interface Release<T extends SignedArchive> {
   readonly source: string;
   /** Set if that registry is protected. */
   readonly signed?: Signing<T> | SignedTarget;
+  /** Where those bytes were built, if the ecosystem can tell. */
+  readonly provenance?: (archive: SignedArchive) => Promise<Provenance | undefined>;
 }
 
 function levelOf(project: Project): Level {
@@ -123,6 +132,7 @@ export class Guard {
     version,
     source,
     signed,
+    provenance,
   }: Release<T>): Promise<T | Target | undefined> {
     const id = `${name}@${version}`;
     const { action, rules } = this.policy.ruling(name, version);
@@ -147,7 +157,10 @@ export class Guard {
     const { ms } = this.policy.minimumAge(name, version);
     const time = ms > 0 ? await signing.releasedAt(this.now - ms) : undefined;
     if (!this.isOldEnough(name, version, time)) throw this.tooYoung(name, version, time);
-    for (const rule of rules) await signing.require(archive, rule);
+    for (const rule of rules) {
+      await signing.require(archive, rule);
+      if (rule.provenance) checkProvenance(id, await provenance?.(archive), rule.provenance.repository, rule.pattern);
+    }
     return archive;
   }
 

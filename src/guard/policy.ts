@@ -59,7 +59,7 @@ function ageOf(text = '0', pattern?: string): Age {
 }
 
 /** Such a rule takes no part in a ruling, so that lifting the wait for a version lifts no denial or requirement. */
-function isOnlyAnAge(rule: Rule): boolean {
+export function isOnlyAnAge(rule: Rule): boolean {
   return rule.minimumAge !== undefined && Object.keys(rule).length === 2;
 }
 

@@ -1,11 +1,37 @@
 import { TufguardError } from '../base/errors.js';
+import { globMatches } from '../base/glob.js';
 import type { Rule } from '../project/schema.js';
 import type { Target } from '../tuf/client.js';
 import type { Repository } from './repository.js';
 import { checkRequirements } from './requirements.js';
 
 /** The bytes that a version must have. npm's signatures give no length and no chain of roles. */
-export type SignedArchive = Omit<Target, 'length'> & { readonly length?: number };
+export type SignedArchive = Omit<Target, 'length'> & {
+  readonly length?: number;
+  /** The key of npm's that signed it. */
+  readonly keyid?: string;
+};
+
+/** Where an archive was built, by a Sigstore bundle that verified. */
+export interface Provenance {
+  /** Such as `github.com/acme/leaf`. */
+  readonly repository: string;
+  readonly workflow: string | undefined;
+  readonly commit: string | undefined;
+}
+
+/** Holds what is known of a release's provenance against a rule that requires one. */
+export function checkProvenance(id: string, found: Provenance | undefined, wanted: string, pattern: string): void {
+  // Both hosts ignore case in a repository's name.
+  if (found && globMatches(wanted.replace(/^https:\/\//, '').toLowerCase(), found.repository.toLowerCase())) return;
+  const [code, message] = found
+    ? ['PROVENANCE_SOURCE', `${id} was built from ${found.repository}.`]
+    : ['PROVENANCE_MISSING', `${id} has no provenance.`];
+  throw new TufguardError(code, message, {
+    details: [`The policy rule "${pattern}" requires a build from ${wanted}.`],
+    hint: "Use another version, ask the package's publisher, or change the rule.",
+  });
+}
 
 /** What a source of trust answers about one release. */
 export interface Signing<T extends SignedArchive = SignedArchive> {

@@ -1,7 +1,9 @@
 import type { TufguardError } from '../base/errors.js';
 import type { Guard } from '../guard/guard.js';
+import type { FetchGate } from '../guard/npm/fetch-gate.js';
 import type { Output } from '../guard/report.js';
 import type { Repository } from '../guard/repository.js';
+import type { Provenance, SignedArchive } from '../guard/signing.js';
 import type { Tree } from '../guard/tree/tree-gate.js';
 import type { Edits } from '../project/edit.js';
 import type { Project } from '../project/project.js';
@@ -23,6 +25,12 @@ export interface Inspection {
   readonly repository: Repository | undefined;
   /** Undefined if the version is not signed. */
   readonly target: Target | undefined;
+  /** In its place, under npm's signatures. */
+  readonly npmSigned?: SignedArchive;
+  /** When the index says that it was published. */
+  readonly published?: string;
+  /** Or why what the registry has does not verify. */
+  readonly provenance?: Provenance | TufguardError;
   /** Why the guard would refuse it. */
   readonly refusal: TufguardError | undefined;
 }
@@ -30,6 +38,8 @@ export interface Inspection {
 /** A project as one manager sees it, outside an install. */
 export interface ProjectView {
   readonly guard: Guard;
+  /** For a manager of npm registries. */
+  readonly gate?: FetchGate;
   /** Every protected registry of this manager's ecosystem that the project uses. */
   repositories(): Repository[];
   /** The repository at a normalised URL, if the project has a root or pin for it. */

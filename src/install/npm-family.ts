@@ -1,7 +1,8 @@
 import { join } from 'node:path';
+import { dict, optionalString, own } from '../base/data.js';
 import { asTufguardError, TufguardError } from '../base/errors.js';
 import { archiveTarget, isVersion, METADATA_PATH } from '../base/npm/names.js';
-import { pickVersion } from '../base/npm/packument.js';
+import { type Packument, pickVersion } from '../base/npm/packument.js';
 import { normalizeRegistry } from '../base/urls.js';
 import { Guard, unsigned } from '../guard/guard.js';
 import { FetchGate } from '../guard/npm/fetch-gate.js';
@@ -10,7 +11,7 @@ import type { Registries } from '../guard/npm/routing.js';
 import { NpmTree, type TreePlaces } from '../guard/npm/tree.js';
 import type { Lock } from '../lockfiles/lock.js';
 import { type Edits, setLine } from '../project/edit.js';
-import type { Manager } from './manager.js';
+import type { Inspection, Manager } from './manager.js';
 import { type ManagerSettings, settingsBelow } from './settings.js';
 
 export interface NpmFamilyManager extends Pick<Manager, 'hookFiles' | 'hook' | 'unhook' | 'installCommand'> {
@@ -33,6 +34,29 @@ function routedTo(registries: Registries, registry: string): string[] {
   return Object.keys(registries).filter(
     (scope) => URL.canParse(registries[scope] ?? '') && normalizeRegistry(registries[scope] ?? '') === registry,
   );
+}
+
+async function inspect(gate: FetchGate, name: string, range: string): Promise<Inspection> {
+  const { repository, source, home } = gate.router.route(name);
+  const load = (): Promise<Packument | undefined> => (source ? gate.signedIndex(name) : gate.index(name));
+  const index = await (isVersion(range) ? source && load().catch(() => undefined) : load());
+  const version = isVersion(range) ? range : index && pickVersion(index, range);
+  if (version === undefined) throw unsigned(`${name}@${range}`, home);
+  const id = { name, version };
+  const target = source?.signsIndexes ? await repository?.find(archiveTarget(name, version)) : undefined;
+  const npmSigned = source?.signsIndexes
+    ? undefined
+    : await source
+        ?.signing(id)
+        .archive()
+        .catch(() => undefined);
+  const refusal = await gate.admit(id).then(() => undefined, asTufguardError);
+  // Sigstore is asked only if the project relies on it already.
+  const isAsked =
+    npmSigned ?? (gate.guard.policy.ruling(name, version).rules.some((rule) => rule.provenance) ? target : undefined);
+  const provenance = isAsked && (await gate.provenance(id, isAsked).catch(asTufguardError));
+  const published = optionalString(own(dict(index?.time), version));
+  return { name, version, repository, target, npmSigned, published, provenance, refusal };
 }
 
 /** The parts of a `Manager` that are alike for everything that installs from an npm registry. */
@@ -61,6 +85,7 @@ export function npmFamily(manager: NpmFamilyManager): Manager {
       const { router } = gate;
       return {
         guard,
+        gate,
         repositories: () => router.repositories(),
         repository: (url) => guard.repository(url, { metadata: METADATA_PATH }),
         async check({ deep }) {
@@ -78,15 +103,7 @@ export function npmFamily(manager: NpmFamilyManager): Manager {
         },
         lockfiles: () => readLocks().map(({ file }) => file),
         tree: () => new NpmTree(gate, readLocks, manager.places?.(gate, readLocks)),
-        async inspect(name, range = 'latest') {
-          const { repository, home } = router.route(name);
-          const index = isVersion(range) ? undefined : await (repository ? gate.signedIndex(name) : gate.index(name));
-          const version = index ? pickVersion(index, range) : isVersion(range) ? range : undefined;
-          if (version === undefined) throw unsigned(`${name}@${range}`, home);
-          const target = await repository?.find(archiveTarget(name, version));
-          const refusal = await gate.admit({ name, version }).then(() => undefined, asTufguardError);
-          return { name, version, repository, target, refusal };
-        },
+        inspect: (name, range = 'latest') => inspect(gate, name, range),
       };
     },
   };

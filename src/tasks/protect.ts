@@ -9,14 +9,13 @@ import { normalizeRegistry } from '../base/urls.js';
 import { SILENT } from '../guard/report.js';
 import { MANAGER_NAMES, type ManagerName } from '../install/manager.js';
 import { checkCertified, newestRoot, readCertificates } from '../project/certified-root.js';
-import { type ConfigSource, configSourcesIn, mergeConfig } from '../project/config.js';
-import { pruneJson, setJson } from '../project/edit-json.js';
-import { setYaml } from '../project/edit-yaml.js';
+import { configSourcesIn, mergeConfig } from '../project/config.js';
 import { Edits } from '../project/edit.js';
 import { checkPin, parseDigest, pinOf, readRoot, type RootFile } from '../project/pins.js';
 import { HOOK_DIR, ROOTS_DIR } from '../project/places.js';
 import { findProject, findRootFile, type Project, requireProject, rootFileNames } from '../project/project.js';
 import type { Pin, RepositoryConfig } from '../project/schema.js';
+import { removeAges, writeEntry } from './config-edits.js';
 import { MANAGERS, requireManagers } from './managers.js';
 
 export interface ProtectOptions {
@@ -45,6 +44,8 @@ export interface Protected extends Changes {
   readonly root: ReturnType<typeof pinOf>;
 }
 
+/** Sigstore's verifier, which only a project with a provenance rule commits. */
+const PROVENANCE_FILES = ['provenance/sigstore.cjs', 'provenance/LICENSES.txt'];
 const HOOK_ATTRIBUTES = '* -text linguist-generated\n';
 const hookSource = (name: string): Buffer => readFileSync(distFile(`hook/${name}`));
 
@@ -52,40 +53,11 @@ const hookSource = (name: string): Buffer => readFileSync(distFile(`hook/${name}
 export function planHook(edits: Edits, dir: string, name: ManagerName, strict?: boolean): void {
   for (const file of [...MANAGERS[name].hookFiles(dir), 'LICENSES.txt'])
     edits.set(join(dir, HOOK_DIR, file), hookSource(file));
+  const needsVerifier = configSourcesIn(dir).some(({ config }) => config.policy?.some((rule) => rule.provenance));
+  for (const file of PROVENANCE_FILES)
+    edits.set(join(dir, HOOK_DIR, file), needsVerifier ? hookSource(file) : undefined);
   edits.text(join(dir, HOOK_DIR, '.gitattributes'), () => HOOK_ATTRIBUTES);
   MANAGERS[name].hook(edits, dir, { strict });
-}
-
-function keyOf(source: ConfigSource, registry: string): string | undefined {
-  return Object.keys(source.config.repositories ?? {}).find((url) => normalizeRegistry(url) === registry);
-}
-
-/** Sets fields of a repository's entry, or with undefined removes the entry, in the file that has it or should. */
-function writeEntry(
-  edits: Edits,
-  dir: string,
-  manager: ManagerName,
-  registry: string,
-  fields: RepositoryConfig | undefined,
-): void {
-  const sources = configSourcesIn(dir);
-  const manifest =
-    manager === 'composer'
-      ? { file: join(dir, 'composer.json'), path: ['extra', 'tufguard'] }
-      : { file: join(dir, 'package.json'), path: ['tufguard'] };
-  const fallback = existsSync(manifest.file) ? manifest : { file: join(dir, '.tufguardrc.json'), path: [] };
-  const source = sources.find((other) => keyOf(other, registry)) ??
-    sources.find(({ file, path }) => path.length === 0 || file === manifest.file) ?? { ...fallback, config: {} };
-  const path = [...source.path, 'repositories', keyOf(source, registry) ?? registry];
-  edits.text(source.file, (text) => {
-    const isJson = source.file.endsWith('.json') || text.trimStart().startsWith('{');
-    if (!fields)
-      return isJson
-        ? pruneJson(text, path).replace(/^\{\}\s*$/, source.path.length > 0 ? '$&' : '')
-        : setYaml(text, path, undefined);
-    const present = Object.entries(fields).filter(([, value]) => value !== undefined);
-    return present.reduce((result, [key, value]) => (isJson ? setJson : setYaml)(result, [...path, key], value), text);
-  });
 }
 
 /** The file that holds, or will hold, a registry's root. A host's plain name is used unless another registry shares it. */
@@ -146,7 +118,7 @@ function removeEmptyFolders(dir: string): void {
   if (readdirSync(dir).length === 0) rmdirSync(dir);
 }
 
-function finish(edits: Edits, dir: string): Changes {
+export function finish(edits: Edits, dir: string): Changes {
   for (const manager of Object.values(MANAGERS)) manager.settle?.(edits, dir);
   const files = edits.pending(dir).sort();
   edits.apply();
@@ -154,12 +126,26 @@ function finish(edits: Edits, dir: string): Changes {
   return { files, notes: edits.notes };
 }
 
-/** Commits a registry's root and pin to the project in `dir`, routes its names there and hooks the manager. */
-export async function protect(dir: string, url: string, options: ProtectOptions): Promise<Protected> {
+/**
+ * Commits a registry's root and pin to the project in `dir`, routes its names there and hooks the manager.
+ * With `signatures`, the entry of a registry under npm's signatures, the root is that of npm's keys and no route changes.
+ */
+export async function protect(
+  dir: string,
+  url: string,
+  options: ProtectOptions,
+  signatures?: RepositoryConfig,
+): Promise<Protected> {
   const registry = normalizeRegistry(url);
   const [manager] = requireManagers(dir, options.manager);
   const { repositories = {} } = mergeConfig(configSourcesIn(dir));
   const known = own(repositories, registry);
+  if (known && Boolean(known.npmSignatures) !== Boolean(signatures)) {
+    const [current, flag] = signatures ? ['its own TUF repository', 'name it without'] : ["npm's signatures", 'add'];
+    throw new TufguardError('USAGE', `${registry} is protected by ${current}.`, {
+      hint: `To keep that, ${flag} --npm-signatures. To change it, run "tufguard unprotect ${registry}" first.`,
+    });
+  }
   const algorithm = /^sha512/i.test(options.pin ?? '') ? 'sha512' : 'sha256';
   const hashes = options.pin === undefined ? undefined : { [algorithm]: parseDigest(algorithm, options.pin) };
   const given: Pin = { hashes, keyids: options.rootKey && [...options.rootKey], version: options.rootVersion };
@@ -179,7 +165,7 @@ export async function protect(dir: string, url: string, options: ProtectOptions)
   const edits = new Edits();
   const pin = pinOf(root);
   if (!committed || !isSameRoot(committed, pin)) edits.set(rootFile, root.utf8);
-  const routed = MANAGERS[manager].route(edits, dir, registry, options.scope ?? []);
+  const routed = signatures?.covers ?? MANAGERS[manager].route(edits, dir, registry, options.scope ?? []);
   const covers = routed && [...new Set([...(known?.covers ?? []), ...routed])];
   const rival = others.find((other) => repositories[other]?.covers?.some((names) => covers?.includes(names)));
   if (rival !== undefined) {
@@ -189,6 +175,7 @@ export async function protect(dir: string, url: string, options: ProtectOptions)
   }
   const metadataUrl = options.metadataUrl && normalizeRegistry(options.metadataUrl);
   writeEntry(edits, dir, manager, registry, {
+    ...signatures,
     root: given.keyids ? { ...pin, keyids: given.keyids } : pin,
     metadataUrl,
     covers,
@@ -266,9 +253,10 @@ export function unprotect(cwd: string, url: string): Changes {
   writeEntry(edits, dir, requireManagers(dir)[0], registry, undefined);
   const roots = project.rootDirs.flatMap((folder) => readdirSync(folder).map((name) => join(folder, name)));
   if (others.length === 0 && !roots.some((file) => file.endsWith('.json') && edits.read(file))) {
+    if (own(project.config.repositories, registry)?.npmSignatures) removeAges(edits, dir, registry);
     for (const name of MANAGER_NAMES) {
       MANAGERS[name].unhook(edits, dir);
-      for (const file of [...MANAGERS[name].hookFiles(dir), 'LICENSES.txt', '.gitattributes'])
+      for (const file of [...MANAGERS[name].hookFiles(dir), ...PROVENANCE_FILES, 'LICENSES.txt', '.gitattributes'])
         edits.set(join(dir, HOOK_DIR, file), undefined);
     }
   }

@@ -1,6 +1,7 @@
 import { existsSync } from 'node:fs';
 import { delimiter, join, relative } from 'node:path';
 import { asTufguardError, type TufguardError } from '../base/errors.js';
+import { npmKeysFrom } from '../guard/npm/signatures/keys.js';
 import { SILENT } from '../guard/report.js';
 import type { Repository } from '../guard/repository.js';
 import { type RoleNode, roleTree } from '../guard/roles.js';
@@ -10,7 +11,7 @@ import { Edits } from '../project/edit.js';
 import { pinnableKeyids, pinOf } from '../project/pins.js';
 import { HOOK_DIR } from '../project/places.js';
 import { requireProject } from '../project/project.js';
-import type { Level } from '../project/schema.js';
+import type { Level, RepositoryConfig } from '../project/schema.js';
 import { MANAGERS } from './managers.js';
 import { managersOf, planHook } from './protect.js';
 
@@ -19,6 +20,12 @@ export interface RegistryStatus {
   readonly covers: readonly string[] | undefined;
   readonly rootFile: string | undefined;
   readonly pinned: boolean;
+  /** Set if npm's signatures are what is trusted. The root and roles are then those of the repository with its keys. */
+  readonly npmSignatures?: {
+    readonly metadataUrl: string;
+    readonly signaturesUrl: string | undefined;
+    readonly keys: readonly { readonly id: string; readonly end: string | undefined }[];
+  };
   /** The root that trust starts from. */
   readonly root?: { readonly version: number; readonly sha256: string; readonly keyids: readonly string[] };
   readonly roles?: RoleNode;
@@ -40,6 +47,7 @@ export interface Status {
   readonly ok: boolean;
   readonly dir: string;
   readonly level: Level;
+  readonly minimumAge?: string;
   readonly warnings: readonly string[];
   readonly registries: readonly RegistryStatus[];
   readonly managers: readonly HookStatus[];
@@ -67,7 +75,7 @@ function hookStatus(dir: string, manager: ManagerName): HookStatus {
 async function registryStatus(
   dir: string,
   repository: Repository,
-  covers: readonly string[] | undefined,
+  { covers, npmSignatures, signaturesUrl }: RepositoryConfig = {},
 ): Promise<RegistryStatus> {
   const { rootFile, pin } = repository.options;
   let status: RegistryStatus = {
@@ -75,11 +83,21 @@ async function registryStatus(
     covers,
     rootFile: rootFile && relative(dir, rootFile),
     pinned: pin !== undefined,
+    npmSignatures: npmSignatures
+      ? { metadataUrl: repository.options.metadataUrls[0], signaturesUrl, keys: [] }
+      : undefined,
   };
   try {
     const start = await repository.startingRoot();
     const { version, hashes } = pinOf(start);
     status = { ...status, root: { version, sha256: hashes.sha256, keyids: pinnableKeyids(start) } };
+    if (status.npmSignatures) {
+      const keys = (await npmKeysFrom(repository)).map(({ id, end }) => ({
+        id,
+        end: end < Infinity ? new Date(end).toJSON() : undefined,
+      }));
+      status = { ...status, npmSignatures: { ...status.npmSignatures, keys } };
+    }
     return { ...status, roles: await roleTree(await repository.client()) };
   } catch (error) {
     return { ...status, error: asTufguardError(error) };
@@ -99,7 +117,7 @@ export async function statusOf(cwd: string, options: { manager?: ManagerName; of
   const distinct = repositories.filter(({ url }, i) => repositories.findIndex((other) => other.url === url) === i);
   const registries = await Promise.all(
     distinct.map((repository) =>
-      registryStatus(project.dir, repository, project.config.repositories?.[repository.url]?.covers),
+      registryStatus(project.dir, repository, project.config.repositories?.[repository.url]),
     ),
   );
   await Promise.all(views.map(({ guard }) => guard.close()));
@@ -114,6 +132,7 @@ export async function statusOf(cwd: string, options: { manager?: ManagerName; of
       managers.every(({ hooked, current }) => hooked && current),
     dir: project.dir,
     level: views[0]?.guard.level ?? 'strict',
+    minimumAge: project.config.minimumAge,
     warnings: [...new Set(views.flatMap(({ guard }) => [...guard.report.warnings]))],
     registries,
     managers,

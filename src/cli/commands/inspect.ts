@@ -1,5 +1,6 @@
 import type { Command } from 'commander';
 import { dict } from '../../base/data.js';
+import { TufguardError } from '../../base/errors.js';
 import { splitSpec } from '../../base/npm/names.js';
 import { count, print, printError, printJson } from '../../base/terminal.js';
 import { attestationsOf, signersOf } from '../../guard/requirements.js';
@@ -9,8 +10,14 @@ import { MANAGERS, requireManagers } from '../../tasks/managers.js';
 import { jsonOption, managerOption } from '../options.js';
 
 async function inspect(view: ProjectView, spec: string, json: boolean | undefined): Promise<void> {
-  const { name, version, repository, target, refusal } = await view.inspect(...splitSpec(spec));
+  const { name, version, repository, target, npmSigned, published, provenance, refusal } = await view.inspect(
+    ...splitSpec(spec),
+  );
   const { action, rules } = view.guard.policy.ruling(name, version);
+  const signed = target ?? npmSigned;
+  const age = view.guard.policy.minimumAge(name, version);
+  const built = provenance instanceof TufguardError ? undefined : provenance;
+  const unbuilt = provenance instanceof TufguardError ? provenance : undefined;
   const signers = (repository && target ? await signersOf(repository, target) : []).map(({ role, chain }) => ({
     role,
     chain: chain.map((link) => ({
@@ -28,7 +35,7 @@ async function inspect(view: ProjectView, spec: string, json: boolean | undefine
   const custom = Object.fromEntries(Object.entries(dict(target?.custom)).filter(([key]) => key !== 'attestations'));
   if (refusal) process.exitCode = 1;
   if (json) {
-    const archive = target && { target: target.path, length: target.length, hashes: target.hashes };
+    const archive = signed && { target: signed.path, length: signed.length, hashes: signed.hashes };
     return printJson({
       ok: !refusal,
       name,
@@ -36,6 +43,11 @@ async function inspect(view: ProjectView, spec: string, json: boolean | undefine
       registry: repository?.url,
       archive,
       signers,
+      npmKey: npmSigned?.keyid,
+      published,
+      minimumAge: age.ms > 0 ? age.text : undefined,
+      provenance: built,
+      provenanceError: unbuilt,
       attestations,
       custom,
       action,
@@ -45,8 +57,9 @@ async function inspect(view: ProjectView, spec: string, json: boolean | undefine
   }
   const rows = [
     ['registry', repository?.url ?? 'not protected'],
-    ['archive', target ? `${target.path}, ${count(target.length, 'byte')}` : 'not signed'],
-    ...Object.entries(target?.hashes ?? {}),
+    ['archive', target ? `${target.path}, ${count(target.length, 'byte')}` : (npmSigned?.path ?? 'not signed')],
+    ...Object.entries(signed?.hashes ?? {}),
+    ['signed by', npmSigned && `npm (${npmSigned.keyid})`],
     ...signers.map(({ chain }) => [
       'signed by',
       [
@@ -59,8 +72,14 @@ async function inspect(view: ProjectView, spec: string, json: boolean | undefine
       `${type}, sha256:${hashes.sha256}, ${count(length, 'byte')}`,
     ]),
     ...(Object.keys(custom).length > 0 ? [['custom', JSON.stringify(custom)]] : []),
+    ['published', published && `${published}, ${target ? 'in the signed index' : "by the registry's word"}`],
+    ['min. age', age.ms > 0 ? age.text : undefined],
+    ['provenance', built ? 'verified' : (unbuilt?.message ?? (npmSigned && 'none'))],
+    ['repository', built?.repository],
+    ['workflow', built?.workflow],
+    ['commit', built?.commit],
     ['rule', `${action} (${rules.map(({ pattern }) => `"${pattern}"`).join(', ') || 'the default'})`],
-  ];
+  ].filter(([, value]) => value !== undefined);
   print(`${name}@${version}`, ...rows.map(([label = '', value]) => `  ${label.padEnd(10)} ${value}`));
   if (refusal) printError(refusal.about(`${name}@${version}`));
 }
@@ -77,7 +96,7 @@ async function run(spec: string, flags: { manager?: ManagerName; offline?: boole
 export function register(program: Command): void {
   program
     .command('inspect')
-    .description('show who signed a version, its digests and attestations, and which rule applies')
+    .description('show who signed a version, its digests, attestations and provenance, and which rule applies')
     .argument('<package[@version]>')
     .option('--offline', 'use cached metadata, until it expires')
     .addOption(managerOption())

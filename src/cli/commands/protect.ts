@@ -1,11 +1,12 @@
 import { type Command, InvalidArgumentError, Option } from 'commander';
-import { TufguardError } from '../../base/errors.js';
 import { MANAGERS } from '../../tasks/managers.js';
-import { protect, type ProtectOptions, updateProtection } from '../../tasks/protect.js';
+import { protectWithSignatures, type SignatureOptions } from '../../tasks/protect-signatures.js';
+import { protect, updateProtection } from '../../tasks/protect.js';
 import { printChanges } from '../changes.js';
 import { jsonOption, managerOption, positiveInteger, repeated } from '../options.js';
+import { SIGNATURES_PROMISE } from '../promise.js';
 
-type Flags = ProtectOptions & { update?: boolean; json?: boolean };
+type Flags = SignatureOptions & { npmSignatures?: boolean; update?: boolean; json?: boolean };
 
 function scope(value: string, previous?: string[]): string[] {
   if (/^@?[\w~-][\w.~-]*$/.test(value)) return repeated(value.replace(/^@?/, '@'), previous);
@@ -14,15 +15,17 @@ function scope(value: string, previous?: string[]): string[] {
 
 async function run(url: string | undefined, flags: Flags): Promise<void> {
   if (flags.update) return printChanges(await updateProtection(process.cwd(), url, flags), flags.json);
-  if (url === undefined) {
-    throw new TufguardError('USAGE', 'protect needs a registry URL, or --update.', {
-      hint: 'See "tufguard protect --help".',
-    });
-  }
-  const result = await protect(process.cwd(), url, flags);
-  const head = [
-    `Protected ${result.registry} for ${result.manager}, from root ${result.root.version} (sha256:${result.root.hashes.sha256}).`,
-  ];
+  const isSignedRegistry = url !== undefined && !flags.npmSignatures && flags.signaturesUrl === undefined;
+  const result = await (isSignedRegistry
+    ? protect(process.cwd(), url, flags)
+    : protectWithSignatures(process.cwd(), url, flags));
+  const from = `root ${result.root.version} (sha256:${result.root.hashes.sha256})`;
+  const head = isSignedRegistry
+    ? [`Protected ${result.registry} for ${result.manager}, from ${from}.`]
+    : [
+        `Protected ${result.registry} for ${result.manager} with npm's signatures. npm's keys come through TUF, from ${from}.`,
+        ...SIGNATURES_PROMISE,
+      ];
   if (flags.tofu) head.push("This root was trusted on first use. Compare its pin with the registry's owner.");
   printChanges(result, flags.json, head, [`Then install with: ${MANAGERS[result.manager].installCommand}`]);
 }
@@ -31,7 +34,9 @@ export function register(program: Command): void {
   program
     .command('protect')
     .description("commit a registry's root to this project, and hook the package manager")
-    .argument('[registry-url]')
+    .argument('[registry-url]', "a signed registry; without one, npm's signatures protect the default registry")
+    .option('--npm-signatures', "trust npm's signature of each version, with its keys from Sigstore's TUF repository")
+    .option('--signatures-url <url>', "the registry to ask for npm's signatures, if a mirror strips them")
     .option('--root <file>', 'the root to trust; needs no network')
     .option('--pin <sha256:hex>', 'download the root and hold it against this digest')
     .option('--root-key <keyid>', 'download the root and require a signature by this key; repeatable', repeated)
@@ -54,10 +59,12 @@ export function register(program: Command): void {
         'tofu',
         'scope',
         'metadataUrl',
+        'npmSignatures',
+        'signaturesUrl',
       ]),
     )
     .option('--scope <@scope>', 'cover this scope only, not the default registry; repeatable', scope)
-    .option('--metadata-url <url>', 'where the TUF metadata is, if not below the registry')
+    .option('--metadata-url <url>', 'where the TUF metadata is, if not below the registry or at Sigstore')
     .option('--strict', 'make npm refuse an unwrapped install before any download')
     .addOption(managerOption())
     .addOption(jsonOption())

@@ -4,6 +4,7 @@ import type { RoleNode } from '../../guard/roles.js';
 import type { ManagerName } from '../../install/manager.js';
 import { type HookStatus, type RegistryStatus, statusOf } from '../../tasks/status.js';
 import { jsonOption, managerOption } from '../options.js';
+import { SIGNATURES_PROMISE } from '../promise.js';
 
 function timeLeft(expires: string): string {
   const hours = (Date.parse(expires) - Date.now()) / 3_600_000;
@@ -30,11 +31,19 @@ function roleLines(role: RoleNode, head: string, margin: string): string[] {
   return [head + facts.filter(Boolean).join('  '), ...children];
 }
 
-function registryLines({ url, covers, rootFile, pinned, root, roles, error }: RegistryStatus): string[] {
+function signatureLines({ metadataUrl, signaturesUrl, keys }: NonNullable<RegistryStatus['npmSignatures']>): string[] {
+  return [
+    `  trust      npm's signatures${signaturesUrl === undefined ? '' : `, asked of ${signaturesUrl}`}; keys from ${metadataUrl}`,
+    ...keys.map(({ id, end }) => `  npm key    ${id}${end === undefined ? '' : `, for versions before ${end}`}`),
+  ];
+}
+
+function registryLines({ url, covers, rootFile, pinned, npmSignatures, root, roles, error }: RegistryStatus): string[] {
   const names = covers?.map((name) => (name === '*' ? 'the default registry' : name)).join(', ');
   const behind = root && roles?.version !== undefined && roles.version > root.version;
   return [
     url + (names ? `  covers ${names}` : ''),
+    ...(npmSignatures ? signatureLines(npmSignatures) : []),
     `  root file  ${rootFile ?? 'none; downloaded and held against the pin'}`,
     ...(root
       ? [`  pin        ${pinned ? '' : 'none; the root is '}version ${root.version}, sha256:${root.sha256}`]
@@ -43,6 +52,7 @@ function registryLines({ url, covers, rootFile, pinned, root, roles, error }: Re
       ? [`             The registry is at root ${roles.version}; "tufguard protect --update" moves there.`]
       : []),
     ...(roles ? roleLines(roles, '  ', '  ') : []),
+    ...(npmSignatures ? SIGNATURES_PROMISE : []),
     ...(error
       ? [`${error.code}: ${error.message}`, ...error.details, error.hint ?? ''].map((line) => `  ${line}`)
       : []),
@@ -70,6 +80,7 @@ async function run(flags: { manager?: ManagerName; offline?: boolean; json?: boo
     print('No registry that this project uses has a root. Run "tufguard protect <registry-url> --root <file>".');
   print(
     ...status.registries.flatMap(registryLines),
+    ...(status.minimumAge === undefined ? [] : [`minimumAge: ${status.minimumAge}`]),
     ...status.managers.flatMap(hookLines),
     ...status.warnings.map((warning) => `warning: ${warning}`),
   );

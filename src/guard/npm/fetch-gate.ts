@@ -1,15 +1,20 @@
-import { inBackground, memo, optionalString, own } from '../../base/data.js';
+import { createHash } from 'node:crypto';
+import { type Dict, dict, inBackground, memo, optionalString, own } from '../../base/data.js';
 import { undefinedIfMissing } from '../../base/errors.js';
 import { LIMITS } from '../../base/limits.js';
-import { archiveTarget, plainUrl } from '../../base/npm/names.js';
-import type { Packument } from '../../base/npm/packument.js';
+import { archiveTarget, isName, isVersion, plainUrl } from '../../base/npm/names.js';
+import { dependenciesOf, type Packument } from '../../base/npm/packument.js';
+import { digestOf, strongestSri } from '../../tuf/hashes.js';
 import type { Guard } from '../guard.js';
 import { downloadVerified } from '../repository.js';
-import type { SignedArchive } from '../signing.js';
+import type { Provenance, SignedArchive } from '../signing.js';
 import { type Contents, tarballContents } from '../tree/contents.js';
 import { Spool } from '../verified-file.js';
+import { checkIndexEntry } from './edges.js';
+import { KeptArchives } from './kept-archives.js';
 import { liveIndex } from './live-index.js';
 import { type Declaration, readDeclarations } from './manifests.js';
+import { ProvenanceReader } from './provenance/provenance.js';
 import { Resolution } from './resolution.js';
 import { Router, type Routing } from './routing.js';
 import type { PackageId } from './source.js';
@@ -27,12 +32,15 @@ export class FetchGate {
   /** Archive URLs that are not at the usual path, from indexes that were served or lockfiles that passed. */
   readonly #unusual = new Map<string, PackageId>();
   readonly #resolution = new Resolution(this);
+  readonly #kept = new KeptArchives();
+  readonly #provenance: ProvenanceReader;
   #declarations: Declaration[] | undefined;
 
   constructor(guard: Guard, routing: Routing, dir = guard.project.dir) {
     this.guard = guard;
     this.router = new Router(guard, routing);
     this.dir = dir;
+    this.#provenance = new ProvenanceReader(guard);
   }
 
   declarations(): Declaration[] {
@@ -88,7 +96,8 @@ export class FetchGate {
     const verified = async (): Promise<Spool> => {
       const target = await this.admit(id);
       if (!target) return unverified();
-      const archive = await this.#download(id, target);
+      await this.checkIndexEntry(id, target);
+      const archive = this.#kept.take(target.path) ?? (await this.#download(id, target));
       // The tree gate will want this, and would otherwise download the archive again.
       inBackground(this.guard.contents.of(target.hashes, () => tarballContents(archive.peek())));
       return archive;
@@ -103,6 +112,54 @@ export class FetchGate {
     );
   }
 
+  /** What a version is known to declare: in its signed index, or without one in its verified archive. */
+  async manifest({ name, version }: PackageId): Promise<Dict | undefined> {
+    const { source } = this.router.route(name);
+    if (!source || !isName(name) || !isVersion(version)) return undefined;
+    if (source.signsIndexes) return own((await this.signedIndex(name))?.versions, version);
+    const target = await this.admit({ name, version });
+    return target && this.#archivedManifest({ name, version }, target);
+  }
+
+  /** Throws if this run resolved from an unsigned index that gives the version more dependencies than it has. */
+  async checkIndexEntry(id: PackageId, target: SignedArchive): Promise<void> {
+    if (this.router.route(id.name).source?.signsIndexes !== false) return;
+    const listed = own((await this.#signed.get(id.name)?.catch(() => undefined))?.versions, id.version);
+    if (dependenciesOf(listed).length === 0) return;
+    checkIndexEntry(id, listed, await this.#archivedManifest(id, target), (dependency) =>
+      this.declarations().some(({ name, kind }) => name === dependency && kind === 'substitute'),
+    );
+  }
+
+  /** The SHA-1 of a version's signed archive, in hex, which is all that old lockfiles have. */
+  async sha1(id: PackageId, target: SignedArchive): Promise<string | undefined> {
+    if (this.router.route(id.name).source?.signsIndexes)
+      return optionalString(dict((await this.manifest(id))?.dist).shasum);
+    const file = `sha1/${digestOf('sha256', strongestSri(target.hashes))}`;
+    const known = this.guard.cache.read(file)?.toString();
+    if (known?.length === 40) return known;
+    const hash = createHash('sha1');
+    for await (const chunk of (await this.#download(id, target)).stream()) hash.update(chunk as Buffer);
+    const digest = hash.digest('hex');
+    this.guard.cache.write(file, digest);
+    return digest;
+  }
+
+  /** Where a version's signed archive was built. Undefined if its registry does not say. */
+  provenance(id: PackageId, target: SignedArchive): Promise<Provenance | undefined> {
+    return this.#provenance.of(id, target, this.router.route(id.name).attestedAt);
+  }
+
+  async #archivedManifest(id: PackageId, target: SignedArchive): Promise<Dict> {
+    const read = async (): Promise<Contents> => {
+      const archive = await this.#download(id, target);
+      // `check` installs nothing.
+      if (this.guard.afresh) return tarballContents(archive.stream());
+      return tarballContents(archive.peek()).finally(() => this.#kept.keep(target.path, archive));
+    };
+    return (await this.guard.contents.of(target.hashes, read)).manifest;
+  }
+
   #download({ name, version }: PackageId, target: SignedArchive): Promise<Spool> {
     const { registry } = this.router.route(name);
     const download = (url: string): Promise<Spool> =>
@@ -113,7 +170,14 @@ export class FetchGate {
   /** Asks the guard about a version from the registry that its name routes to. */
   admit(id: PackageId): Promise<SignedArchive | undefined> {
     const { home, source } = this.router.route(id.name);
-    return this.guard.admit({ name: id.name, version: id.version, source: home, signed: source?.signing(id) });
+    const provenance = (target: SignedArchive): Promise<Provenance | undefined> => this.provenance(id, target);
+    return this.guard.admit({
+      name: id.name,
+      version: id.version,
+      source: home,
+      signed: source?.signing(id),
+      provenance,
+    });
   }
 
   /** The package whose archive a manager means by a URL, if the URL is one that we know for it. */

@@ -1,15 +1,14 @@
-import satisfies from 'semver/functions/satisfies.js';
-import validRange from 'semver/ranges/valid.js';
-import { optionalString, own } from '../../base/data.js';
+import { type Dict, dict, memo, optionalString } from '../../base/data.js';
 import { asTufguardError, TufguardError } from '../../base/errors.js';
 import { isName, isVersion, plainUrl, registrySpec } from '../../base/npm/names.js';
-import { dependenciesOf, hasBundle, type Manifest } from '../../base/npm/packument.js';
+import { dependenciesOf, hasBundle } from '../../base/npm/packument.js';
 import { isSameSource, localPath } from '../../base/npm/sources.js';
 import { redact } from '../../base/urls.js';
 import { type Lock, type LockEdge, type LockEntry, unreadableLock } from '../../lockfiles/lock.js';
 import { strongestSri, toSri } from '../../tuf/hashes.js';
 import type { SignedArchive } from '../signing.js';
 import { signerOf } from '../verified-file.js';
+import { allowsEdge, specsOf, wrongEdge } from './edges.js';
 import type { FetchGate } from './fetch-gate.js';
 import type { Declaration } from './manifests.js';
 
@@ -19,7 +18,7 @@ export interface LockProblem {
 }
 
 export interface LockOptions {
-  /** Also hold each entry's dependencies against its signed index. */
+  /** Also hold each dependency's version against the range that was signed. */
   readonly deep?: boolean;
   /** Dependencies that the command adds, which no manifest declares yet. */
   readonly adding?: readonly Pick<Declaration, 'name' | 'spec' | 'dir'>[];
@@ -36,6 +35,7 @@ class LockCheck {
   readonly #gate: FetchGate;
   readonly #lock: Lock;
   readonly #options: LockOptions;
+  readonly #byName = new Map<string, Declaration[]>();
 
   constructor(gate: FetchGate, lock: Lock, options: LockOptions) {
     this.#gate = gate;
@@ -52,14 +52,13 @@ class LockCheck {
     const entries = this.#lock.entries
       .filter(this.#options.only ?? (() => true))
       .map((entry) => attempt(entry, `${entry.name}@${entry.version}`, this.#check(entry)));
-    const roots = (this.#options.deep ? (this.#lock.roots ?? []) : []).map(([name, edge]) => {
-      const specs = this.#gate.declarations().filter((declaration) => declaration.name === name);
-      return attempt(
+    const roots = (this.#options.deep ? (this.#lock.roots ?? []) : []).map(([name, edge]) =>
+      attempt(
         undefined,
         name,
-        Promise.resolve().then(() => this.#checkEdge('the project', name, edge, specs)),
-      );
-    });
+        Promise.resolve().then(() => this.#checkRoot(name, edge)),
+      ),
+    );
     return (await Promise.all([...entries, ...roots])).flat();
   }
 
@@ -99,31 +98,68 @@ class LockCheck {
       return;
     }
     if (!this.#lock.withoutIntegrity) await this.#checkIntegrity(entry, target);
-    if (this.#options.deep) {
-      const signed = dependenciesOf(await this.#manifestOf(entry));
-      const substitutes = this.#gate.declarations().filter(({ kind }) => kind === 'substitute');
-      for (const [dependency, edge] of entry.edges ?? []) {
-        const optionalPeer = own(
-          (await this.#manifestOf(entry))?.peerDependenciesMeta as Manifest | undefined,
-          dependency,
-        );
-        const specs = [...signed, ...substitutes].filter((other) => other.name === dependency);
-        this.#checkEdge(
-          `${name}@${version}`,
-          dependency,
-          edge,
-          optionalPeer ? [...specs, { spec: '*', optional: true }] : specs,
-        );
-      }
+    const isIndexSigned = router.route(name).source?.signsIndexes;
+    if (!isIndexSigned) {
+      await this.#checkAliases(entry);
+      await this.#gate.checkIndexEntry(entry, target);
     }
+    if (this.#options.deep || !isIndexSigned) await this.#checkEdges(entry);
     guard.report.verified.add(`${name}@${version}`);
   }
 
-  async #manifestOf({ name, version }: Pick<LockEntry, 'name' | 'version'>): Promise<Manifest | undefined> {
-    return isName(name) ? own((await this.#gate.signedIndex(name))?.versions, version) : undefined;
+  /** Where npm's signature is all it takes, anyone's package is signed. It must not stand in for one that the project asks for. */
+  async #checkAliases({ name, version, aliases = [name] }: LockEntry): Promise<void> {
+    for (const alias of aliases) {
+      const asked = this.#declared(alias).map(({ spec }) => registrySpec(alias, spec)?.name ?? alias);
+      if (asked.every((real) => real === name)) continue;
+      await this.#needDeclared(
+        alias,
+        `${name}@${version}`,
+        ({ spec }) => (registrySpec(alias, spec)?.name ?? alias) === name,
+      );
+    }
   }
 
-  /** A claim to be bundled counts only if it names no source of its own, and the parent's signed index bears it out. */
+  /**
+   * Which package each edge leads to. Only `deep` looks at its version too: after an override is removed, the lockfile
+   * that the next install starts from is out of range, and honest.
+   */
+  async #checkEdges(entry: LockEntry): Promise<void> {
+    if (!entry.edges?.size) return;
+    const { deep = false } = this.#options;
+    const manifest = await this.#manifestOf(entry);
+    for (const [name, edge] of entry.edges) {
+      const specs = specsOf(entry.name, manifest, name);
+      // An override may redirect any edge, and a peer takes what the project has under its name.
+      const projects = this.#declared(name).filter(
+        ({ kind }) => kind === 'substitute' || !deep || specs.some(({ optional }) => optional),
+      );
+      if ([...specs, ...projects].some((spec) => allowsEdge(spec, name, edge, deep))) continue;
+      throw wrongEdge(this.#lock.file, `${entry.name}@${entry.version}`, name, edge, specs);
+    }
+  }
+
+  #declared(name: string): Declaration[] {
+    return memo(this.#byName, name, () => {
+      const adding = (this.#options.adding ?? []).map((added) => ({
+        ...added,
+        optional: true,
+        kind: 'dependency' as const,
+      }));
+      return [...this.#gate.declarations(), ...adding].filter((declaration) => declaration.name === name);
+    });
+  }
+
+  /** Undefined if nothing signed says what the entry declares. */
+  async #manifestOf({ name, version, url }: Pick<LockEntry, 'name' | 'version' | 'url'>): Promise<Dict | undefined> {
+    const { router } = this.#gate;
+    // A git or file source may have a private name, which is not asked about.
+    const isElsewhere =
+      url !== undefined && !router.route(name).source?.signsIndexes && !router.isUsualUrl(name, version, url);
+    return isElsewhere ? undefined : this.#gate.manifest({ name, version });
+  }
+
+  /** A claim to be bundled counts only if it names no source of its own, and what the parent signed bears it out. */
   async #isBundled({ bundledIn: parent, url }: LockEntry): Promise<boolean> {
     if (!parent || url !== undefined) return false;
     const signed = await this.#manifestOf(parent);
@@ -141,7 +177,11 @@ class LockCheck {
         .declarations()
         .some((other) => other.name === name && other.kind === 'substitute' && other.spec !== spec);
       if (isOverridden || guard.policy.ruling(name).action === 'allow') continue;
-      await this.#needDeclared(name, redact(spec), (by) => by.spec === spec);
+      await this.#needDeclared(
+        name,
+        redact(spec),
+        (by) => by.spec === spec || isSameSource({ url: spec, dir: this.#lock.dir }, by.spec, by.dir),
+      );
     }
   }
 
@@ -152,7 +192,7 @@ class LockCheck {
     const { router } = this.#gate;
     if (router.isUsualUrl(name, version, url)) return true;
     const { home, registry } = router.route(name);
-    const listed = optionalString((await this.#manifestOf(entry))?.dist.tarball);
+    const listed = optionalString(dict((await this.#manifestOf(entry))?.dist).tarball);
     return listed !== undefined && [listed, listed.replace(registry, home)].map(plainUrl).includes(plainUrl(url));
   }
 
@@ -162,8 +202,7 @@ class LockCheck {
     source: string,
     asks: (by: { spec: string; dir: string }) => boolean,
   ): Promise<void> {
-    const declared = [...this.#gate.declarations(), ...(this.#options.adding ?? [])];
-    if (declared.some((declaration) => declaration.name === name && asks(declaration))) return;
+    if (this.#declared(name).some(asks)) return;
     for (const parent of this.#lock.entries.filter(({ edges }) => edges?.has(name))) {
       const signed = dependenciesOf(await this.#manifestOf(parent));
       if (signed.some((dependency) => dependency.name === name && asks({ spec: dependency.spec, dir: this.#lock.dir })))
@@ -183,8 +222,7 @@ class LockCheck {
     const signed = Object.entries(target.hashes).map(([algorithm, hex]) => toSri(algorithm, hex));
     const locked = entry.integrity?.split(/\s+/).filter(Boolean) ?? [];
     if (locked.some((digest) => digest.startsWith('sha1-'))) {
-      // Old lockfiles have only this, and only the index has it to compare.
-      const shasum = optionalString((await this.#manifestOf(entry))?.dist.shasum);
+      const shasum = await this.#gate.sha1(entry, target);
       if (shasum) signed.push(toSri('sha1', shasum));
     }
     if (locked.length > 0 && locked.every((digest) => signed.includes(digest))) return;
@@ -199,29 +237,10 @@ class LockCheck {
     );
   }
 
-  #checkEdge(owner: string, name: string, edge: LockEdge, specs: readonly { spec: string; optional: boolean }[]): void {
-    const allows = ({ spec, optional }: { spec: string; optional: boolean }): boolean => {
-      if (!edge) return true;
-      const wanted = registrySpec(name, spec);
-      if (wanted?.name !== edge.name) return false;
-      // A tag has no range, and managers only warn when a peer is out of its range.
-      return (
-        optional ||
-        validRange(wanted.range, true) === null ||
-        satisfies(edge.version, wanted.range, { loose: true, includePrerelease: true })
-      );
-    };
-    if (specs.some(allows)) return;
-    const locked = edge ? `${name} → ${edge.name}@${edge.version}` : name;
-    const declared =
-      specs.length === 0
-        ? 'it declares no such dependency'
-        : `it asks for ${specs.map(({ spec }) => spec).join(' or ')}`;
-    throw new TufguardError(
-      'LOCK_DEPENDENCY',
-      `${this.#lock.file} gives ${owner} the dependency ${locked}, but ${declared}.`,
-      { hint: RESTORE },
-    );
+  #checkRoot(name: string, edge: LockEdge): void {
+    const specs = this.#declared(name);
+    if (!specs.some((spec) => allowsEdge(spec, name, edge, true)))
+      throw wrongEdge(this.#lock.file, 'the project', name, edge, specs);
   }
 }
 

@@ -35,7 +35,7 @@ function substitutesIn(settings: Dict): [string, string][] {
     ...overridesIn(settings.resolutions),
     ...[settings.catalog, ...Object.values(dict(settings.catalogs))].flatMap(stringEntries),
     ...Object.values(dict(settings.packageExtensions)).flatMap((extension) =>
-      stringEntries(dict(extension).dependencies),
+      DEPENDENCY_FIELDS.flatMap((field) => stringEntries(dict(extension)[field])),
     ),
   ];
 }

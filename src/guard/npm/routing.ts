@@ -30,6 +30,8 @@ export interface Route {
   readonly home: string;
   /** The host that the manager asks: the home, or a mirror held to the home's metadata. */
   readonly registry: string;
+  /** The host to ask for npm's signatures and for provenance. */
+  readonly attestedAt: string;
   /** Every registry URL that an index or a lockfile may have these names' archives below. */
   readonly hosts: readonly string[];
   /** Set, like `source`, if the name is protected. It signs the packages, or holds npm's keys. */
@@ -40,13 +42,13 @@ export interface Route {
 /** Decides which repository a name belongs to. Only committed files can take a name away from one. */
 export class Router {
   readonly #guard: Guard;
-  readonly #routing: Routing;
+  readonly routing: Routing;
   readonly #plainHosts = new Map<string, string>();
   readonly #routes = new Map<string, Route>();
 
   constructor(guard: Guard, routing: Routing) {
     this.#guard = guard;
-    this.#routing = routing;
+    this.routing = routing;
   }
 
   route(name: string): Route {
@@ -55,7 +57,7 @@ export class Router {
 
   routeScope(scope: string): Route {
     return memo(this.#routes, scope, () => {
-      const { committed, effective } = this.#routing;
+      const { committed, effective } = this.routing;
       const registry = normalizeRegistry(own(effective, scope) ?? effective.default ?? NPM_REGISTRY);
       const ownRoute = this.#covering(scope) ?? (scope === 'default' ? undefined : own(committed, scope));
       const claimed = ownRoute ?? this.#covering('*') ?? committed.default ?? NPM_REGISTRY;
@@ -64,15 +66,36 @@ export class Router {
         if (!repository) continue;
         const { npmSignatures, signaturesUrl } = own(this.#guard.project.config.repositories, home) ?? {};
         if (!npmSignatures)
-          return { home, registry, hosts: [registry, home], repository, source: new TufSource(repository, registry) };
+          return {
+            home,
+            registry,
+            attestedAt: registry,
+            hosts: [registry, home],
+            repository,
+            source: new TufSource(repository, registry),
+          };
         // A scope that is sent to a registry of its own may be private, so its names go nowhere else.
         const isApart = registry !== home && registry !== normalizeRegistry(effective.default ?? NPM_REGISTRY);
         const signatures = signaturesUrl === undefined || isApart ? registry : normalizeRegistry(signaturesUrl);
         const isUsualUrl = ({ name, version }: PackageId, url: string): boolean => this.isUsualUrl(name, version, url);
         const source = new SignatureSource(this.#guard, { repository, registry, signatures, isUsualUrl });
-        return { home, registry, hosts: [registry, home, NPM_REGISTRY, YARN_REGISTRY], repository, source };
+        return {
+          home,
+          registry,
+          attestedAt: signatures,
+          hosts: [registry, home, NPM_REGISTRY, YARN_REGISTRY],
+          repository,
+          source,
+        };
       }
-      return { home: registry, registry, hosts: [registry], repository: undefined, source: undefined };
+      return {
+        home: registry,
+        registry,
+        attestedAt: registry,
+        hosts: [registry],
+        repository: undefined,
+        source: undefined,
+      };
     });
   }
 
@@ -94,7 +117,7 @@ export class Router {
   /** `default`, and every scope that may have a route of its own. */
   scopes(): string[] {
     const covered = Object.values(this.#guard.project.config.repositories ?? {}).flatMap(({ covers }) => covers ?? []);
-    const routed = Object.keys({ ...this.#routing.committed, ...this.#routing.effective });
+    const routed = Object.keys({ ...this.routing.committed, ...this.routing.effective });
     return [...new Set(['default', ...covered, ...routed])].filter((scope) => scope !== '*');
   }
 

@@ -2,7 +2,7 @@
  * npm's signatures as a source of trust. TUF delivers npm's keys, and a key vouches for a name, a version and a digest.
  * All else that a registry says is unsigned: the list of versions, their times, dependencies and scripts.
  */
-import { type Dict, dict, memo, optionalString, own } from '../../../base/data.js';
+import { type Dict, dict, memo, optionalString, own, stringEntries } from '../../../base/data.js';
 import { asTufguardError, codeOf, TufguardError } from '../../../base/errors.js';
 import { LIMITS } from '../../../base/limits.js';
 import { archiveTarget } from '../../../base/npm/names.js';
@@ -23,8 +23,9 @@ interface Statement {
   readonly time?: unknown;
 }
 
-export interface NpmSigned extends SignedArchive {
-  readonly keyid: string;
+interface Found {
+  readonly archive: SignedArchive;
+  readonly time: unknown;
 }
 
 export interface SignatureRoute {
@@ -65,15 +66,15 @@ export class SignatureSource implements TrustSource {
   readonly #route: SignatureRoute;
   readonly #indexes = new Map<string, Promise<Packument | undefined>>();
   readonly #statements = new Map<string, Promise<Map<string, Statement>>>();
-  readonly #signed = new Map<string, Promise<{ archive: NpmSigned; time: unknown }>>();
+  readonly #signed = new Map<string, Promise<Found>>();
 
   constructor(guard: Guard, route: SignatureRoute) {
     this.#guard = guard;
     this.#route = route;
   }
 
-  signing(id: PackageId): Signing<NpmSigned> {
-    const signed = () => memo(this.#signed, `${id.name}@${id.version}`, () => this.#find(id));
+  signing(id: PackageId): Signing {
+    const signed = (): Promise<Found> => memo(this.#signed, `${id.name}@${id.version}`, () => this.#find(id));
     return {
       archive: async () => (await signed()).archive,
       releasedAt: async () => (await signed()).time,
@@ -94,9 +95,14 @@ export class SignatureSource implements TrustSource {
       const defused = ([version, { scripts, ...manifest }]: [string, Manifest]): [string, Manifest] => {
         const listed = optionalString(manifest.dist.tarball) ?? '';
         const tarball = isUsualUrl({ name, version }, listed) ? listed : registry + archiveTarget(name, version);
-        // npm would run the index's scripts. Given only this flag, managers read them from the archive.
+        // npm would run the index's scripts; given only the flag, it reads them from the archive. They stay under
+        // names that nothing runs, since Yarn searches them for node-gyp.
+        const inert = stringEntries(scripts).map(([event, command]) => [`listed:${event}`, command] as const);
         const flag = INSTALL_SCRIPTS.some((event) => dict(scripts)[event]) && { hasInstallScript: true };
-        return [version, { ...manifest, ...flag, dist: { ...manifest.dist, tarball } }];
+        return [
+          version,
+          { ...manifest, ...flag, scripts: Object.fromEntries(inert), dist: { ...manifest.dist, tarball } },
+        ];
       };
       return index && { ...index, versions: Object.fromEntries(Object.entries(index.versions).map(defused)) };
     });
@@ -110,7 +116,7 @@ export class SignatureSource implements TrustSource {
   }
 
   /** Takes the first answer that is signed and old enough: the stored one, then the registry's, smallest first. */
-  async #find({ name, version }: PackageId): Promise<{ archive: NpmSigned; time: unknown }> {
+  async #find({ name, version }: PackageId): Promise<Found> {
     const guard = this.#guard;
     const path = archiveTarget(name, version);
     const keys = await this.warmUp();
@@ -119,9 +125,12 @@ export class SignatureSource implements TrustSource {
     const { offline } = guard.http.settings;
     const stored = guard.afresh && !offline ? {} : parsed(guard.cache.read(file));
     const kept = stored.format === 1 ? statementOf(stored, stored.time) : undefined;
-    const sources = [() => Promise.resolve(kept), ...(offline && kept ? [] : this.#questions({ name, version }))];
+    const sources = [
+      (): Promise<Statement | undefined> => Promise.resolve(kept),
+      ...(offline && kept ? [] : this.#questions({ name, version })),
+    ];
 
-    let best: { archive: NpmSigned; time: unknown } | undefined;
+    let best: Found | undefined;
     let refusal: TufguardError | undefined;
     let isListed = false;
     for (const ask of sources) {
@@ -153,8 +162,9 @@ export class SignatureSource implements TrustSource {
     const { http, policy } = this.#guard;
     const { registry, signatures } = this.#route;
     const resolved = signatures === registry ? this.#indexes.get(name) : undefined;
-    const fromIndex = (accept: string) => async () => {
-      const load = async () => statementsIn(await (resolved ?? liveIndex(http, signatures, name, accept)));
+    const fromIndex = (accept: string) => async (): Promise<Statement | undefined> => {
+      const load = async (): Promise<Map<string, Statement>> =>
+        statementsIn(await (resolved ?? liveIndex(http, signatures, name, accept)));
       return (await memo(this.#statements, `${name} ${accept}`, load)).get(version);
     };
     if (resolved) return [fromIndex(FULL)];
