@@ -2,8 +2,10 @@ import { readFileSync } from 'node:fs';
 import { memo } from '../base/data.js';
 import { codeOf, TufguardError } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
+import { PROXY_HEADER } from '../base/npm/origin.js';
 import { count } from '../base/terminal.js';
 import { encodePath, redact } from '../base/urls.js';
+import { collect } from '../net/body.js';
 import type { Http } from '../net/http.js';
 import { type Cache, metadataStore } from '../project/cache.js';
 import { checkPin, pinOf, readRoot, type RootFile } from '../project/pins.js';
@@ -73,10 +75,12 @@ export async function downloadVerified(
   }
 }
 
-/** A protected registry during one install: its starting root, one TUF update, and verified downloads. */
+/** A protected registry during one install: its starting root, a TUF update, and verified downloads. */
 export class Repository {
   readonly url: string;
   readonly options: RepositoryOptions;
+  /** What a signing proxy said of its upstream with the timestamp; undefined for any other host. It is not signed. */
+  upstream: string | undefined;
   #root: Promise<RootFile> | undefined;
   #client: Promise<TufClient> | undefined;
   readonly #found = new Map<string, Promise<Target | undefined>>();
@@ -105,6 +109,21 @@ export class Repository {
         this.options.onExpiry?.(Date.parse(expires));
       return target;
     });
+  }
+
+  /** Updates again, if the timestamp is older than this version. Lookups then answer from the new state. */
+  async catchUp(version: number): Promise<void> {
+    const used = this.client();
+    if (!((await (await used).refresh()).timestamp.version < version)) return;
+    if (this.#client !== used) return this.catchUp(version);
+    this.#client = undefined;
+    this.#found.clear();
+    await (await this.client()).refresh();
+  }
+
+  /** Where the metadata came from. */
+  get metadataUrl(): string {
+    return this.options.metadataUrls[this.#reachable] as string;
   }
 
   download(target: SignedBytes, kind: TargetKind, url: string, registry?: string): Promise<Spool> {
@@ -176,7 +195,7 @@ export class Repository {
   }
 
   #storedUrl(path: string): string {
-    return `${this.options.metadataUrls[this.#reachable]}targets/${encodePath(path)}`;
+    return `${this.metadataUrl}targets/${encodePath(path)}`;
   }
 
   async #fetchMetadata(file: string, maxBytes: number): Promise<Buffer> {
@@ -185,7 +204,10 @@ export class Repository {
     const headers = /^timestamp|\.root\.json$/.test(file) ? { 'cache-control': 'no-cache' } : undefined;
     for (let i = this.#reachable; ; i++) {
       try {
-        const bytes = await http.bytes(`${metadataUrls[i]}${file}`, { maxBytes, headers });
+        const bytes = await http.download(`${metadataUrls[i]}${file}`, { maxBytes, headers }, (body, info) => {
+          if (file === 'timestamp.json') this.upstream = info.header(PROXY_HEADER);
+          return collect(body);
+        });
         this.#reachable = i;
         return bytes;
       } catch (error) {

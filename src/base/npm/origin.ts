@@ -45,7 +45,8 @@ const strings = (value: unknown): string[] => list(value).flatMap((item) => opti
 
 export function originFrom(record: Dict): Origin {
   const waiting = Object.entries(dict(record.waiting)).map(
-    ([version, times]) => [version, { published: String(dict(times).published), until: String(dict(times).until) }] as const,
+    ([version, times]) =>
+      [version, { published: String(dict(times).published), until: String(dict(times).until) }] as const,
   );
   return {
     kept: strings(record.kept),
@@ -63,6 +64,14 @@ export function originFrom(record: Dict): Origin {
 export function originOf(index: Packument | undefined): Origin | undefined {
   const record = index?.tufguard;
   return isDict(record) && record.format === 1 ? originFrom(record) : undefined;
+}
+
+/** Also for an older mirror, which recorded no origin. Only a registry puts its signatures on a version, so those tell. */
+export function mirroredOrigin(index: Packument): Origin | undefined {
+  const entries = Object.values(index.versions);
+  const isSignedByNpm =
+    index.tufguard === undefined && entries.length > 0 && entries.every(({ dist }) => dist.signatures);
+  return originOf(index) ?? (isSignedByNpm ? originFrom({ kept: Object.keys(index.versions) }) : undefined);
 }
 
 export function withOrigin(index: Packument, origin: Origin): Packument {
@@ -95,14 +104,21 @@ export function whyWithheld(index: Packument, range: string): TufguardError | un
   if (!origin || pickVersion(index, range) !== undefined) return undefined;
   const { name } = index;
   const [soonest] = Object.entries(origin.waiting)
-    .filter(([version]) => version === own(origin.waitingTags, range) || range === 'latest' || satisfies(version, range, true))
+    .filter(
+      ([version]) =>
+        version === own(origin.waitingTags, range) || range === 'latest' || satisfies(version, range, true),
+    )
     .sort(([, a], [, b]) => a.until.localeCompare(b.until));
   if (soonest) {
     const [id, { published, until }] = [`${name}@${soonest[0]}`, soonest[1]];
-    return new TufguardError('TOO_YOUNG', `${id} dates from ${published}, and the registry holds it back until ${until}.`, {
-      subject: id,
-      hint: `Wait, or use an older version. The registry's operator can let it in with "tufguard upstream allow ${id}".`,
-    });
+    return new TufguardError(
+      'TOO_YOUNG',
+      `${id} dates from ${published}, and the registry holds it back until ${until}.`,
+      {
+        subject: id,
+        hint: `Wait, or use an older version. The registry's operator can let it in with "tufguard upstream allow ${id}".`,
+      },
+    );
   }
   const asked = validRange(range, true) === null ? '*' : range;
   const advisories = isVersion(range)

@@ -4,6 +4,7 @@ import { dict, inBackground, memo, own } from '../../base/data.js';
 import type { TufguardError } from '../../base/errors.js';
 import { LIMITS } from '../../base/limits.js';
 import { archiveTarget, registrySpec } from '../../base/npm/names.js';
+import { originOf, whyWithheld } from '../../base/npm/origin.js';
 import {
   dependenciesOf,
   hasBundle,
@@ -61,6 +62,7 @@ export class Resolution {
     const gate = this.#gate;
     const { policy } = gate.guard;
     const { repository, source } = gate.router.route(name);
+    const outage = policy.may('verify', name) ? await this.#supplyWanted(name) : undefined;
     const [signed, upstream] = await Promise.all([
       policy.may('verify', name) || policy.may('deny', name) ? gate.signedIndex(name) : undefined,
       !repository || policy.may('allow', name) ? gate.upstreamIndex(name) : undefined,
@@ -73,7 +75,10 @@ export class Resolution {
       if (action === 'allow' || (action === 'verify' && !repository)) versions[version] = manifest;
     }
     const signedVersions = (upstream ? signed : base)?.versions ?? {};
+    const origin = source?.signsIndexes ? originOf(signed) : undefined;
+    const isUnfetched = (version: string): boolean => origin?.kept.includes(version) === false;
     for (const [version, manifest] of Object.entries(signedVersions)) {
+      if (outage && isUnfetched(version)) continue;
       if (policy.ruling(name, version).action !== 'deny' && !this.#isWaiting(base, version))
         versions[version] = manifest;
     }
@@ -87,17 +92,22 @@ export class Resolution {
       tags.latest = fallbackFor(tags.latest, Object.keys(versions)) ?? tags.latest;
     const build = (): Packument => withVersions({ ...base, ...time, 'dist-tags': tags }, versions);
     if (!repository || !source?.signsIndexes) return build();
+    const ranges = (): string[] => [...(this.#wanted.get(name)?.keys() ?? ['*'])];
+    if (
+      outage &&
+      ranges().some((range) => isUnfetched(pickVersion(base, range) ?? '') && pickVersion(build(), range))
+    ) {
+      gate.guard.report.warn(`older versions than the newest are used. ${outage.message}`);
+    }
 
     // Looking up every version would fetch most of a repository's bins, so only likely picks are checked for
     // revocation here. Any other pick meets the lock gate.
     for (let index = build(); ; index = build()) {
-      const picks = new Set(
-        [...(this.#wanted.get(name)?.keys() ?? ['*'])].flatMap((range) => pickVersion(index, range) ?? []),
-      );
+      const picks = new Set(ranges().flatMap((range) => pickVersion(index, range) ?? []));
       const revoked = await Promise.all(
         [...picks].map(async (version) => {
           const manifest = versions[version];
-          if (!manifest || policy.ruling(name, version).action !== 'verify') return false;
+          if (!manifest || isUnfetched(version) || policy.ruling(name, version).action !== 'verify') return false;
           const target = await repository.find(archiveTarget(name, version));
           if (!target) return delete versions[version];
           (manifest.dist as Record<string, unknown>).integrity ??= strongestSri(target.hashes);
@@ -129,11 +139,40 @@ export class Resolution {
         if (needed) return problem;
         guard.report.warn(`an optional dependency is left out: ${problem.message}`);
       }
+      const withheld = source?.signsIndexes && unfiltered ? whyWithheld(unfiltered, range) : undefined;
+      if (withheld && !needed) guard.report.warn(`an optional dependency is left out: ${withheld.message}`);
       if (!needed) continue;
       if (guard.policy.ruling(name, version).action === 'deny') return guard.denial(name, version).about(id);
-      return source?.signsIndexes ? unsigned(id, home).about(id) : undefined;
+      if (!source?.signsIndexes) return undefined;
+      const isUnfetched = version !== undefined && originOf(unfiltered)?.kept.includes(version) === false;
+      const reason = withheld ?? (await this.#supply(name, range)) ?? (isUnfetched ? source.outage?.() : undefined);
+      return (reason ?? unsigned(id, home)).about(id);
     }
     return undefined;
+  }
+
+  async #supply(name: string, range: string): Promise<TufguardError | undefined> {
+    const { guard, router } = this.#gate;
+    return guard.policy.may('verify', name)
+      ? router.route(name).source?.supply?.({ name, range, tree: true })
+      : undefined;
+  }
+
+  /** Has a signing proxy fetch what the name is wanted at. Resolves to why only fetched versions can be offered. */
+  async #supplyWanted(name: string): Promise<TufguardError | undefined> {
+    const { source } = this.#gate.router.route(name);
+    if (!source?.supply) return undefined;
+    // A known package that is only looked at, as by `outdated`, needs no archive.
+    const ranges = this.#wanted.get(name)?.keys() ?? ((await source.index(name)) ? [] : ['latest']);
+    const problems = await Promise.all(
+      [...ranges].map(async (range) => ({ range, problem: await this.#supply(name, range) })),
+    );
+    const index = await source.index(name);
+    // The proxy has stopped following the name, or upstream has lost an archive that it lists.
+    const lost = problems.find(
+      ({ range, problem }) => problem?.code === 'UNSIGNED' && index && pickVersion(index, range),
+    );
+    return source.outage?.() ?? lost?.problem;
   }
 
   #isWaiting({ name, time }: Packument, version: string): boolean {
@@ -143,6 +182,9 @@ export class Resolution {
   }
 
   async #prefetch(name: string, range: string, needed: boolean): Promise<void> {
+    // The name of a workspace is not the registry's business, unless the manager itself asks for it.
+    const isLocal = this.#gate.declarations().some((other) => other.name === name && other.kind !== 'dependency');
+    if (!isLocal) await this.#supply(name, range);
     const index = await this.#gate.signedIndex(name);
     let version = index && pickVersion(index, range);
     if (index && version !== undefined && this.#isWaiting(index, version)) {

@@ -25,6 +25,8 @@ export interface ReleaseChange extends TargetChange {
   readonly tags?: readonly string[];
   /** Replaces the index entry of a version that is there. */
   readonly repair?: boolean;
+  /** It comes from another registry. */
+  readonly mirrored?: boolean;
 }
 
 export type PackageChange =

@@ -2,7 +2,15 @@
 import semver from 'semver';
 import { type Dict, dict, optionalString, own, stringEntries } from '../../base/data.js';
 import { ANY_REGISTRY, archiveTarget } from '../../base/npm/names.js';
-import { advisoriesOn, type Advisory, type Origin, originFrom, originOf, withOrigin } from '../../base/npm/origin.js';
+import {
+  advisoriesOn,
+  type Advisory,
+  mirroredOrigin,
+  type Origin,
+  originFrom,
+  originOf,
+  withOrigin,
+} from '../../base/npm/origin.js';
 import { type Manifest, type Packument, withVersions } from '../../base/npm/packument.js';
 import { toSri } from '../../tuf/hashes.js';
 import type { Blob } from '../asked/content.js';
@@ -52,17 +60,16 @@ export function offerOf(index: Packument): Packument {
   const { name } = index;
   const versions = Object.entries(index.versions).map(([key, entry]) => [key, entryOf(name, key, entry)] as const);
   const time = Object.fromEntries(stringEntries(index.time));
-  return { name, ...only(index, PACKAGE_FIELDS), 'dist-tags': index['dist-tags'], versions: Object.fromEntries(versions), time };
+  return {
+    name,
+    ...only(index, PACKAGE_FIELDS),
+    'dist-tags': index['dist-tags'],
+    versions: Object.fromEntries(versions),
+    time,
+  };
 }
 
 export const emptyIndex = (name: string): Packument => ({ name, 'dist-tags': {}, versions: {} });
-
-/** Mirrors of format 1 recorded no origin. Only a registry puts its signatures on a version, so those tell. */
-export function mirroredOrigin(index: Packument): Origin | undefined {
-  const entries = Object.values(index.versions);
-  const isSignedByNpm = index.tufguard === undefined && entries.length > 0 && entries.every(({ dist }) => dist.signatures);
-  return originOf(index) ?? (isSignedByNpm ? originFrom({ kept: Object.keys(index.versions) }) : undefined);
-}
 
 /** Whether two entries state different digests by one algorithm. */
 function statesOtherBytes(first: Manifest, later: Manifest): boolean {
@@ -88,7 +95,9 @@ function tagsOf(before: Dict<string>, offered: Dict<string>, versions: Dict<Mani
     return semver.rsort(stable).find((key) => !versions[key]?.deprecated) ?? stable[0];
   };
   const tags = Object.entries(offered).flatMap(([tag, version]) => {
-    const target = own(versions, version) ? version : ((tag === 'latest' ? below(version) : undefined) ?? own(before, tag));
+    const target = own(versions, version)
+      ? version
+      : ((tag === 'latest' ? below(version) : undefined) ?? own(before, tag));
     return target === undefined ? [] : [[tag, target] as const];
   });
   return Object.fromEntries(tags);
@@ -143,16 +152,19 @@ export function followedIndex(before: Packument, offer: Packument | undefined, r
   const about = isGone ? before : offer;
   const tags = tagsOf(before['dist-tags'], offeredTags, versions);
   time.modified = dict(before.time).modified;
-  return withOrigin(withVersions({ name, ...only(about, PACKAGE_FIELDS), 'dist-tags': tags, versions, time }, versions), {
-    kept: Object.keys(versions).filter((version) => held.has(version)),
-    waiting,
-    waitingTags: Object.fromEntries(Object.entries(offeredTags).filter(([, version]) => own(waiting, version))),
-    malware: rules.malware,
-    quarantined,
-    revoked: was.revoked,
-    changed: offer ? changed : was.changed,
-    removed: offer ? removed : was.removed,
-  });
+  return withOrigin(
+    withVersions({ name, ...only(about, PACKAGE_FIELDS), 'dist-tags': tags, versions, time }, versions),
+    {
+      kept: Object.keys(versions).filter((version) => held.has(version)),
+      waiting,
+      waitingTags: Object.fromEntries(Object.entries(offeredTags).filter(([, version]) => own(waiting, version))),
+      malware: rules.malware,
+      quarantined,
+      revoked: was.revoked,
+      changed: offer ? changed : was.changed,
+      removed: offer ? removed : was.removed,
+    },
+  );
 }
 
 /** The index once these archives are signed. Old versions gain the sha512 that upstream does not state. */

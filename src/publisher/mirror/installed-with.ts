@@ -16,7 +16,9 @@ export function installedWith(manifest: Dict): Dependency[] {
 /** Those that only Yarn asks the registry for: node-gyp, and the ones that the archive bundles. */
 export function addedByYarn(manifest: Dict): Dependency[] {
   const usual = new Set(installedWith(manifest).map(({ name }) => name));
-  const bundled = dependenciesOf(manifest, ['dependencies', 'optionalDependencies']).filter(({ name }) => !usual.has(name));
+  const bundled = dependenciesOf(manifest, ['dependencies', 'optionalDependencies']).filter(
+    ({ name }) => !usual.has(name),
+  );
   const builds = stringEntries(manifest.scripts).some(([, script]) => BUILDS_NATIVELY.test(script));
   const hasGyp = dependenciesOf(manifest).some(({ name }) => name === 'node-gyp');
   const added = [...bundled, ...(builds && !hasGyp ? [{ name: 'node-gyp', spec: 'latest' }] : [])];

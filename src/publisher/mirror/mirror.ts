@@ -94,7 +94,11 @@ export async function mirror(repository: SigningRepository, options: MirrorOptio
   const state = await repository.state();
   if (state.ecosystem.name !== 'npm') throw usage('Only npm registries can be mirrored.', 'Use "tufguard repo add".');
   const { cwd = process.cwd(), from } = options;
-  const upstream = new Upstream(readNpmrc(cwd, from === undefined ? {} : { registry: from }), cwd, from === undefined ? undefined : { default: from });
+  const upstream = new Upstream(
+    readNpmrc(cwd, from === undefined ? {} : { registry: from }),
+    cwd,
+    from === undefined ? undefined : { default: from },
+  );
   const scratch = await mkdtemp(join(tmpdir(), 'tufguard-mirror-'));
   try {
     const selection = new Selection(options, {

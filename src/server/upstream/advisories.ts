@@ -54,7 +54,8 @@ export class Advisories {
       const before = byId.get(id) ?? [];
       if (before.some((row) => row[3] > modified)) continue;
       const ranges = new Map(before.map(([name]) => [name, '']));
-      for (const [name, range] of affects) ranges.set(name, ranges.get(name) ? `${ranges.get(name)} || ${range}` : range);
+      for (const [name, range] of affects)
+        ranges.set(name, ranges.get(name) ? `${ranges.get(name)} || ${range}` : range);
       const after = [...ranges].map(([name, range]): Row => [name, id, range, modified]);
       if (JSON.stringify(after) === JSON.stringify(before)) continue;
       byId.set(id, after);

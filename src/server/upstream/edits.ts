@@ -2,18 +2,12 @@
 import { dict, own } from '../../base/data.js';
 import { LIMITS } from '../../base/limits.js';
 import { archiveTarget, indexTarget } from '../../base/npm/names.js';
-import { advisoriesOn, type Origin, originFrom, originOf, withOrigin } from '../../base/npm/origin.js';
+import { advisoriesOn, mirroredOrigin, type Origin, originFrom, originOf, withOrigin } from '../../base/npm/origin.js';
 import { type Packument, parsePackument } from '../../base/npm/packument.js';
 import { type Blob, blobOf } from '../../publisher/asked/content.js';
 import { tombstonePath } from '../../publisher/asked/refusals.js';
 import type { Draft } from '../../publisher/draft/draft.js';
-import {
-  emptyIndex,
-  followedIndex,
-  mirroredOrigin,
-  type Rules,
-  withArchives,
-} from '../../publisher/mirror/followed-index.js';
+import { emptyIndex, followedIndex, type Rules, withArchives } from '../../publisher/mirror/followed-index.js';
 import { contradiction } from '../../publisher/mirror/upstream.js';
 import { PUBLIC, type Write } from '../../publisher/storage/storage.js';
 import { digestOf } from '../../tuf/hashes.js';
@@ -120,12 +114,13 @@ export class Edits {
     this.replaced += bytes?.length ?? 0;
   }
 
-  /** A mirror of format 1 has no record in its indexes of what was revoked, which upstream would bring back. */
+  /** An older mirror has no record in its indexes of what was revoked, which upstream would bring back. */
   async #withRecord(index: Packument, offer: Packument | undefined): Promise<Packument> {
     const origin = mirroredOrigin(index);
-    if (!origin || originOf(index)) return index;
-    const revoked: string[] = [];
+    if (!origin) return index;
+    const revoked = [...origin.revoked];
     for (const version of Object.keys(offer?.versions ?? {})) {
+      if (own(index.versions, version) ?? own(origin.quarantined, version) ?? revoked.includes(version)) continue;
       if (await this.draft.isRevoked(archiveTarget(index.name, version))) revoked.push(version);
     }
     return withOrigin(index, { ...origin, revoked });

@@ -2,7 +2,7 @@
 import { dict, memo, own } from '../../base/data.js';
 import { asTufguardError, codeOf, TufguardError } from '../../base/errors.js';
 import { archiveTarget, registrySpec } from '../../base/npm/names.js';
-import { type Origin, originOf, type Want, whyWithheld } from '../../base/npm/origin.js';
+import { originOf, type Want, whyWithheld } from '../../base/npm/origin.js';
 import { type Manifest, type Packument, pickVersion } from '../../base/npm/packument.js';
 import { count } from '../../base/terminal.js';
 import { tombstonePath, versionRevoked } from '../../publisher/asked/refusals.js';
@@ -73,7 +73,9 @@ interface Choice {
 }
 
 const absent = (what: string): TufguardError =>
-  new TufguardError('NOT_FOUND', `Neither this registry nor its upstream has ${what}.`, { hint: 'Check the name and the version.' });
+  new TufguardError('NOT_FOUND', `Neither this registry nor its upstream has ${what}.`, {
+    hint: 'Check the name and the version.',
+  });
 
 export class Fetcher {
   readonly rate: RateLimit;
@@ -119,7 +121,9 @@ export class Fetcher {
     }
     if (picked instanceof TufguardError) throw picked;
     if (!picked) return handed;
-    for (const { name: dependency, spec } of tree && errand.visits.size < MOST_VISITS ? installedWith(picked.manifest) : []) {
+    for (const { name: dependency, spec } of tree && errand.visits.size < MOST_VISITS
+      ? installedWith(picked.manifest)
+      : []) {
       const wanted = registrySpec(dependency, spec);
       if (wanted) void this.#visit(errand, { ...wanted, tree });
     }
@@ -134,7 +138,9 @@ export class Fetcher {
       // In this order, so that an offer which is committed meanwhile is not missed in both places.
       const offer = keeper.offer(name);
       const signed = await signedIndex(await this.#context.state(), name);
-      const index: Packument | undefined = offer ? followedIndex(signed ?? emptyIndex(name), offer, (await this.#context.rules())(name)) : signed;
+      const index: Packument | undefined = offer
+        ? followedIndex(signed ?? emptyIndex(name), offer, (await this.#context.rules())(name))
+        : signed;
       if (!index) return absent(name);
       if (range === undefined) return undefined;
       const version = pickVersion(index, range);
@@ -152,7 +158,10 @@ export class Fetcher {
       // Nothing is stored for a name that does not exist, unless an advisory tells what became of it.
       if (isEmpty && (await this.#context.rules())(name).malware.length === 0) return {};
       const { signed } = await keeper.add(name, { offer });
-      signed.then(() => this.#context.checked(name, etag), () => undefined);
+      signed.then(
+        () => this.#context.checked(name, etag),
+        () => undefined,
+      );
       return { signed };
     });
   }
@@ -189,6 +198,8 @@ export class Fetcher {
     const room = config.quotaBytes - keeper.held - (await usedBytes(reader));
     if (room > 0) return room;
     const message = `The registry has used the ${count(config.quotaBytes, 'byte')} that it may store from upstream.`;
-    throw new TufguardError('QUOTA_EXCEEDED', message, { hint: "Ask the registry's operator to raise upstream.quotaBytes." });
+    throw new TufguardError('QUOTA_EXCEEDED', message, {
+      hint: "Ask the registry's operator to raise upstream.quotaBytes.",
+    });
   }
 }

@@ -1,23 +1,17 @@
 /** Signs what came from upstream, many packages to a commit. Every rule is applied again to the state that it commits on. */
 import { rm } from 'node:fs/promises';
-import { dict, inBackground, memo, own } from '../../base/data.js';
+import { inBackground, memo } from '../../base/data.js';
 import { asTufguardError, TufguardError } from '../../base/errors.js';
-import { LIMITS } from '../../base/limits.js';
-import { archiveTarget, indexTarget } from '../../base/npm/names.js';
-import { type Origin, originFrom, originOf } from '../../base/npm/origin.js';
-import { type Packument, parsePackument } from '../../base/npm/packument.js';
-import { type Blob, blobOf } from '../../publisher/asked/content.js';
-import { tombstonePath, versionRevoked } from '../../publisher/asked/refusals.js';
+import type { Packument } from '../../base/npm/packument.js';
+import type { Blob } from '../../publisher/asked/content.js';
 import { Draft } from '../../publisher/draft/draft.js';
-import { emptyIndex, followedIndex, mirroredOrigin, type Rules, withArchives } from '../../publisher/mirror/followed-index.js';
-import { contradiction } from '../../publisher/mirror/upstream.js';
+import type { Rules } from '../../publisher/mirror/followed-index.js';
+import type { Published } from '../../publisher/signing/publish-proposal.js';
 import { type Attempt, planOf, propose } from '../../publisher/signing/repository.js';
-import type { Plan, State } from '../../publisher/storage/published-state.js';
-import { PUBLIC, type Write } from '../../publisher/storage/storage.js';
-import { digestOf } from '../../tuf/hashes.js';
+import type { Plan } from '../../publisher/storage/published-state.js';
+import type { Write } from '../../publisher/storage/storage.js';
 import { shared } from '../cache.js';
 import { historyWrites } from '../history.js';
-import type { Published } from '../../publisher/signing/publish-proposal.js';
 import { describeNote, Edits, type Note } from './edits.js';
 import { type Names, ownName } from './names.js';
 import { usageWrite } from './quota.js';
@@ -117,7 +111,8 @@ export class Keeper {
       for (const [name, update] of batch) update.settle(outcome.failures.get(name));
     } catch (cause) {
       const error = asTufguardError(cause);
-      if (batch.length === 1 || error.code.endsWith('_FAILED')) return batch.forEach(([, update]) => update.settle(error));
+      if (batch.length === 1 || error.code.endsWith('_FAILED'))
+        return batch.forEach(([, update]) => update.settle(error));
       // The refusal of a whole commit may be one package's fault, which the others must not pay for.
       for (const half of [batch.slice(0, batch.length >> 1), batch.slice(batch.length >> 1)]) await this.#commit(half);
     }
@@ -133,7 +128,10 @@ export class Keeper {
     for (const [name, { offer, archives }] of batch) {
       try {
         // An advisory also reaches what came from upstream before its scope was declared.
-        const isOurs = offer || archives.size > 0 ? await names.isOurs(state, name) : (await names.source(state, name)) !== 'upstream';
+        const isOurs =
+          offer || archives.size > 0
+            ? await names.isOurs(state, name)
+            : (await names.source(state, name)) !== 'upstream';
         if (isOurs) throw ownName(name);
         await edits.follow(name, offer?.index, archives, rules(name));
       } catch (error) {

@@ -1,8 +1,8 @@
 /** Whose a name is. Nothing goes to upstream, or is signed from it, without asking here. */
 import { TufguardError } from '../../base/errors.js';
 import { indexTarget } from '../../base/npm/names.js';
+import { mirroredOrigin } from '../../base/npm/origin.js';
 import { type Packument, parsePackument } from '../../base/npm/packument.js';
-import { mirroredOrigin } from '../../publisher/mirror/followed-index.js';
 import { rolesCovering } from '../../publisher/roles/layout.js';
 import type { State } from '../../publisher/storage/published-state.js';
 import type { StorageReader } from '../../publisher/storage/storage.js';
@@ -31,9 +31,13 @@ export async function allNames(state: State): Promise<string[]> {
 }
 
 export function ownName(name: string): TufguardError {
-  return new TufguardError('NOT_FOUND', `${name} is one of this registry's own names, so upstream is not asked for it.`, {
-    hint: 'Publish it to this registry.',
-  });
+  return new TufguardError(
+    'NOT_FOUND',
+    `${name} is one of this registry's own names, so upstream is not asked for it.`,
+    {
+      hint: 'Publish it to this registry.',
+    },
+  );
 }
 
 export class Names {

@@ -64,7 +64,9 @@ export function reportOf(advisory: Dict): Report {
   const affects = (isMalware && !advisory.withdrawn ? list(advisory.affected).map(dict) : []).flatMap((affected) => {
     const { ecosystem, name } = dict(affected.package);
     if (ecosystem !== 'npm' || typeof name !== 'string') return [];
-    const ranges = list(affected.ranges).map(dict).filter(({ type }) => type === 'SEMVER' || type === 'ECOSYSTEM');
+    const ranges = list(affected.ranges)
+      .map(dict)
+      .filter(({ type }) => type === 'SEMVER' || type === 'ECOSYSTEM');
     const spans = ranges.flatMap(({ events }) => spansOf(list(events).map(dict)));
     // What is no version cannot be on a registry.
     const exact = list(affected.versions).flatMap((version) => semver.valid(String(version), true) ?? []);
@@ -116,7 +118,8 @@ class Reading {
   async file(file: string, mayBeOther: boolean): Promise<void> {
     if (mayBeOther ? /\.zip$/i.test(file) : await isZip(file)) return this.#zip(file);
     if (statSync(file).size > FILE_BYTES) throw new Error(`${file} is too large`);
-    if (!this.#take(readFileSync(file), mayBeOther ? file : 'its JSON') && !mayBeOther) throw new Error('it holds no OSV advisory');
+    if (!this.#take(readFileSync(file), mayBeOther ? file : 'its JSON') && !mayBeOther)
+      throw new Error('it holds no OSV advisory');
   }
 
   #isNew(key: string, stamp: string | number): boolean {
@@ -138,7 +141,9 @@ class Reading {
       if (Math.max(uncompressedSize, entry.compressedSize) > FILE_BYTES) throw new Error(`${fileName} is too large`);
       // A stream to inflate each of so many small files would take longer than all the rest.
       const raw = await new Promise<NodeJS.ReadableStream>((resolve, reject) =>
-        zip.openReadStream(entry, { decodeFileData: false } as never, (error, stream) => (error ? reject(error) : resolve(stream))),
+        zip.openReadStream(entry, { decodeFileData: false } as never, (error, stream) =>
+          error ? reject(error) : resolve(stream),
+        ),
       ).then(buffer);
       this.#take(entry.isCompressed() ? inflateRawSync(raw, { maxOutputLength: FILE_BYTES }) : raw, fileName);
     };
@@ -191,10 +196,14 @@ export class OsvFeed {
     const dir = await mkdtemp(join(tmpdir(), 'tufguard-feed-'));
     const file = join(dir, 'feed');
     try {
-      const info = await this.#http.download(this.#source, { maxBytes: FEED_BYTES, etag: this.#etag }, async (body, info) => {
-        await pipeline(body, createWriteStream(file));
-        return info;
-      });
+      const info = await this.#http.download(
+        this.#source,
+        { maxBytes: FEED_BYTES, etag: this.#etag },
+        async (body, info) => {
+          await pipeline(body, createWriteStream(file));
+          return info;
+        },
+      );
       if (info.unchanged) return this.#etag;
       await reading.file(file, false);
       return info.header('etag');

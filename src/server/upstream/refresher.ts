@@ -53,7 +53,8 @@ export class Refresher {
     const state = await this.#context.state();
     if (Date.now() - this.#listed > this.#periodMs) {
       // Other replicas, and "repo mirror", add packages too.
-      for (const name of await allNames(state)) if (!this.#standings.has(name)) this.#standings.set(name, { due: Date.now() });
+      for (const name of await allNames(state))
+        if (!this.#standings.has(name)) this.#standings.set(name, { due: Date.now() });
       this.#listed = Date.now();
     }
     for (const id of (await readDecisions(reader)).allowed) {
@@ -67,13 +68,16 @@ export class Refresher {
     }
     const timeOf = ({ due, passes = Infinity }: Standing): number => Math.min(due, passes);
     const now = Date.now();
-    const due = [...this.#standings].filter(([, standing]) => timeOf(standing) <= now).sort(([, a], [, b]) => timeOf(a) - timeOf(b));
+    const due = [...this.#standings]
+      .filter(([, standing]) => timeOf(standing) <= now)
+      .sort(([, a], [, b]) => timeOf(a) - timeOf(b));
     const signing: Promise<void>[] = [];
     let isDown = false;
     await inParallel(due.slice(0, NAMES_PER_ROUND), AT_ONCE, async ([name, standing]) => {
       const etag = (standing.passes ?? Infinity) <= now ? undefined : standing.etag;
       // Unless `hurry` has been called since, for a reason that this fetch did not know.
-      const note = (next: Standing): void => void (this.#standings.get(name) === standing && this.#standings.set(name, next));
+      const note = (next: Standing): void =>
+        void (this.#standings.get(name) === standing && this.#standings.set(name, next));
       const retry = (error?: unknown): void => {
         const isOutage = error === undefined || codeOf(error) === 'UPSTREAM_UNREACHABLE';
         if (isOutage) isDown = true;

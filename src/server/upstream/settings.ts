@@ -6,7 +6,10 @@ import { DURATION, parseDuration } from '../../base/duration.js';
 const MiB = 1024 * 1024;
 
 const text = v.pipe(v.string(), v.minLength(1, 'It is empty'));
-const url = v.pipe(text, v.check((value) => /^https?:\/\//i.test(value) && URL.canParse(value), 'Give an http or https URL'));
+const url = v.pipe(
+  text,
+  v.check((value) => /^https?:\/\//i.test(value) && URL.canParse(value), 'Give an http or https URL'),
+);
 const limit = (usual: number): v.OptionalSchema<v.GenericSchema<number>, number> =>
   v.optional(v.pipe(v.number(), v.integer(), v.minValue(1)), usual);
 /** In seconds. YAML reads `0` as a number. */
@@ -39,14 +42,19 @@ const inFull = (value: unknown): unknown => (typeof value === 'string' ? { url: 
 export const upstreamSchema = v.pipe(v.unknown(), v.transform(inFull), settings);
 export type UpstreamConfig = v.InferOutput<typeof settings>;
 
-export interface UpstreamFlags extends Partial<Record<'upstream' | 'minimumAge' | 'malware' | 'metadataUrl' | 'root', string>> {
+export interface UpstreamFlags extends Partial<
+  Record<'upstream' | 'minimumAge' | 'malware' | 'metadataUrl' | 'root', string>
+> {
   readonly own?: readonly string[];
 }
 
 export const isUrl = (source: string): boolean => /^https?:\/\//i.test(source);
 
 /** The same settings, with their paths passed through `locate`. */
-export function located<T extends Pick<UpstreamFlags, 'malware' | 'root'>>(config: T, locate: (path: string) => string): T {
+export function located<T extends Pick<UpstreamFlags, 'malware' | 'root'>>(
+  config: T,
+  locate: (path: string) => string,
+): T {
   const { malware, root } = config;
   return { ...config, malware: malware && (isUrl(malware) ? malware : locate(malware)), root: root && locate(root) };
 }
@@ -54,7 +62,9 @@ export function located<T extends Pick<UpstreamFlags, 'malware' | 'root'>>(confi
 /** The file's setting `upstream`, with the flags laid over it. */
 export function withUpstreamFlags(inFile: unknown, flags: UpstreamFlags): unknown {
   const { upstream: url, minimumAge, malware, metadataUrl, root, own } = located(flags, resolve);
-  const given = Object.entries({ url, minimumAge, malware, metadataUrl, root, own }).filter(([, value]) => value !== undefined);
+  const given = Object.entries({ url, minimumAge, malware, metadataUrl, root, own }).filter(
+    ([, value]) => value !== undefined,
+  );
   const before = inFull(inFile);
   return given.length === 0 ? inFile : { ...(isDict(before) ? before : ({} as Dict)), ...Object.fromEntries(given) };
 }

@@ -2,13 +2,19 @@
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { dict, own } from '../../base/data.js';
+import { own } from '../../base/data.js';
 import { asTufguardError, codeOf, TufguardError, undefinedIfMissing } from '../../base/errors.js';
 import { archiveTarget } from '../../base/npm/names.js';
 import type { Manifest, Packument } from '../../base/npm/packument.js';
 import { count } from '../../base/terminal.js';
 import { normalizeRegistry } from '../../base/urls.js';
-import { npmKeysFrom, type NpmKey, SIGSTORE_ROOT, SIGSTORE_URL, verifyNpmSignature } from '../../guard/npm/signatures/keys.js';
+import {
+  type NpmKey,
+  npmKeysFrom,
+  SIGSTORE_ROOT,
+  SIGSTORE_URL,
+  verifyNpmSignature,
+} from '../../guard/npm/signatures/keys.js';
 import { Repository } from '../../guard/repository.js';
 import type { Http } from '../../net/http.js';
 import { readNpmrc } from '../../net/npmrc.js';
@@ -28,7 +34,10 @@ const OUTAGE = ['UNREACHABLE', 'STALLED', 'HTTP_STATUS', 'HTML_RESPONSE', 'UNAUT
 /** What a reader is told of an outage. It names no host. */
 export function unreachable(cause: unknown): TufguardError {
   const hint = "Try again later, or tell the registry's operator. What it has signed can still be installed.";
-  return new TufguardError('UPSTREAM_UNREACHABLE', `The registry cannot use its upstream (${codeOf(cause)}).`, { hint, cause });
+  return new TufguardError('UPSTREAM_UNREACHABLE', `The registry cannot use its upstream (${codeOf(cause)}).`, {
+    hint,
+    cause,
+  });
 }
 
 export class Source {
@@ -127,7 +136,8 @@ export class Source {
       ARCHIVE_MISMATCH: `Upstream's archive of ${id} does not have the digest that upstream first stated.`,
     };
     const isAboutPackage = /^(SIGNATURE_(KEY|INVALID|RETIRED)|INTEGRITY_MISSING|ARCHIVE_MISMATCH)$/.test(code);
-    const message = own(reasons, code) ?? (isAboutPackage ? error.message : `The registry cannot fetch or check ${id}.`);
+    const message =
+      own(reasons, code) ?? (isAboutPackage ? error.message : `The registry cannot fetch or check ${id}.`);
     const hint = "It was not signed. Use another version, and tell the registry's operator, whose log has more.";
     return new TufguardError(code, message, { details: isAboutPackage ? details : [], hint });
   }
@@ -138,12 +148,18 @@ export class Source {
     const { metadataUrl = SIGSTORE_URL, root: rootFile } = this.#config;
     const url = normalizeRegistry(metadataUrl);
     const warn = (message: string): void => log('warn', 'npm-keys', { repository: this.#repository, message });
-    const trust = { rootFile, pin: rootFile === undefined ? SIGSTORE_ROOT : undefined, keysOnly: true, onFallback: warn };
-    const keys = npmKeysFrom(new Repository({ url, metadataUrls: [url], ...trust, http: this.http, cache: new Cache(cacheDir(), warn) }));
+    const trust = {
+      rootFile,
+      pin: rootFile === undefined ? SIGSTORE_ROOT : undefined,
+      keysOnly: true,
+      onFallback: warn,
+    };
+    const keys = npmKeysFrom(
+      new Repository({ url, metadataUrls: [url], ...trust, http: this.http, cache: new Cache(cacheDir(), warn) }),
+    );
     this.#keys = { at: Date.now(), keys };
     // A failure stands for a few seconds, so that a large tree does not meet it once for each package.
     keys.catch(() => (this.#keys = { at: Date.now() - KEYS_MS + 5000, keys }));
     return keys;
   }
 }
-

@@ -1,7 +1,15 @@
 import semver from 'semver';
 import { dict, own } from '../../../base/data.js';
 import { usage } from '../../../base/errors.js';
-import { advisoriesOn, keptOnly, malwareRefusal, originFrom, originOf, withOrigin } from '../../../base/npm/origin.js';
+import {
+  advisoriesOn,
+  keptOnly,
+  malwareRefusal,
+  mirroredOrigin,
+  originFrom,
+  originOf,
+  withOrigin,
+} from '../../../base/npm/origin.js';
 import { type Manifest, type Packument, withVersions } from '../../../base/npm/packument.js';
 import type { PackageChange, ReleaseChange } from '../../asked/changes.js';
 import { unknownTarget } from '../../asked/refusals.js';
@@ -39,11 +47,10 @@ function withRelease(index: Packument, change: ReleaseChange, now: string): Pack
 
 /** A version that is not mirrored makes the name the repository's own: upstream is no longer followed for it. */
 function withReleaseAndOrigin(index: Packument, change: ReleaseChange, now: string): Packument {
-  const { name, version } = change;
-  const isMirrored = 'mirrored' in change;
-  const origin = originOf(index) ?? (isMirrored && index.time === undefined ? originFrom({}) : undefined);
+  const { name, version, mirrored } = change;
+  const origin = mirroredOrigin(index) ?? (mirrored && index.time === undefined ? originFrom({}) : undefined);
   if (!origin || origin.kept.includes(version) || change.repair) return withRelease(index, change, now);
-  if (!isMirrored) return withRelease({ ...keptOnly(index, origin), tufguard: undefined }, change, now);
+  if (!mirrored) return withRelease({ ...keptOnly(index, origin), tufguard: false }, change, now);
   const advisories = advisoriesOn(origin.malware, version);
   if (advisories.length > 0) throw malwareRefusal(`${name}@${version}`, advisories);
   const others = Object.fromEntries(Object.entries(index.versions).filter(([listed]) => listed !== version));
