@@ -70,6 +70,8 @@ export interface Manager {
   /** Makes the project's configuration load the hook. Changes nothing if it does already. */
   hook(edits: Edits, dir: string, options: { strict?: boolean }): void;
   unhook(edits: Edits, dir: string): void;
+  /** Settings of the project's own that keep the hook from running, each with its cure. */
+  gaps?(dir: string): string[];
   /** Sends the scopes to the registry unless they go there already, and returns the names that it covers. */
   route(edits: Edits, dir: string, registry: string, scopes: readonly string[]): string[] | undefined;
   /** The last step of every edit of a project, for files that depend on others. */

@@ -14,7 +14,7 @@ import { type Edits, setLine } from '../project/edit.js';
 import type { Inspection, Manager } from './manager.js';
 import { type ManagerSettings, settingsBelow } from './settings.js';
 
-export interface NpmFamilyManager extends Pick<Manager, 'hookFiles' | 'hook' | 'unhook' | 'installCommand'> {
+export interface NpmFamilyManager extends Pick<Manager, 'hookFiles' | 'hook' | 'unhook' | 'gaps' | 'installCommand'> {
   settings(dir: string): ManagerSettings;
   readLocks(dir: string): Lock[];
   /** Where the manager is set to keep packages, if not in node_modules. */

@@ -57,9 +57,10 @@ function hookStatus(dir: string, manager: ManagerName): HookStatus {
   const edits = new Edits();
   planHook(edits, dir, manager);
   const pending = edits.pending(dir);
-  const hooked = pending.every((file) => file.startsWith(HOOK_DIR) && existsSync(join(dir, file)));
+  const gaps = MANAGERS[manager].gaps?.(dir) ?? [];
+  const hooked = gaps.length === 0 && pending.every((file) => file.startsWith(HOOK_DIR) && existsSync(join(dir, file)));
   const current = pending.length === 0;
-  const fixes = current ? [] : [`Run "tufguard protect --update", which changes ${pending.join(', ')}.`];
+  const fixes = current ? gaps : [...gaps, `Run "tufguard protect --update", which changes ${pending.join(', ')}.`];
   if (!MANAGERS[manager].installCommand.startsWith('tufguard ')) return { manager, hooked, current, fixes };
   const holdsManager = (folder: string): boolean =>
     ['', '.cmd', '.exe'].some((extension) => existsSync(join(folder, manager + extension)));
