@@ -77,12 +77,13 @@ export class Access {
     this.#issuers = issuers.map((issuer) => ({ ...issuer, keys: keysOf(issuer) }));
   }
 
-  async identify(authorization: string | undefined): Promise<Identity> {
+  /** `url` is the repository's, as the caller knows it. */
+  async identify(authorization: string | undefined, url?: string): Promise<Identity> {
     const token = tokenIn(authorization);
     try {
       // Unverified, and used only to choose the key.
       const { iss, jti } = decodeJwt(token);
-      return await (iss === OWN_ISSUER ? this.#own(token, optionalString(jti) ?? '') : this.#foreign(token, iss));
+      return await (iss === OWN_ISSUER ? this.#own(token, optionalString(jti) ?? '') : this.#foreign(token, iss, url));
     } catch (error) {
       if (error instanceof errors.JWTExpired) throw unauthorized('The token has expired.');
       throw error instanceof errors.JOSEError ? unauthorized(`The token is not valid: ${error.message}.`) : error;
@@ -97,10 +98,15 @@ export class Access {
     return { issuer: OWN_ISSUER, subject: record.subject, token: id, packages: record.packages };
   }
 
-  async #foreign(token: string, iss: string | undefined): Promise<Identity> {
+  async #foreign(token: string, iss: string | undefined, url = ''): Promise<Identity> {
     const trusted = this.#issuers.find(({ issuer }) => issuer === iss);
     if (!trusted) throw unauthorized("The token's issuer is not trusted here.");
-    const { issuer, audience, keys, rules } = trusted;
+    const { issuer, keys, rules } = trusted;
+    // npm asks for the audience npm:<host name>, and Yarn for the same with the registry's port.
+    const { hostname, host } = URL.parse(url) ?? {};
+    const audience = [trusted.audience]
+      .flat()
+      .flatMap((name) => (name === `npm:${hostname}` ? [name, `npm:${host}`] : name));
     const checks = { algorithms: ALGORITHMS, requiredClaims: ['exp'], clockTolerance: CLOCK_SLACK_SECONDS };
     const { payload } = await jwtVerify(token, keys, { issuer, audience, ...checks });
     const subject = optionalString(payload.sub);

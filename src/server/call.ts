@@ -1,4 +1,5 @@
 import type { IncomingMessage } from 'node:http';
+import type { Content } from '../publisher/asked/content.js';
 import type { Identity } from './access.js';
 import type { Bodies } from './limits.js';
 import type { Reply } from './respond.js';
@@ -25,6 +26,8 @@ export interface Call {
 export interface WriteCall extends Call {
   readonly caller: Caller;
   readonly body: unknown;
+  /** The bytes of a base64 string in the body. */
+  readonly decode: (text: string) => Content;
 }
 
 export type Route = {

@@ -6,6 +6,7 @@ import { readData } from '../base/text.js';
 import { normalizeRegistry } from '../base/urls.js';
 import { expandVariables } from '../net/npmrc.js';
 import { parseYaml } from '../project/yaml.js';
+import { ownerProblem } from './owner-claims.js';
 import {
   located,
   type UpstreamConfig,
@@ -28,8 +29,9 @@ const narrows = ([claim, glob]: [string, string]): boolean => !COMMON_CLAIMS.inc
 
 const issuer = v.strictObject({
   issuer: text,
-  audience: text,
+  audience: v.union([text, v.pipe(v.array(text), v.minLength(1, 'It is empty'))]),
   jwks: text,
+  shared: v.optional(v.boolean(), true),
   rules: v.array(
     v.strictObject({
       // A public issuer gives anyone a token for any audience, so only claims tell whose it is.
@@ -73,8 +75,8 @@ const schema = v.strictObject({
   logReads: v.optional(v.boolean(), false),
   limits: v.optional(
     v.strictObject({
-      // A body becomes one string, and those end near 512 MiB.
-      bodyBytes: limit(64 * MiB, 500 * MiB),
+      bodyBytes: limit(64 * MiB),
+      spooledBytes: limit(4096 * MiB),
       bufferedBytes: limit(256 * MiB),
       unpackedBytes: limit(1024 * MiB),
       cacheBytes: limit(128 * MiB),
@@ -154,6 +156,11 @@ function sitesOf(parsed: Parsed, inFile: (path: string) => string): SiteConfig[]
     throw invalid('A server needs either "repo" or "repositories".', 'Give --repo <dir>, or --config <file>.');
   }
   const locate = (entry: IssuerConfig): IssuerConfig => {
+    for (const [i, { claims }] of entry.rules.entries()) {
+      const hint = ownerProblem(entry.issuer, entry.shared, claims);
+      if (hint)
+        throw invalid(`Rule ${i + 1} of ${entry.issuer} names no owner, so a stranger's job would match it.`, hint);
+    }
     if (!/^https?:/.test(entry.jwks)) return { ...entry, jwks: inFile(entry.jwks) };
     if (URL.canParse(entry.jwks) && isProtectedUrl(new URL(entry.jwks))) return entry;
     throw invalid(`The keys of ${entry.issuer} must come from an https URL or a file.`);

@@ -2,6 +2,7 @@
 import { randomBytes } from 'node:crypto';
 import type { Storage, StorageReader, Write } from '../publisher/storage/storage.js';
 import { parseStored, storedJson } from '../publisher/storage/stored-json.js';
+import { digestOf } from '../tuf/hashes.js';
 import type { Identity } from './access.js';
 
 export const HISTORY = 'history/';
@@ -17,6 +18,8 @@ export interface Release {
   readonly name: string;
   readonly version: string;
   readonly sha256?: string;
+  /** The dist-tags that it was published with. */
+  readonly tags?: readonly string[];
 }
 
 export interface Entry extends Actor {
@@ -35,6 +38,20 @@ async function readEntries(storage: StorageReader, path: string): Promise<Entry[
 /** Newest first. */
 export function recentReleases(storage: StorageReader): Promise<Entry[]> {
   return readEntries(storage, RECENT);
+}
+
+const changeFile = (change: string): string => `${HISTORY}versions/${digestOf('sha256', change)}.json`;
+
+/** Who published or revoked a version, if that was done with a token. */
+export async function entryFor(storage: StorageReader, verb: 'add' | 'revoke', id: string): Promise<Entry | undefined> {
+  return (await readEntries(storage, changeFile(`${verb} ${id}`)))[0];
+}
+
+/** Those entries a second time, where they are found without reading the whole history. */
+export function versionWrites(entries: readonly Entry[]): Write[] {
+  const wanted = entries.filter(({ change }) => /^(add|revoke) \S+@\S+$/.test(change));
+  const byPath = new Map(wanted.map((entry) => [changeFile(entry.change), entry]));
+  return [...byPath].map(([path, entry]) => ({ path, content: storedJson({ entries: [entry] }) }));
 }
 
 export async function historyWrites(storage: StorageReader, entries: readonly Entry[]): Promise<Write[]> {

@@ -1,7 +1,8 @@
-/** The part of npm's registry protocol that publishing and installing use. */
+/** What managers write to an npm registry. */
+import semver from 'semver';
 import { type Dict, dict, isDict, optionalString, own, stringEntries } from '../base/data.js';
 import { TufguardError } from '../base/errors.js';
-import { archiveTarget, indexTarget, isName, parseArchiveTarget } from '../base/npm/names.js';
+import { archiveTarget, indexTarget, parseArchiveTarget } from '../base/npm/names.js';
 import { type Packument, parsePackument } from '../base/npm/packument.js';
 import type { PackageChange } from '../publisher/asked/changes.js';
 import { blobOf } from '../publisher/asked/content.js';
@@ -9,34 +10,13 @@ import { storedPath } from '../publisher/ecosystems/contract.js';
 import { readRelease } from '../publisher/ecosystems/npm/tarball.js';
 import { digestOf } from '../tuf/hashes.js';
 import { authorize, tokenIn } from './access.js';
-import { cacheControl, type Call, type Route, type WriteCall } from './call.js';
-import { badRequest } from './limits.js';
-import { json, JSON_TYPE, notFound, type Reply, Resource } from './respond.js';
+import type { Call, Route, WriteCall } from './call.js';
+import { signedIndex } from './catalog.js';
+import { entryFor } from './history.js';
+import { at, attestationsField, NAME, nameIn, NPM_READS, predicateOf } from './npm-reads.js';
+import { badRequest, json, notFound, type Reply } from './respond.js';
 
 const DEPRECATION_CHARACTERS = 4096;
-
-function nameIn({ params: { name = '' } }: Call): string {
-  if (isName(name)) return name;
-  throw notFound();
-}
-
-/** The signed index with this server's URLs. Its hash is the `_rev` that managers send back with a change. */
-async function packument(call: Call): Promise<Resource> {
-  const { site, url } = call;
-  const name = nameIn(call);
-  const state = await site.state();
-  const path = indexTarget(name);
-  const file = (await state.find(path))?.file;
-  const render = async (): Promise<Resource | undefined> => {
-    const signed = file && (await state.readTarget(path, file));
-    const index = signed && parsePackument(site.ecosystem.plainIndex?.(signed, url) ?? signed, name);
-    if (!index || Object.keys(index.versions).length === 0) return undefined;
-    return new Resource(Buffer.from(JSON.stringify({ ...index, _id: name, _rev: file.hashes.sha256 })), JSON_TYPE);
-  };
-  const resource = await site.cache.get(`${site.config.name} index ${name} ${file?.hashes.sha256} ${url}`, 0, render);
-  if (!resource) throw notFound(name);
-  return resource;
-}
 
 /**
  * The index that a manager read before it sent its edited copy. Only the difference from that is applied, so a
@@ -60,11 +40,12 @@ async function apply(call: WriteCall, changes: readonly PackageChange[], status 
 /** What is signed comes from the archive itself. The manifest beside it only has to agree on name and version. */
 async function publish(call: WriteCall, body: Dict): Promise<Reply> {
   const name = nameIn(call);
-  const attached = (isBundle: boolean): Buffer[] =>
+  const attached = (isBundle: boolean): string[] =>
     Object.entries(dict(body._attachments))
       .filter(([file]) => file.endsWith('.sigstore') === isBundle)
-      .map(([, item]) => Buffer.from(optionalString(dict(item).data) ?? '', isBundle ? 'utf8' : 'base64'));
-  const [[archive, ...others], [bundle]] = [attached(false), attached(true)];
+      .map(([, item]) => optionalString(dict(item).data) ?? '');
+  const [archive, ...others] = attached(false).map(call.decode);
+  const [bundle] = attached(true).map((text) => Buffer.from(text));
   const [[claimed, manifest] = [], ...more] = Object.entries(dict(body.versions));
   if (!archive || others.length + more.length > 0) throw badRequest('A publish holds one version and one archive.');
   await call.bodies.checkUnpacked(archive);
@@ -76,12 +57,42 @@ async function publish(call: WriteCall, body: Dict): Promise<Reply> {
   if ((dict(dict(manifest).dist).shasum ?? blob.sha1) !== blob.sha1) {
     throw badRequest('The archive does not have the checksum that was sent with it.');
   }
-  // A manager sends the same bytes again when it loses an answer. That must not move a tag back.
-  const signed = await (await call.site.state()).find(archiveTarget(name, version));
-  if (signed?.file.hashes.sha256 === blob.sha256) return json({ ok: true, success: true });
   const tags = stringEntries(body['dist-tags']).map(([tag]) => tag);
+  const signed = await (await call.site.state()).find(archiveTarget(name, version));
+  if (signed?.file.hashes.sha256 === blob.sha256) return publishAgain(call, version, tags);
   const attestations = bundle && { sigstore: await blobOf(bundle) };
-  return apply(call, [{ ...release, tags: tags.length > 0 ? tags : undefined, attestations }], 201);
+  const predicate = bundle && predicateOf(bundle);
+  const dist = {
+    ...dict(release.manifest.dist),
+    attestations: predicate && attestationsField(name, version, predicate),
+  };
+  const entry = { ...release.manifest, dist };
+  return apply(call, [{ ...release, manifest: entry, tags: tags.length > 0 ? tags : undefined, attestations }], 201);
+}
+
+/** The same bytes under another tag move that tag. A manager also sends them again when it loses an answer. */
+async function publishAgain(call: WriteCall, version: string, tags: readonly string[]): Promise<Reply> {
+  const name = nameIn(call);
+  const present = (await signedIndex(call.site, name))?.['dist-tags'];
+  const first = (await entryFor(call.site.reader, 'add', `${name}@${version}`))?.release?.tags;
+  const elsewhere = tags.filter((tag) => (own(present, tag) ?? version) !== version);
+  // That must not take a tag back from a later release.
+  const staying = elsewhere.filter(
+    (tag) => first?.includes(tag) ?? semver.gt(own(present, tag) ?? version, version, true),
+  );
+  const notice = staying.map((tag) => `"${tag}" stays at ${own(present, tag)}`).join(', ');
+  const hint = `To move it, run "npm dist-tag add ${name}@${version} <tag>".`;
+  // With no record of the first time, a repeat cannot be told from a wish to move the tag.
+  if (notice && !first)
+    throw new TufguardError('VERSION_EXISTS', `${name}@${version} is there already, and ${notice}.`, { hint });
+  const moving = tags.filter((tag) => own(present, tag) !== version && !staying.includes(tag));
+  const reply = await apply(
+    call,
+    moving.map((tag) => ({ type: 'tag', name, tag, version })),
+  );
+  return notice
+    ? { ...reply, headers: { 'npm-notice': `${name}@${version} was published before, and ${notice}. ${hint}` } }
+    : reply;
 }
 
 /** `deprecate` sends the index with new messages, and `unpublish` sends it to /-rev/ without some versions. */
@@ -128,35 +139,24 @@ function tag(call: WriteCall): Promise<Reply> {
   return apply(call, [{ type: 'tag', name: nameIn(call), tag: call.params.tag ?? '', version }]);
 }
 
-async function tags(call: Call): Promise<Reply> {
-  return json(dict(JSON.parse((await packument(call)).bytes.toString()))['dist-tags']);
-}
-
 /** npm's trusted publishing trades a CI job's token for the registry's. Here the job's own token serves as that. */
 function exchange(call: WriteCall): Promise<Reply> {
   authorize(call.caller, call.site.ecosystem, [indexTarget(nameIn(call))]);
   return Promise.resolve(json({ token: tokenIn(call.request.headers.authorization) }, 201));
 }
 
-const NAME = '(?<name>(?:@[^/]+/)?[^/@][^/]*)';
-const at = (pattern: string): RegExp => new RegExp(`^${pattern}$`);
+function noLogin(): never {
+  const hint = 'Get a token from "tufguard token create", and set it as _authToken. "tufguard token revoke" ends it.';
+  throw new TufguardError('FORBIDDEN', 'This registry has no accounts to log in to or out of.', { hint });
+}
+
 const TAG = at(`-/package/${NAME}/dist-tags/(?<tag>[^/]+)`);
 
 export const NPM_ROUTES: readonly Route[] = [
-  {
-    name: 'packument',
-    method: 'GET',
-    path: at(`${NAME}(?:/index\\.json)?`),
-    read: async (call) => ({ resource: await packument(call), cache: cacheControl(call, false) }),
-  },
-  { name: 'ping', method: 'GET', path: at('-/ping'), read: () => Promise.resolve(json({})) },
-  {
-    name: 'whoami',
-    method: 'GET',
-    path: at('-/whoami'),
-    read: async (call) => json({ username: (await call.identify()).subject }),
-  },
-  { name: 'tags', method: 'GET', path: at(`-/package/${NAME}/dist-tags`), read: tags },
+  ...NPM_READS,
+  { name: 'login', method: 'PUT', path: at('-/user/org\\.couchdb\\.user:.+'), read: noLogin },
+  { name: 'login', method: 'DELETE', path: at('-/user/token/.+'), read: noLogin },
+  { name: 'tag', method: 'POST', path: TAG, write: tag },
   { name: 'tag', method: 'PUT', path: TAG, write: tag },
   { name: 'tag', method: 'DELETE', path: TAG, write: tag },
   { name: 'publish', method: 'PUT', path: at(NAME), write: put },

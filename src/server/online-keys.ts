@@ -15,6 +15,10 @@ function isRootKey({ parts: { root } }: State, { role, key }: KeyEntry): boolean
   return role === 'root' || identities.includes(decodeKey(key)?.identity);
 }
 
+/** The operator's mistake, which no waiting mends. */
+export const isWrongSecret = (error: unknown): boolean =>
+  /^(USAGE|CANCELLED|PASSPHRASE_|PIN_)/.test(codeOf(error) ?? '');
+
 /** The keys that a server signs with: those in its folder that it can unlock, and never one of the root role. */
 export class OnlineKeys implements KeySource {
   readonly #keyring: Keyring;
@@ -50,22 +54,31 @@ export class OnlineKeys implements KeySource {
     this.#held = held;
   }
 
-  /** A token or service may be back. A wrong secret stays wrong. */
-  retryFailed(): void {
+  /** A token or service may be back. A wrong secret stays wrong, unless the operator asks for `all`. */
+  retryFailed(all = false): void {
     for (const [keyid, error] of this.#failures) {
-      if (['PKCS11_FAILED', 'PLUGIN_FAILED'].includes(codeOf(error) ?? '')) this.#failures.delete(keyid);
+      if (all || !isWrongSecret(error)) this.#failures.delete(keyid);
     }
   }
 
-  /** Throws unless a snapshot and a timestamp can be signed now. */
+  /** Throws unless a snapshot and a timestamp can be signed now, and each other role whose keys are here. */
   async check(state: State): Promise<void> {
     const { snapshot, timestamp } = authoritiesOf(state.parts.root);
     const signers = new Signers(this);
-    for (const authority of [snapshot, timestamp]) {
+    const ours = state
+      .roles()
+      .map(({ grant }) => grant)
+      // A locked key may have been left here on purpose.
+      .filter((grant) => signers.canSign(grant) || grant.keyids.some((keyid) => this.#isDown(keyid)));
+    for (const authority of [snapshot, timestamp, ...ours]) {
       const failed = authority.keyids.find((keyid) => this.#failures.has(keyid));
       if (failed !== undefined && !signers.canSign(authority)) throw this.#failures.get(failed);
       for (const signer of signers.require(authority)) await signer.sign(PROBE);
     }
+  }
+
+  #isDown(keyid: string): boolean {
+    return this.#failures.has(keyid) && !isWrongSecret(this.#failures.get(keyid));
   }
 
   roles(): string[] {

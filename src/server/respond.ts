@@ -1,12 +1,24 @@
-import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from 'node:http';
+import type { OutgoingHttpHeaders } from 'node:http';
 import { promisify } from 'node:util';
 import { gzip } from 'node:zlib';
 import { type Dict, own } from '../base/data.js';
 import { TufguardError } from '../base/errors.js';
+import type { StoredFile } from '../publisher/storage/storage.js';
 import { digestOf } from '../tuf/hashes.js';
 
 export const JSON_TYPE = 'application/json';
 const WORTH_COMPRESSING = 1024;
+
+/** A file that is streamed from the storage for each request. */
+export interface Download {
+  readonly file: StoredFile;
+  readonly type: string;
+  readonly etag: string;
+}
+
+export function downloadOf(file: StoredFile, type: string): Download {
+  return { file, type, etag: digestOf('sha256', `${file.length} ${file.tag}`).slice(0, 32) };
+}
 
 /** A body, with what is worked out once for all the requests that get it. */
 export class Resource {
@@ -14,14 +26,17 @@ export class Resource {
   readonly type: string;
   readonly etag: string;
   readonly compressible: boolean;
+  /** Set if it could be streamed instead. */
+  readonly stored: { readonly etag: string; open(): Promise<Download | undefined> } | undefined;
   #gzipped: Promise<Buffer> | undefined;
 
-  constructor(bytes: Buffer, type: string) {
+  constructor(bytes: Buffer, type: string, stored?: Resource['stored']) {
     this.bytes = bytes;
+    this.stored = stored;
     this.type = type;
     this.etag = digestOf('sha256', bytes).slice(0, 32);
     // An archive is never encoded: clients disagree on whether to undo that before they hash it.
-    this.compressible = bytes.length >= WORTH_COMPRESSING && (type === JSON_TYPE || type.startsWith('text/'));
+    this.compressible = bytes.length >= WORTH_COMPRESSING && /^text\/|json$/.test(type);
   }
 
   /** The memory that it may come to hold. */
@@ -36,7 +51,9 @@ export class Resource {
 
 export interface Reply {
   readonly status?: number;
-  readonly resource: Resource;
+  readonly resource: Resource | Download;
+  /** A part of it may be asked for. */
+  readonly ranges?: boolean;
   /** `no-store` by default. */
   readonly cache?: string;
   readonly headers?: OutgoingHttpHeaders;
@@ -44,6 +61,10 @@ export interface Reply {
 
 export function json(value: unknown, status = 200): Reply {
   return { status, resource: new Resource(Buffer.from(JSON.stringify(value)), JSON_TYPE) };
+}
+
+export function badRequest(message: string): TufguardError {
+  return new TufguardError('REQUEST_INVALID', message, { hint: 'Use a package manager or tufguard to send it.' });
 }
 
 export function notFound(what = 'This path'): TufguardError {
@@ -63,7 +84,15 @@ const CODES: Dict<readonly string[]> = {
   ],
   429: ['RATE_LIMITED'],
   502: ['UPSTREAM_UNREACHABLE'],
-  503: ['BUSY', 'DATABASE_FAILED', 'ISSUER_UNREACHABLE', 'PLUGIN_FAILED', 'PKCS11_FAILED'],
+  503: [
+    'BUSY',
+    'DATABASE_FAILED',
+    'ISSUER_UNREACHABLE',
+    'PLUGIN_FAILED',
+    'PKCS11_FAILED',
+    'OBJECTS_FAILED',
+    'SIGNER_UNAVAILABLE',
+  ],
 };
 const HEADERS: Dict<OutgoingHttpHeaders> = {
   401: { 'www-authenticate': 'Bearer' },
@@ -79,29 +108,4 @@ export function failure(error: TufguardError): Reply & { status: number } {
   // Managers print `error`, and nothing else.
   const summary = `${told.code}: ${told.message} ${told.hint ?? ''}`.trim();
   return { ...json({ ok: false, error: summary, ...told }), status, headers: own(HEADERS, String(status)) };
-}
-
-/** Resolves to the status that was sent. */
-export async function send(request: IncomingMessage, response: ServerResponse, reply: Reply): Promise<number> {
-  const { resource, cache = 'no-store', status = 200 } = reply;
-  const accepted = request.headers['accept-encoding'] ?? '';
-  const encoded = resource.compressible && /\bgzip\b(?!\s*;\s*q=0(\.0*)?\s*(,|$))/.test(accepted);
-  const etag = `"${resource.etag}${encoded ? '-gzip' : ''}"`;
-  const headers: OutgoingHttpHeaders = {
-    'cache-control': cache,
-    'x-content-type-options': 'nosniff',
-    ...reply.headers,
-  };
-  if (resource.compressible) headers.vary = 'Accept-Encoding';
-  if (reply.cache) headers.etag = etag;
-  if (reply.cache && request.headers['if-none-match']?.includes(etag)) {
-    response.writeHead(304, headers).end();
-    return 304;
-  }
-  const body = encoded ? await resource.gzipped() : resource.bytes;
-  if (encoded) headers['content-encoding'] = 'gzip';
-  headers['content-type'] = resource.type;
-  headers['content-length'] = body.length;
-  response.writeHead(status, headers).end(body);
-  return status;
 }

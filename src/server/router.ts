@@ -1,21 +1,24 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import { memo } from '../base/data.js';
+import { type Dict, memo, own } from '../base/data.js';
 import { asTufguardError, type TufguardError } from '../base/errors.js';
 import { forbidden, type Identity } from './access.js';
 import type { Route } from './call.js';
 import type { ServerConfig } from './config.js';
 import { FILES } from './files.js';
-import { badRequest, Bodies, Downloads, RateLimit } from './limits.js';
+import { allows, type Use, worstOf } from './health.js';
+import { Bodies, Downloads, RateLimit } from './limits.js';
 import { log } from './log.js';
 import type { Metrics } from './metrics.js';
 import { NPM_ROUTES } from './npm.js';
 import { PAGE } from './page.js';
-import { failure, json, notFound, type Reply, send } from './respond.js';
+import { badRequest, failure, json, notFound, type Reply, Resource } from './respond.js';
+import { prepare, type Prepared, send } from './send.js';
 import type { Site } from './site.js';
 import { SUBMISSION_ROUTES } from './submissions.js';
 import { withUpstream } from './upstream/routes.js';
 
 const PATH_CHARACTERS = 2048;
+const HEALTH_PATHS: Dict<Use> = { '/-/health': 'install', '/-/health/publish': 'publish', '/-/health/live': 'live' };
 const ROUTES = [PAGE, ...SUBMISSION_ROUTES, FILES];
 const WITH_NPM = [...NPM_ROUTES, ...ROUTES];
 
@@ -80,26 +83,36 @@ export class Router {
     const { behindProxy, logReads } = this.#config;
     const address = (behindProxy && forwarded(request, 'for')) || (request.socket.remoteAddress ?? '');
     const trace: Trace = { route: 'none', address, method: request.method };
-    let reply: Reply;
+    let prepared: Prepared;
     let error: TufguardError | undefined;
     try {
       const answer = await this.#answer(request, trace);
-      reply = { ...answer, resource: this.#downloads.hold(answer.resource, response) };
+      const { resource } = answer;
+      const held = resource instanceof Resource ? await this.#downloads.hold(resource, response) : resource;
+      prepared = await prepare(request, { ...answer, resource: held });
     } catch (cause) {
       error = request.errored ? badRequest('The request was cut short.') : asTufguardError(cause);
-      reply = failure(error);
+      let reply = failure(error);
       // A browser asks for a login only if it is told to. Managers would then ask for a password.
       if (trace.route === 'page' && reply.status === 401) {
         reply = { ...reply, headers: { 'www-authenticate': 'Basic realm="Give a token as the password"' } };
       }
       // Discards the rest of a refused body, since a client reads the answer only after it has sent that.
       request.resume();
+      prepared = await prepare(request, reply);
     }
     if (this.closing) response.setHeader('connection', 'close');
-    const status = await send(request, response, reply);
     const ms = performance.now() - started;
+    let { status } = prepared;
+    await send(response, prepared).catch((cause: unknown) => {
+      // It counts as the failure that it was, whatever status had gone out.
+      error = asTufguardError(cause);
+      status = failure(error).status;
+    });
     this.#metrics.answered(trace.route, status, ms / 1000);
-    const isRoutine = (trace.method === 'GET' || trace.method === 'HEAD') && (status < 400 || status === 404);
+    const isRoutine =
+      (trace.method === 'GET' || trace.method === 'HEAD') &&
+      (status < 400 || status === 404 || trace.route === 'health');
     // A flood must not fill the disk: those refusals are counted in the metrics.
     if ((isRoutine && !logReads) || status === 429) return;
     const level = status >= 500 ? 'error' : status >= 400 && status !== 404 ? 'warn' : 'info';
@@ -110,9 +123,10 @@ export class Router {
     const method = request.method === 'HEAD' ? 'GET' : request.method;
     this.#requests.take(trace.address);
     const path = (trace.path = pathOf(request));
-    if (method === 'GET' && (path === '/-/health' || path === '/-/metrics')) {
-      trace.route = path.slice('/-/'.length);
-      return trace.route === 'health' ? this.#health() : this.#report(request);
+    const use = own(HEALTH_PATHS, path);
+    if (method === 'GET' && (use || path === '/-/metrics')) {
+      trace.route = use ? 'health' : 'metrics';
+      return use ? this.#health(use) : this.#report(request);
     }
     const site = this.#sites.find(({ config }) => `${path}/`.startsWith(config.prefix));
     if (!site) throw notFound();
@@ -120,11 +134,11 @@ export class Router {
     const below = path.slice(site.config.prefix.length);
     const routes = memo(this.#routes, site, () => routesOf(site));
     const route = routes.find((candidate) => candidate.method === method && candidate.path.test(below));
-    if (!route || below.endsWith('/')) throw notFound();
+    if (!route || (below.endsWith('/') && route.name !== 'packument')) throw notFound();
     trace.route = route.name;
 
     const identify = async (): Promise<Identity> => {
-      const identity = await site.access.identify(request.headers.authorization);
+      const identity = await site.access.identify(request.headers.authorization, url);
       trace.subject = identity.subject;
       return identity;
     };
@@ -139,7 +153,7 @@ export class Router {
     const caller = { ...(await identify()), address: trace.address };
     if (caller.packages.length === 0) throw forbidden(caller, 'anything');
     this.#writes.take(JSON.stringify([site.config.name, caller.issuer, caller.subject]));
-    return bodies.withJson(request, (body) => route.write({ ...call, caller, body }));
+    return bodies.withJson(request, (body, decode) => route.write({ ...call, caller, body, decode }));
   }
 
   #urlOf(request: IncomingMessage): string {
@@ -153,28 +167,35 @@ export class Router {
   }
 
   /** Open to anyone, so it names no repository. */
-  async #health(): Promise<Reply> {
-    const all = await Promise.all(this.#sites.map((site) => site.health()));
-    const worst = (part: 'storage' | 'signer'): string => all.find((health) => health[part] !== 'ok')?.[part] ?? 'ok';
-    const [storage, signer] = [worst('storage'), worst('signer')];
-    const ok = storage === 'ok' && signer === 'ok' && !this.closing;
+  async #health(use: Use): Promise<Reply> {
+    const health = worstOf(await Promise.all(this.#sites.map((site) => site.checks.run(use))));
+    const ok = allows(health, use) && !this.closing;
+    const uses = use === 'live' ? {} : { install: allows(health, 'install'), publish: allows(health, 'publish') };
     // These are told, and do not fail the check: the server still serves all that is signed.
     const [upstream, malware] = (['upstream', 'malware'] as const).map((part) => {
       const known = this.#sites.flatMap(({ uplink }) => uplink?.status[part] ?? []);
       return known.find((status) => status !== 'ok') ?? known[0];
     });
-    return json({ ok, storage, signer, upstream, malware }, ok ? 200 : 503);
+    return json({ ok, ...uses, ...health, upstream, malware }, ok ? 200 : 503);
   }
 
   async #report(request: IncomingMessage): Promise<Reply> {
-    const observed = this.#sites.map(async (site) => {
+    const all = await Promise.all(this.#sites.map((site) => site.checks.run('publish')));
+    const observed = this.#sites.map(async (site, i) => {
+      // A storage that hangs must not take the figures that say so with it.
+      const isUp = all[i]?.storage === 'ok';
+      if (site.config.read === 'token' && !isUp) return [];
       try {
         if (site.config.read === 'token') await site.access.identify(request.headers.authorization);
       } catch {
         return [];
       }
-      return { repository: site.config.name, state: await site.state().catch(() => undefined), uplink: site.uplink };
+      return {
+        repository: site.config.name,
+        state: isUp ? await site.state().catch(() => undefined) : undefined,
+        uplink: site.uplink,
+      };
     });
-    return this.#metrics.report((await Promise.all(observed)).flat());
+    return this.#metrics.report((await Promise.all(observed)).flat(), worstOf(all));
   }
 }

@@ -1,4 +1,6 @@
+import { randomUUID } from 'node:crypto';
 import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { asTufguardError } from '../base/errors.js';
 import type { Ecosystem } from '../publisher/ecosystems/contract.js';
 import { SigningRepository } from '../publisher/signing/repository.js';
@@ -9,33 +11,34 @@ import type { PassphraseSource } from '../signing/signer.js';
 import { Access } from './access.js';
 import { type Cache, cachedReader, shared } from './cache.js';
 import type { SiteConfig } from './config.js';
+import { Checks } from './health.js';
 import { log, logFailure } from './log.js';
 import type { Metrics } from './metrics.js';
-import { OnlineKeys } from './online-keys.js';
+import { isWrongSecret, OnlineKeys } from './online-keys.js';
 import type { OpenStorage } from './storage.js';
 import { Uplink } from './upstream/uplink.js';
 import { Writer } from './writer.js';
 
 const MINUTE = 60_000;
 const HOUR = 60 * MINUTE;
-/** A signature from a key service costs money, and anyone may ask for the health. */
-const SIGNER_CHECK_MS = 10_000;
+/** A key service that hangs must not keep the server from serving. */
+const START_MS = 10_000;
 
 export interface Services {
   readonly cache: Cache;
   readonly metrics: Metrics;
 }
 
-/** `ok`, or the code of the failure. */
-export type Health = Record<'storage' | 'signer', string>;
-
 /** One repository on a server, with its own storage, keys and tokens. */
 export class Site {
-  readonly config: SiteConfig;
+  config: SiteConfig;
   readonly storage: OpenStorage;
   readonly reader: StorageReader;
   readonly cache: Cache;
-  readonly access: Access;
+  /** Starts its keys in the cache. After a reload, its name may be that of another repository. */
+  readonly id = randomUUID();
+  access: Access;
+  readonly checks: Checks;
   readonly writer: Writer;
   /** Set if the repository has an upstream. */
   readonly uplink: Uplink | undefined;
@@ -44,23 +47,33 @@ export class Site {
   readonly ecosystem: Ecosystem;
   readonly #repository: SigningRepository;
   readonly #keys: OnlineKeys;
-  #signerCheck: { at: number; result: Promise<void> } | undefined;
+  #renewalFailure: unknown;
   #timer: NodeJS.Timeout | undefined;
   #upkeep = Promise.resolve();
   #tidied = 0;
   #closed = false;
 
   constructor(config: SiteConfig, storage: OpenStorage, passphrase: PassphraseSource, services: Services) {
-    const { name, dir, issuers } = config;
+    const { name, dir } = config;
     this.config = config;
     this.storage = storage;
     this.ecosystem = storage.ecosystem;
     this.cache = services.cache;
-    this.reader = cachedReader(storage, services.cache, `${name} stored `);
-    this.access = new Access(this.reader, issuers);
+    this.reader = cachedReader(storage, services.cache, `${this.id} stored `);
+    this.access = new Access(this.reader, []);
     this.#keys = new OnlineKeys(new Keyring(join(dir, 'keys'), passphrase), name);
     this.#repository = new SigningRepository(storage, this.#keys);
     this.state = shared(() => this.#repository.state());
+    this.checks = new Checks({
+      repository: name,
+      storage,
+      state: this.state,
+      checkSigner: async () => {
+        this.#keys.retryFailed();
+        await this.#keys.check(await this.#loadKeys());
+      },
+      renewalFailure: () => this.#renewalFailure,
+    });
     this.writer = new Writer(
       this.#repository,
       name,
@@ -72,36 +85,35 @@ export class Site {
     this.uplink = config.upstream && new Uplink(config.upstream, { name, dir, ecosystem, reader, state, writer });
   }
 
+  /** Checks who may read and write under these settings. The result puts them in force, and cannot fail. */
+  accessFor(config: SiteConfig): () => void {
+    const access = new Access(this.reader, config.issuers);
+    // A malformed glob is found now, and not by the first publish.
+    for (const glob of config.issuers.flatMap(({ rules }) => rules.flatMap(({ packages }) => packages))) {
+      this.ecosystem.patterns(glob);
+    }
+    return () => {
+      [this.config, this.access] = [config, access];
+      this.#keys.retryFailed(true);
+    };
+  }
+
   /** Unlocks the keys and renews what is due, so that the first request meets valid metadata. */
   async start(): Promise<void> {
     const state = await this.#loadKeys();
-    const { name: repository, issuers } = this.config;
-    // A malformed glob is found now, and not by the first publish.
-    for (const glob of issuers.flatMap(({ rules }) => rules.flatMap(({ packages }) => packages))) {
-      state.ecosystem.patterns(glob);
-    }
-    await this.#keys.check(state);
+    const repository = this.config.name;
+    const inTime = (task: Promise<void>): Promise<void> =>
+      Promise.race([task, sleep(START_MS, undefined, { ref: false })]);
+    await inTime(this.#keys.check(state)).catch((error: unknown) => {
+      if (isWrongSecret(error)) throw error;
+      log('warn', 'serving-without-signer', { repository, error: asTufguardError(error) });
+    });
     log('info', 'keys-loaded', { repository, roles: this.#keys.roles() });
     if (this.#keys.hasRootKeyNearby(state)) {
       log('warn', 'root-key-on-server', { repository, hint: 'It is not loaded. Move its .pem file off this machine.' });
     }
-    await this.#keepUp();
+    await inTime((this.#upkeep = this.#keepUp()));
     await this.uplink?.start();
-  }
-
-  async health(): Promise<Health> {
-    const verdict = (check: Promise<unknown>): Promise<string> =>
-      check.then(
-        () => 'ok',
-        (error: unknown) => asTufguardError(error).code,
-      );
-    const state = this.state();
-    const storage = await verdict(state);
-    if (storage !== 'ok') return { storage, signer: 'unknown' };
-    if (!this.#signerCheck || Date.now() - this.#signerCheck.at > SIGNER_CHECK_MS) {
-      this.#signerCheck = { at: Date.now(), result: this.#loadKeys().then((now) => this.#keys.check(now)) };
-    }
-    return { storage, signer: await verdict(this.#signerCheck.result) };
   }
 
   async close(): Promise<void> {
@@ -127,7 +139,8 @@ export class Site {
       // Several tries fit between the half of a role's time and its end.
       wait = Math.min(MINUTE, (Math.min(...Object.values(settings.expiry)) * 1000) / 8);
       const { versions, warnings } = await this.#repository.renew({ ifDue: true });
-      if (versions.timestamp) log('info', 'renewed', { repository, files: Object.keys(versions).length });
+      this.#renewalFailure = undefined;
+      if (versions.timestamp) log('info', 'renewed', { repository, files: Object.keys(versions).length, warnings });
       if (Date.now() - this.#tidied > HOUR) {
         this.#tidied = Date.now();
         for (const message of warnings) log('warn', 'not-renewed', { repository, message });
@@ -135,6 +148,8 @@ export class Site {
         this.#upkeep = this.#prune();
       }
     } catch (error) {
+      this.#renewalFailure = error;
+      wait = Math.min(wait, MINUTE / 6);
       logFailure('renewal-failed', error, { repository });
     }
     if (this.#closed) return;

@@ -1,9 +1,8 @@
 /** The server's side of "repo publish --server". remote.ts is the other. */
 import * as v from 'valibot';
 import { cacheControl, type Call, type Route, type WriteCall } from './call.js';
-import { badRequest } from './limits.js';
-import { json, JSON_TYPE, notFound, type Reply, Resource } from './respond.js';
 import { API } from './remote.js';
+import { badRequest, json, JSON_TYPE, notFound, type Reply, Resource } from './respond.js';
 
 const schema = v.object({
   roles: v.record(v.string(), v.string()),
@@ -19,13 +18,11 @@ async function stored(call: Call): Promise<Reply> {
   return { resource: new Resource(bytes, JSON_TYPE), cache: cacheControl(call, false) };
 }
 
-async function submit({ site, caller, body }: WriteCall): Promise<Reply> {
+async function submit({ site, caller, body, decode }: WriteCall): Promise<Reply> {
   const parsed = v.safeParse(schema, body);
   if (!parsed.success) throw badRequest('A submission has "roles", "base" and "contents".');
   const { roles, base } = parsed.output;
-  const contents = new Map(
-    Object.entries(parsed.output.contents).map(([hash, data]) => [hash, Buffer.from(data, 'base64')]),
-  );
+  const contents = new Map(Object.entries(parsed.output.contents).map(([hash, data]) => [hash, decode(data)]));
   return json(await site.writer.accept(caller, { roles, base, contents }));
 }
 

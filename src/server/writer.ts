@@ -1,5 +1,5 @@
 import { dict, own } from '../base/data.js';
-import { asTufguardError, TufguardError } from '../base/errors.js';
+import { asTufguardError, codeOf, messageOf, TufguardError } from '../base/errors.js';
 import { parseArchiveTarget } from '../base/npm/names.js';
 import { describeChange, type PackageChange } from '../publisher/asked/changes.js';
 import type { Submission } from '../publisher/ceremony/submission.js';
@@ -9,7 +9,7 @@ import type { Attempt, Outcome, SigningRepository } from '../publisher/signing/r
 import type { Plan } from '../publisher/storage/published-state.js';
 import type { Write } from '../publisher/storage/storage.js';
 import { authorize, forbidden, type Identity } from './access.js';
-import { type Entry, historyWrites, type Release } from './history.js';
+import { type Entry, historyWrites, type Release, versionWrites } from './history.js';
 import { log } from './log.js';
 
 /** Keeps one commit, and so the wait of other replicas, short. */
@@ -38,7 +38,7 @@ function entryOf(
 
 function releaseOf(change: PackageChange): Release | undefined {
   return change.type === 'release'
-    ? { name: change.name, version: change.version, sha256: change.blob.sha256 }
+    ? { name: change.name, version: change.version, sha256: change.blob.sha256, tags: change.tags }
     : undefined;
 }
 
@@ -104,7 +104,7 @@ export class Writer {
       throw forbidden(caller, 'the root');
     await this.#prepare();
     let entries: Entry[] = [];
-    const published = await this.#repository.accept(submission, (result) => {
+    const accepting = this.#repository.accept(submission, (result) => {
       authorize(caller, this.#ecosystem, result.targets);
       const targetsIn = (text: string): [string, unknown][] =>
         Object.entries(dict(dict(dict(JSON.parse(text)).signed).targets));
@@ -114,7 +114,12 @@ export class Writer {
         entryOf(caller, result, `submit ${roles.join(', ')}`),
         ...result.targets.map((path) => entryOf(caller, result, ...describeTarget(path, listed))),
       ];
-      return historyWrites(this.#repository.storage, entries);
+      return this.#history(entries);
+    });
+    const published = await accepting.catch((cause: unknown) => {
+      if (codeOf(cause) !== 'KEY_MISSING') throw cause;
+      const hint = "The changes are still staged. Copy the key's files into the server's keys/, and publish again.";
+      throw new TufguardError('KEY_MISSING', `The server cannot sign. ${messageOf(cause)}`, { hint, cause });
     });
     this.#report(entries);
     return published;
@@ -148,7 +153,7 @@ export class Writer {
         entries = all
           .filter((_, i) => result.outcomes[i]?.ok && result.outcomes[i].changed)
           .map(({ caller, change }) => entryOf(caller, result, describeChange(change), releaseOf(change)));
-        return historyWrites(this.#repository.storage, entries);
+        return this.#history(entries);
       };
       const { outcomes, versions } = await this.#repository.commit(
         all.map(({ change }) => change),
@@ -156,12 +161,19 @@ export class Writer {
       );
       if (versions.timestamp !== undefined) this.#report(entries);
       for (const waiting of batch) waiting.resolve(outcomes.splice(0, waiting.changes.length));
-    } catch (error) {
+    } catch (cause) {
+      // A package's own role is asked for earlier, so this is the key of the snapshot or the timestamp.
+      const lacksKey = codeOf(cause) === 'KEY_MISSING';
+      const error = lacksKey ? new TufguardError('SIGNER_UNAVAILABLE', messageOf(cause), { cause }) : cause;
       // A refusal of the whole commit may be one request's fault, which the others must not pay for.
-      const isTransient = /^(DATABASE|IO|PLUGIN|PKCS11)_FAILED$/.test(asTufguardError(error).code);
+      const isTransient = lacksKey || /^(DATABASE|OBJECTS|IO|PLUGIN|PKCS11)_FAILED$/.test(asTufguardError(error).code);
       if (batch.length === 1 || isTransient) for (const waiting of batch) waiting.reject(error);
       else for (const waiting of batch) await this.#commit([waiting]);
     }
+  }
+
+  async #history(entries: readonly Entry[]): Promise<Write[]> {
+    return [...(await historyWrites(this.#repository.storage, entries)), ...versionWrites(entries)];
   }
 
   #report(entries: readonly Entry[]): void {

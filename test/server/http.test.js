@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict';
+import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { writeFileSync } from 'node:fs';
 import { request as rawRequest } from 'node:http';
@@ -169,17 +170,34 @@ test('a bad request is refused with its reason, and changes nothing', async () =
   assert.equal((await publish(url, token, '@acme/-x', '1.0.0', deep)).status, 201);
 });
 
-test('downloads that nobody reads hold one copy of a file, and no more than the limit', async () => {
-  // Longer than what the kernel takes off the server's hands.
-  for (const fill of ['a', 'b']) writeFileSync(join(repo.dir, 'public/-', `${fill}.bin`), Buffer.alloc(24 << 20, fill));
-  const status = async (file) => (await request(`${url}-/${file}`, { method: 'HEAD' })).status;
+test('a reader that stalls holds up no other, and any part of a file can be asked for', async (t) => {
+  // The first is longer than what the kernel takes off the server's hands. The others are kept in memory.
+  const files = { large: randomBytes(24 << 20), a: randomBytes(1 << 20), b: randomBytes(1 << 20) };
+  for (const [name, bytes] of Object.entries(files)) writeFileSync(join(repo.dir, 'public/-', `${name}.bin`), bytes);
   const stalled = connect(new URL(url).port, '127.0.0.1');
-  // The second answer waits behind the first.
-  stalled.write('GET /-/a.bin HTTP/1.1\r\nHost: a\r\n\r\n'.repeat(2));
+  t.after(() => stalled.destroy());
+  // The later answers wait behind the first.
+  stalled.write(['large', 'a', 'large'].map((name) => `GET /-/${name}.bin HTTP/1.1\r\nHost: a\r\n\r\n`).join(''));
   await once(stalled, 'readable');
-  assert.deepEqual([await status('a.bin'), await status('b.bin'), await status('tuf/1.root.json')], [200, 503, 200]);
-  stalled.destroy();
-  await until(async () => (await status('b.bin')) === 200);
+  for (const [name, bytes] of Object.entries(files)) {
+    const get = (headers) => request(`${url}-/${name}.bin`, { headers });
+    const whole = await get();
+    assert.ok(whole.bytes.equals(bytes), name);
+    const etag = whole.headers.get('etag');
+    for (const [range, start, end = bytes.length] of [
+      ['0-0', 0, 1],
+      ['70000-', 70_000],
+      ['-5', bytes.length - 5],
+      ['5-99999999999', 5],
+    ]) {
+      const part = await get({ range: `bytes=${range}`, 'if-range': etag });
+      assert.equal(part.headers.get('content-range'), `bytes ${start}-${end - 1}/${bytes.length}`);
+      assert.ok(part.status === 206 && part.bytes.equals(bytes.subarray(start, end)), `${name} ${range}`);
+    }
+    assert.equal((await get({ range: `bytes=${bytes.length}-` })).status, 416);
+    assert.equal((await get({ range: 'bytes=0-1', 'if-range': '"older"' })).status, 200);
+    assert.equal((await get({ 'if-none-match': etag })).status, 304);
+  }
 });
 
 test('bodies are bounded without a stated length, together, and in time', async () => {
@@ -218,7 +236,8 @@ test('requests and writes are limited by the minute', async (t) => {
 });
 
 test('health, metrics, history and logs tell what happened, and no secret', async () => {
-  assert.deepEqual((await request(`${url}-/health`)).json, { ok: true, storage: 'ok', signer: 'ok' });
+  const { ok, publish: canPublish, storage, signer } = (await request(`${url}-/health`)).json;
+  assert.deepEqual([ok, canPublish, storage, signer], [true, true, 'ok', 'ok']);
   await publish(url, token, 'logged');
   await put('wordy', publishBody('wordy', 'eyJ'.repeat(5000), pack('wordy')));
   await request(`${url}-/user/token/${token}?secret=hunter2`, { method: 'DELETE', token });

@@ -110,7 +110,7 @@ describe('a server that holds neither the root key nor the targets key', () => {
   });
 });
 
-test('a server that could not sign does not start', async () => {
+test('a server with a wrong passphrase does not start', async () => {
   const { dir } = await repository();
   await assert.rejects(serve({ repo: dir }, { TUFGUARD_DEFAULT_TIMESTAMP_PASSPHRASE: 'wrong' }), {
     code: 1,
@@ -168,11 +168,14 @@ test('online keys may be on a token or behind a plugin, and health follows them'
     succeeded(await cli([...args, '--repo', dir], hsm.env));
   }
   const token = succeeded(await cli(['token', 'create', '--repo', dir, '--packages', '*'])).stdout.trim();
-  const server = await serve({ repo: dir }, hsm.env);
+  let server = await serve({ repo: dir }, hsm.env);
   t.after(() => server.stop());
   writeFileSync(join(vault, 'fault'), 'denied');
-  const health = await request(`${server.url}-/health`);
-  assert.deepEqual([health.status, health.json.signer], [503, 'PLUGIN_FAILED']);
+  const health = await request(`${server.url}-/health/publish`);
+  assert.deepEqual([health.status, health.json.signer, health.json.install], [503, 'PLUGIN_FAILED', true]);
+  await server.stop();
+  server = await serve({ repo: dir }, hsm.env);
+  assert.equal((await request(`${server.url}-/health`)).status, 200);
   assert.equal((await publish(server.url, token, 'a')).status, 503);
   rmSync(join(vault, 'fault'));
   assert.equal((await publish(server.url, token, 'a')).status, 201);

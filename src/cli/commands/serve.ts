@@ -1,4 +1,5 @@
 import { type Command, Option } from 'commander';
+import { inBackground } from '../../base/data.js';
 import type { ConfigFlags } from '../../server/config.js';
 import { repeated } from '../options.js';
 import { serverPassphrase } from '../passphrase.js';
@@ -10,7 +11,10 @@ async function serve(flags: ConfigFlags): Promise<void> {
     import('../../server/server.js'),
   ]);
   let starting = true;
-  const server = await startServer(loadConfig(flags), (name) => serverPassphrase(name, () => starting));
+  const started = startServer(loadConfig(flags), (name) => serverPassphrase(name, () => starting));
+  // From the start, since the signal would otherwise end the process.
+  process.on('SIGHUP', () => inBackground(started.then((running) => running.reload(() => loadConfig(flags)))));
+  const server = await started;
   starting = false;
   await new Promise<void>((resolve) => {
     // A second signal ends the process at once.

@@ -5,8 +5,7 @@ import { undefinedIfMissing } from '../../base/errors.js';
 import { LIMITS } from '../../base/limits.js';
 import { isName, isVersion, registrySpec, splitSpec } from '../../base/npm/names.js';
 import type { Call, Route } from '../call.js';
-import { badRequest } from '../limits.js';
-import { json, notFound, type Reply } from '../respond.js';
+import { badRequest, json, notFound, type Reply, Resource } from '../respond.js';
 import { unreachable } from './source.js';
 import type { Uplink } from './uplink.js';
 
@@ -44,7 +43,9 @@ async function bulkAudit(uplink: Uplink, call: Call): Promise<Reply> {
   const isOurs = ownership(uplink, call);
   const asked: [string, unknown][] = [];
   for (const entry of Object.entries(dict(await readJson(call)))) if (!(await isOurs(entry[0]))) asked.push(entry);
-  return json(asked.length === 0 ? {} : await ask(uplink, call, '-/npm/v1/security/advisories/bulk', Object.fromEntries(asked)));
+  return json(
+    asked.length === 0 ? {} : await ask(uplink, call, '-/npm/v1/security/advisories/bulk', Object.fromEntries(asked)),
+  );
 }
 
 /** The older audit sends the whole tree. Our packages stay in it, for what they depend on, under made-up names. */
@@ -60,14 +61,27 @@ async function treeAudit(uplink: Uplink, call: Call): Promise<Reply> {
       const target = typeof spec === 'string' ? registrySpec(name, spec)?.name : undefined;
       return target === undefined || (target !== name && (await isOurs(target))) ? '0.0.0' : spec;
     };
-    for (const [name, spec] of Object.entries(dict(node.requires))) requires.push([await publicName(name), await publicSpec(name, spec)]);
+    for (const [name, spec] of Object.entries(dict(node.requires)))
+      requires.push([await publicName(name), await publicSpec(name, spec)]);
     for (const [name, child] of Object.entries(dict(node.dependencies))) {
       const version = await publicSpec(name, dict(child).version);
       dependencies.push([await publicName(name), { ...(await rebuilt(dict(child), depth + 1)), version }]);
     }
-    return { dev: node.dev, optional: node.optional, requires: Object.fromEntries(requires), dependencies: Object.fromEntries(dependencies) };
+    return {
+      dev: node.dev,
+      optional: node.optional,
+      requires: Object.fromEntries(requires),
+      dependencies: Object.fromEntries(dependencies),
+    };
   };
-  const tree = { name: 'project', version: '0.0.0', ...(await rebuilt(dict(await readJson(call)), 0)), install: [], remove: [], metadata: {} };
+  const tree = {
+    name: 'project',
+    version: '0.0.0',
+    ...(await rebuilt(dict(await readJson(call)), 0)),
+    install: [],
+    remove: [],
+    metadata: {},
+  };
   const answer = JSON.stringify(await ask(uplink, call, `-/npm/v1/security/${call.params.kind}`, tree));
   const real = new Map([...standIns].map(([name, standIn]) => [standIn, name]));
   return json(JSON.parse(answer.replace(/_private-\d+/g, (standIn) => real.get(standIn) ?? standIn)));
@@ -84,14 +98,21 @@ async function attestations(uplink: Uplink, call: Call, local: Local): Promise<R
 async function search(uplink: Uplink, call: Call, local: Local): Promise<Reply> {
   const isOurs = ownership(uplink, call);
   const query = new URL(call.request.url ?? '', 'http://host').searchParams;
-  const words = query.getAll('text').join(' ').replace(/\bscope:@?/g, '@').split(/[\s,"]+/).slice(0, 64);
+  const words = query
+    .getAll('text')
+    .join(' ')
+    .replace(/\bscope:@?/g, '@')
+    .split(/[\s,"]+/)
+    .slice(0, 64);
   const objectsIn = (answer: unknown): Dict[] => [dict(answer).objects].flat().filter(isDict);
   const nameOf = (object: Dict): string => optionalString(dict(object.package).name) ?? '';
   const objects: Dict[] = [];
   const here = await local();
-  for (const object of objectsIn(here && JSON.parse(here.resource.bytes.toString()))) if (await isOurs(nameOf(object))) objects.push(object);
+  for (const object of objectsIn(here?.resource instanceof Resource && JSON.parse(here.resource.bytes.toString())))
+    if (await isOurs(nameOf(object))) objects.push(object);
   let isPrivate = words.length === 64;
-  for (const word of words) isPrivate ||= await isOurs(/^@[^/]+\/?$/.test(word) ? `${word.replace('/', '')}/any` : splitSpec(word)[0]);
+  for (const word of words)
+    isPrivate ||= await isOurs(/^@[^/]+\/?$/.test(word) ? `${word.replace('/', '')}/any` : splitSpec(word)[0]);
   const answer = isPrivate ? {} : dict(await ask(uplink, call, `-/v1/search?${query.toString()}`));
   const total = objects.length + (Number(answer.total) || 0);
   for (const object of objectsIn(answer)) if (!(await isOurs(nameOf(object)))) objects.push(object);
@@ -109,6 +130,11 @@ export const PASSED_ON: readonly PassedOn[] = [
   { name: 'audit', method: 'POST', path: /^-\/npm\/v1\/security\/advisories\/bulk$/, answer: bulkAudit },
   { name: 'audit', method: 'POST', path: /^-\/npm\/v1\/security\/(?<kind>audits(\/quick)?)$/, answer: treeAudit },
   { name: 'attestations', method: 'GET', path: /^-\/npm\/v1\/attestations\/(?<id>.+)$/, answer: attestations },
-  { name: 'keys', method: 'GET', path: /^-\/npm\/v1\/keys$/, answer: async (uplink, call) => json(await ask(uplink, call, '-/npm/v1/keys')) },
+  {
+    name: 'keys',
+    method: 'GET',
+    path: /^-\/npm\/v1\/keys$/,
+    answer: async (uplink, call) => json(await ask(uplink, call, '-/npm/v1/keys')),
+  },
   { name: 'search', method: 'GET', path: /^-\/v1\/search$/, answer: search },
 ];

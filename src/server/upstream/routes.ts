@@ -6,9 +6,8 @@ import type { TufguardError } from '../../base/errors.js';
 import { archiveTarget, indexTarget, isName, METADATA_PATH, parseArchiveTarget } from '../../base/npm/names.js';
 import { PROXY_HEADER, type Want, WANTS_PER_REQUEST } from '../../base/npm/origin.js';
 import type { Call, Route } from '../call.js';
-import { badRequest } from '../limits.js';
 import { API } from '../remote.js';
-import { json, type Reply } from '../respond.js';
+import { badRequest, json, type Reply } from '../respond.js';
 import { PASSED_ON, readJson } from './pass-on.js';
 import type { Uplink } from './uplink.js';
 
@@ -26,7 +25,11 @@ const want = v.object({
 });
 const wantsSchema = v.object({ wants: v.pipe(v.array(want), v.maxLength(WANTS_PER_REQUEST)) });
 
-async function supply(uplink: Uplink, { address }: Call, wants: readonly Want[]): Promise<(TufguardError | undefined)[]> {
+async function supply(
+  uplink: Uplink,
+  { address }: Call,
+  wants: readonly Want[],
+): Promise<(TufguardError | undefined)[]> {
   const problems = await uplink.fetcher.supply(wants, address);
   const fault = problems.find((problem) => problem && !TOLD.test(problem.code));
   if (fault) throw fault;

@@ -1,0 +1,39 @@
+/** The packages of a repository, for its page and for searches. */
+import { indexTarget } from '../base/npm/names.js';
+import { type Packument, parsePackument } from '../base/npm/packument.js';
+import type { Site } from './site.js';
+
+const INDEX = { npm: /^(.+)\/index\.json$/, composer: /^p2\/(.+?)(?:~dev)?\.json$/ };
+
+/** Sorted, a line each. Worked out once for each snapshot. */
+async function names(site: Site): Promise<string> {
+  const state = await site.state();
+  const pattern = site.ecosystem.name === 'npm' ? INDEX.npm : INDEX.composer;
+  return site.cache.get(`${site.id} names`, state.parts.snapshot?.version ?? 0, async () => {
+    const found = new Set<string>();
+    for (const role of state.roles()) {
+      for (const path of (await state.targetsOf(role)).keys()) {
+        const name = pattern.exec(path)?.[1];
+        if (name !== undefined && site.ecosystem.kindOf(path) === 'index') found.add(name);
+      }
+    }
+    return [...found].sort().join('\n');
+  });
+}
+
+/** The names that hold every word of the text. One that is the text comes first. */
+export async function findPackages(site: Site, text: string): Promise<string[]> {
+  const words = text.toLowerCase().split(/\s+/, 16);
+  const found = (await names(site))
+    .split('\n')
+    .filter((name) => name !== '' && words.every((word) => name.toLowerCase().includes(word)));
+  const exact = text.trim();
+  return found.includes(exact) ? [exact, ...found.filter((name) => name !== exact)] : found;
+}
+
+/** An npm package's index, as it is signed. */
+export async function signedIndex(site: Site, name: string): Promise<Packument | undefined> {
+  const [state, path] = [await site.state(), indexTarget(name)];
+  const file = (await state.find(path))?.file;
+  return file && parsePackument(await state.readTarget(path, file), name);
+}
