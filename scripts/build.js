@@ -11,7 +11,12 @@ import { globSync } from 'tinyglobby';
 
 process.chdir(fileURLToPath(new URL('..', import.meta.url)));
 const { version } = JSON.parse(readFileSync('package.json', 'utf8'));
-const common = { platform: 'node', target: 'node20.19', logLevel: 'warning' };
+// Receipts of verdicts hold only for the code that reached them.
+const source = createHash('sha256');
+for (const file of globSync('src/{base,tuf,guard}/**/*.ts').sort())
+  source.update(readFileSync(file, 'utf8').replaceAll('\r', ''));
+const define = { TUFGUARD_BUILD: JSON.stringify(`${version} ${source.digest('hex')}`) };
+const common = { platform: 'node', target: 'node20.19', logLevel: 'warning', define };
 const HOOKS = {
   guard: 'src/tasks/guard-bundle.ts',
   pnpm: 'src/managers/pnpm/hook.ts',
@@ -82,7 +87,11 @@ await bundle({
   plugins: [...bundling.plugins, loadInHook],
   outdir: 'dist/hook',
   // fdir passes this to createRequire, which takes a path too.
+<<<<<<< Updated upstream
   define: { 'import.meta.url': '__filename', SIGSTORE_DIGEST: JSON.stringify(verifierDigest) },
+=======
+  define: { ...define, 'import.meta.url': '__filename' },
+>>>>>>> Stashed changes
   banner: {
     js: `// tufguard ${version}. Generated: "tufguard protect --update" renews it. Licences: see LICENSES.txt.`,
   },

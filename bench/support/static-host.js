@@ -41,6 +41,8 @@ function serve(dir, port) {
     const encoded = gzip && /gzip/.test(request.headers['accept-encoding']);
     const headers = {
       etag,
+      // As the public registry does for its indexes and archives.
+      ...(!path.startsWith('/-/') && { 'cache-control': gzip ? 'public, max-age=300' : 'public, max-age=31557600' }),
       'content-type': gzip ? 'application/json' : 'application/octet-stream',
       ...(encoded && { 'content-encoding': 'gzip' }),
     };
@@ -48,7 +50,7 @@ function serve(dir, port) {
       .writeHead(200, { ...headers, 'content-length': (encoded ? gzip : body).length })
       .end(encoded ? gzip : body);
   };
-  createServer((request, response) => {
+  createServer({ keepAliveTimeout: 60_000 }, (request, response) => {
     requests++;
     if (latency === 0) answer(request, response);
     else setTimeout(answer, latency, request, response);

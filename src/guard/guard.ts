@@ -16,6 +16,7 @@ import type { Target } from '../tuf/client.js';
 import type { PathMatching } from '../tuf/delegations.js';
 import { SIGSTORE_URL } from './npm/signatures/keys.js';
 import { Policy } from './policy.js';
+import { Receipts } from './receipts.js';
 import { type Output, Report } from './report.js';
 import { missingRoot, Repository } from './repository.js';
 import {
@@ -74,7 +75,7 @@ export class Guard {
   readonly contents: ContentsStore;
   /** The time of this run, in milliseconds. */
   readonly now = Date.now();
-  /** Ask again for what this user has stored of npm's signatures, which shows whether a version was taken down. */
+  /** Believe no receipt, and ask again for npm's signatures, which shows whether a version was taken down. */
   afresh = false;
   #changesAt = Infinity;
   readonly #repositories = new Map<string, Repository | undefined>();
@@ -115,6 +116,11 @@ export class Guard {
         http: this.http,
         cache: this.cache,
         pathMatching: layout.pathMatching,
+        receipts: new Receipts(
+          this.cache,
+          JSON.stringify([this.project.dir, url, layout.pathMatching]),
+          () => this.afresh,
+        ),
         keysOnly: npmSignatures,
         onFallback: (message) => this.report.warn(message),
         onExpiry: (time) => this.mayChangeAt(time),
@@ -226,6 +232,7 @@ export class Guard {
   }
 
   close(): Promise<void> {
+    for (const repository of this.#repositories.values()) repository?.options.receipts?.save();
     return this.http.close();
   }
 

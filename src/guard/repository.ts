@@ -12,6 +12,7 @@ import { checkPin, pinOf, readRoot, type RootFile } from '../project/pins.js';
 import type { Pin } from '../project/schema.js';
 import { type ClientOptions, type MetadataSource, type Target, TufClient } from '../tuf/client.js';
 import { digestOf, hashedPath, matches } from '../tuf/hashes.js';
+import { lookUp, type Receipts } from './receipts.js';
 import { type SignedBytes, type SignedFile, type Spool, type TargetKind, verifyStream } from './verified-file.js';
 
 export interface RepositoryOptions extends Pick<ClientOptions, 'onExpired' | 'pathMatching'> {
@@ -27,6 +28,7 @@ export interface RepositoryOptions extends Pick<ClientOptions, 'onExpired' | 'pa
    * while the host cannot be reached.
    */
   readonly keysOnly?: boolean;
+  readonly receipts?: Receipts;
   readonly onFallback?: (warning: string) => void;
   /** Told when the metadata that a lookup relied on expires. */
   readonly onExpiry?: (time: number) => void;
@@ -100,14 +102,15 @@ export class Repository {
     return (this.#client ??= this.#open());
   }
 
+  /** The target's `chain` is left empty, since a receipt spares loading those roles. `signersOf` lists them. */
   find(path: string): Promise<Target | undefined> {
     return memo(this.#found, path, async () => {
+      const { receipts, onExpiry } = this.options;
       const client = await this.client();
-      const target = await client.find(path);
+      const { target, expires } = await (receipts?.find(client, path) ?? lookUp(client, path));
       const { root, timestamp, snapshot } = await client.refresh();
-      for (const { expires } of [root, timestamp, snapshot, ...(target?.chain ?? []).map(({ signed }) => signed)])
-        this.options.onExpiry?.(Date.parse(expires));
-      return target;
+      onExpiry?.(Math.min(expires, ...[root, timestamp, snapshot].map((role) => Date.parse(role.expires))));
+      return target && { ...target, chain: [] };
     });
   }
 

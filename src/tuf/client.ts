@@ -106,9 +106,12 @@ export class TufClient {
     return (this.#state ??= this.#update());
   }
 
-  /** 5.6.7: the target as the role of highest priority signed it, or undefined if no role did. */
-  async find(path: string): Promise<Target | undefined> {
-    for await (const target of this.#search(path, false)) return target;
+  /**
+   * 5.6.7: the target as the role of highest priority signed it, or undefined if no role did.
+   * `onRole` is told of each role that the answer depends on.
+   */
+  async find(path: string, onRole?: (role: TrustedRole) => void): Promise<Target | undefined> {
+    for await (const target of this.#search(path, false, onRole)) return target;
     return undefined;
   }
 
@@ -129,7 +132,7 @@ export class TufClient {
     });
   }
 
-  async *#search(path: string, everyRole: boolean): AsyncGenerator<Target> {
+  async *#search(path: string, everyRole: boolean, onRole?: (role: TrustedRole) => void): AsyncGenerator<Target> {
     const { targets } = await this.refresh();
     const visited = new Set<string>();
     let visits = 0;
@@ -148,6 +151,7 @@ export class TufClient {
         });
       }
       const role = await next.load();
+      onRole?.(role);
       const chain = [...above, role];
       const file = own(role.signed.targets, path);
       if (file) yield { path, length: file.length, hashes: file.hashes, custom: file.custom, role: name, chain };

@@ -1,3 +1,4 @@
+import { atExit } from '../../base/at-exit.js';
 import { type Dict, dict, own } from '../../base/data.js';
 import type { Cache } from '../../project/cache.js';
 import { digestOf } from '../../tuf/hashes.js';
@@ -40,13 +41,8 @@ export class TreeRecord {
   /** Marks an install as under way, until it ends or the returned function is called. */
   begin(): () => void {
     if (this.outer !== undefined) return () => undefined;
-    const end = (): void => {
-      process.off('exit', end);
-      this.#cache.remove(`${this.#name}.pid`);
-    };
     this.#cache.write(`${this.#name}.pid`, String(process.pid));
-    process.on('exit', end);
-    return end;
+    return atExit(() => this.#cache.remove(`${this.#name}.pid`));
   }
 
   save(packages: Dict<Seen>): void {

@@ -1,0 +1,95 @@
+/**
+ * Receipts of lookups, so that an install does not verify again what an earlier one did.
+ *
+ * A lookup's result depends on the root, on each role that it visited, on the time and on our code, and on nothing else.
+ * The snapshot fixes every role. So a receipt holds while the snapshot, which each run verifies afresh, lists those
+ * roles as it did, and none has expired. Lockfiles, manifests, policy and routing are no part of a receipt: the gates
+ * judge them anew each time, which costs little.
+ */
+import { atExit } from '../base/at-exit.js';
+import { BUILD } from '../base/build.js';
+import { memo, own } from '../base/data.js';
+import type { Cache } from '../project/cache.js';
+import type { Target, TrustedRole, TrustedState, TufClient } from '../tuf/client.js';
+import { digestOf } from '../tuf/hashes.js';
+
+interface Lookup {
+  /** Absent if no role signed the path. */
+  readonly target?: Omit<Target, 'chain'>;
+  /** The roles that were asked, and when the first of them expires. */
+  readonly roles: readonly string[];
+  readonly expires: number;
+}
+
+interface Receipt extends Lookup {
+  /** Stands for the root, and what the snapshot said of those roles. */
+  readonly state: string;
+}
+
+const MOST_RECEIPTS = 20_000;
+const DIGITS = 64;
+
+export async function lookUp(client: TufClient, path: string): Promise<Lookup> {
+  const visited: TrustedRole[] = [];
+  const found = await client.find(path, (role) => visited.push(role));
+  return {
+    target: found && { path, length: found.length, hashes: found.hashes, custom: found.custom, role: found.role },
+    roles: visited.map(({ authority }) => authority.name),
+    expires: Math.min(...visited.map(({ signed }) => Date.parse(signed.expires))),
+  };
+}
+
+export class Receipts {
+  readonly #cache: Cache;
+  readonly #name: string;
+  readonly #isAfresh: () => boolean;
+  readonly #states = new Map<TrustedState, Map<string, string>>();
+  #all: Map<string, Receipt> | undefined;
+  #pendingSave: (() => void) | undefined;
+
+  /** `key` stands for the project and the repository. While `isAfresh` says so, no receipt is believed. */
+  constructor(cache: Cache, key: string, isAfresh: () => boolean) {
+    this.#isAfresh = isAfresh;
+    this.#cache = cache;
+    this.#name = `receipts/${digestOf('sha256', key).slice(0, 32)}`;
+  }
+
+  async find(client: TufClient, path: string): Promise<Lookup> {
+    const state = await client.refresh();
+    const all = (this.#all ??= this.#load());
+    const known = this.#isAfresh() ? undefined : all.get(path);
+    if (known && Date.now() < known.expires && known.state === this.#stateOf(state, known.roles)) return known;
+
+    const found = await lookUp(client, path);
+    const receipt = { ...found, state: this.#stateOf(state, found.roles) };
+    // The newest stand last, and are the ones that stay.
+    all.delete(path);
+    all.set(path, receipt);
+    this.#pendingSave ??= atExit(() => {
+      this.#pendingSave = undefined;
+      const text = JSON.stringify([...all].slice(-MOST_RECEIPTS));
+      this.#cache.write(this.#name, digestOf('sha256', BUILD + text) + text);
+    });
+    return receipt;
+  }
+
+  save(): void {
+    this.#pendingSave?.();
+  }
+
+  /** The digest in front tells a damaged file, and one that another build wrote. */
+  #load(): Map<string, Receipt> {
+    const stored = this.#cache.read(this.#name)?.toString() ?? '';
+    const text = stored.slice(DIGITS);
+    const isOurs = stored.slice(0, DIGITS) === digestOf('sha256', BUILD + text);
+    return new Map(isOurs ? (JSON.parse(text) as [string, Receipt][]) : []);
+  }
+
+  #stateOf(state: TrustedState, roles: readonly string[]): string {
+    const known = memo(this.#states, state, () => new Map([['', digestOf('sha256', state.rootBytes)]]));
+    return memo(known, JSON.stringify(roles), () => {
+      const listed = roles.map((role) => own(state.snapshot.meta, `${role}.json`));
+      return digestOf('sha256', JSON.stringify([known.get(''), listed])).slice(0, 32);
+    });
+  }
+}
