@@ -87,11 +87,7 @@ await bundle({
   plugins: [...bundling.plugins, loadInHook],
   outdir: 'dist/hook',
   // fdir passes this to createRequire, which takes a path too.
-<<<<<<< Updated upstream
-  define: { 'import.meta.url': '__filename', SIGSTORE_DIGEST: JSON.stringify(verifierDigest) },
-=======
-  define: { ...define, 'import.meta.url': '__filename' },
->>>>>>> Stashed changes
+  define: { ...define, 'import.meta.url': '__filename', SIGSTORE_DIGEST: JSON.stringify(verifierDigest) },
   banner: {
     js: `// tufguard ${version}. Generated: "tufguard protect --update" renews it. Licences: see LICENSES.txt.`,
   },
