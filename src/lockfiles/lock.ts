@@ -10,7 +10,11 @@ export interface LockEntry {
   readonly aliases?: readonly string[];
   /** An archive URL, git source or `file:` path. Absent if the manager derives it from name and version. */
   readonly url?: string;
+  /** The name that pnpm's settings give the registry at `url`, as in `work:^1.0.0`. */
+  readonly prefix?: string;
   readonly integrity?: string;
+  /** The patches that the lockfile applies to it. */
+  readonly patches?: readonly LockPatch[];
   /** It names only a version, as npm may write. It is installed under the signed digest. */
   readonly unpinned?: boolean;
   /** What each of its dependencies is locked to, by the name that it uses for them. */
@@ -23,8 +27,14 @@ export interface LockEntry {
   readonly key?: string;
 }
 
+export interface LockPatch {
+  /** From the lockfile's folder, or from the package `inside`. */
+  readonly path: string;
+  readonly inside?: Pick<LockEntry, 'name' | 'version'>;
+}
+
 /** A dependency's target: the real name and version, where the lockfile resolves it to a registry package. */
-export type LockEdge = { readonly name: string; readonly version: string } | undefined;
+export type LockEdge = Pick<LockEntry, 'name' | 'version' | 'prefix'> | undefined;
 
 export interface Lock {
   readonly file: string;

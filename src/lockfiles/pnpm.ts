@@ -1,6 +1,6 @@
-import { join, posix } from 'node:path';
-import { type Dict, dict, isDict, optionalString, own } from '../base/data.js';
-import { isVersion, splitSpec } from '../base/npm/names.js';
+import { join, posix, resolve } from 'node:path';
+import { type Dict, dict, isDict, memo, optionalString, own, stringEntries } from '../base/data.js';
+import { archiveTarget, isName, isVersion, NPM_REGISTRY, splitSpec } from '../base/npm/names.js';
 import { readData } from '../base/text.js';
 import { parseYaml } from '../project/yaml.js';
 import { type Lock, type LockEdge, type LockEntry, unreadableLock } from './lock.js';
@@ -28,19 +28,76 @@ function referencesOf(owner: unknown, file: string): [name: string, reference: s
   );
 }
 
+function specifiersIn(importer: unknown): Map<string, string> {
+  const inline = FIELDS.flatMap((field) =>
+    Object.entries(dict(dict(importer)[field])).map(([name, value]) => [name, dict(value).specifier] as const),
+  ).filter(([, spec]) => spec !== undefined);
+  return new Map(stringEntries({ ...dict(dict(importer).specifiers), ...Object.fromEntries(inline) }));
+}
+
+/** The keys that have no user, and then those whose users are all among them. */
+function unusedKeys(users: ReadonlyMap<string, ReadonlySet<string>>): Set<string> {
+  const unused = new Set([...users].flatMap(([key, others]) => (others.size === 0 ? key : [])));
+  for (let size = 0; size < unused.size;) {
+    size = unused.size;
+    for (const [key, others] of users) if ([...others].every((user) => unused.has(user))) unused.add(key);
+  }
+  return unused;
+}
+
+/** The fields of each kind of resolution. Any other might choose other bytes, as `revision` does. */
+const RESOLUTION_FIELDS: Dict<readonly string[]> = {
+  archive: ['integrity', 'tarball'],
+  hosted: ['integrity', 'tarball', 'gitHosted', 'path'],
+  directory: ['type', 'directory'],
+  git: ['type', 'repo', 'commit', 'path', 'integrity'],
+};
+const GIT_HOST = /^https:\/\/(codeload\.github\.com|bitbucket\.org|gitlab\.com)\//;
+export const BUILT_IN_PREFIXES = { gh: 'https://npm.pkg.github.com/', npmjs: NPM_REGISTRY };
+
 function sourceOf(resolution: Dict, key: string, file: string): string | undefined {
   const { type, tarball, directory, repo, commit } = resolution;
-  if (type === undefined && (tarball === undefined || typeof tarball === 'string')) return tarball;
+  const reference = splitSpec(key)[1] ?? '';
+  // A Node, Bun or Deno runtime that pnpm downloads from its maker.
+  if ((type === 'variations' || type === 'binary') && /^(node|bun|deno)@runtime:/.test(key)) return reference;
+  const isHosted = !isVersion(reference) && GIT_HOST.test(optionalString(tarball) ?? '');
+  const fields = own(RESOLUTION_FIELDS, optionalString(type) ?? (isHosted ? 'hosted' : 'archive'));
+  const odd = Object.keys(resolution).find((field) => resolution[field] !== undefined && !fields?.includes(field));
+  if (fields && odd !== undefined) throw unreadableLock(file, `"${key}" has a resolution with the field "${odd}"`);
   if (type === 'directory' && typeof directory === 'string') return `file:${directory}`;
   if (type === 'git' && typeof repo === 'string' && typeof commit === 'string')
     return `git+${repo.replace(/^git\+/, '')}#${commit}`;
-  // A Node, Bun or Deno runtime that pnpm downloads from its maker.
-  if ((type === 'variations' || type === 'binary') && /^(node|bun|deno)@runtime:/.test(key)) return splitSpec(key)[1];
+  // pnpm takes a local archive's path from the key, and any other path as one on the registry.
+  if (type === undefined && reference.startsWith('file:') && (tarball ?? reference) === reference) return reference;
+  if (type === undefined && tarball === undefined) return undefined;
+  if (type === undefined && typeof tarball === 'string' && /^(https?|file):/.test(tarball))
+    if (tarball.startsWith('file:') || !reference.startsWith('file:')) return tarball;
   throw unreadableLock(file, `"${key}" has a resolution of an unknown kind`);
 }
 
+/** `work:1.0.0` is a version from the registry that the settings call `work`. */
+function qualified(reference: string): { prefix?: string; version: string } {
+  const [, prefix, version = ''] = /^([a-z][\w.-]*):(.*)$/i.exec(reference) ?? [];
+  const isReserved = ['file', 'link', 'runtime'].includes(prefix ?? '');
+  return isVersion(version) && !isReserved ? { prefix, version } : { version: reference };
+}
+
+export interface PnpmLock extends Lock {
+  readonly pnpmfileChecksum: unknown;
+}
+
+export interface PnpmLockOptions {
+  /** What messages call the file. */
+  readonly label?: string;
+  /** The URLs of named registries. */
+  readonly prefixes?: Dict<string>;
+  /** Whether no manifest asks for this any more. An install then resolves again, so its source is left out. */
+  readonly isDropped?: (name: string, specifier: string) => boolean;
+}
+
 /** Reads a lockfile as it is on disk, or as pnpm hands it to a hook, with `snapshots` merged into `packages`. */
-export function parsePnpmLock(data: unknown, dir: string, file = PNPM_LOCK): Lock {
+export function parsePnpmLock(data: unknown, dir: string, options: PnpmLockOptions = {}): PnpmLock {
+  const { label: file = PNPM_LOCK, prefixes, isDropped } = options;
   const lock = dict(data);
   if (!/^"?[69](\.\d+)?"?$/.test(JSON.stringify(lock.lockfileVersion)))
     throw unreadableLock(file, 'its lockfileVersion is not 6 or 9');
@@ -51,10 +108,17 @@ export function parsePnpmLock(data: unknown, dir: string, file = PNPM_LOCK): Loc
   const importers = Object.entries(isDict(lock.importers) ? lock.importers : { '.': lock });
   const aliases = new Map<string, Set<string>>();
   const links: LockEntry[] = [];
-  const edgesOf = (owner: unknown, from: string): [string, LockEdge][] =>
-    referencesOf(owner, file).map(([name, reference]) => {
+  /** The keys of the packages that need each key; '' stands for a manifest. */
+  const users = new Map<string, Set<string>>();
+  const edgesOf = (owner: unknown, from: string, user = ''): [string, LockEdge][] => {
+    const specifiers = user === '' && isDropped ? specifiersIn(owner) : undefined;
+    return referencesOf(owner, file).map(([name, reference]) => {
+      const specifier = specifiers?.get(name);
+      const isLive = specifier === undefined || !isDropped?.(name, specifier);
       if (reference.startsWith('link:')) {
-        const path = reference.slice('link:'.length);
+        if (!isLive) return [name, undefined];
+        // `<root>` is the dependant's own folder, for what its manifest asks for as `file:`.
+        const path = reference.replace(/^link:(<root>\/)?/, '');
         links.push({
           name,
           version: '',
@@ -65,10 +129,14 @@ export function parsePnpmLock(data: unknown, dir: string, file = PNPM_LOCK): Loc
         return [name, undefined];
       }
       const key = keyOf(name, reference);
+      const known = memo(users, key, () => new Set<string>());
+      if (isLive) known.add(user);
       aliases.set(key, (aliases.get(key) ?? new Set<string>()).add(name));
-      const [real, version = ''] = splitSpec(key);
-      return [name, isVersion(version) ? { name: real, version } : undefined];
+      const [real, target = ''] = splitSpec(key);
+      const pinned = qualified(target);
+      return [name, isVersion(pinned.version) ? { name: real, ...pinned } : undefined];
     });
+  };
 
   const roots = importers.flatMap(([path, importer]) => edgesOf(importer, path));
   // A snapshot's fields are merged with its package's, so each must be read as the other would be.
@@ -77,60 +145,59 @@ export function parsePnpmLock(data: unknown, dir: string, file = PNPM_LOCK): Loc
   );
   const described = new Set(snapshots.map(([key]) => baseKey(key)));
   const all = [...snapshots, ...Object.entries(packages).filter(([key]) => !described.has(key))];
-  const edges = all.map(([, entry]) => new Map(edgesOf(entry, '.')));
+  const edges = all.map(([key, entry]) => new Map(edgesOf(entry, '.', baseKey(key) || '?')));
   const entries = all.map(([fullKey, entry], i): LockEntry => {
     const key = baseKey(fullKey);
     const { resolution, id, name: ownName, version: ownVersion } = dict(entry);
     if (!isDict(resolution)) throw unreadableLock(file, `"${key}" has no resolution`);
-    const [name, reference = ''] = splitSpec(key);
+    const [name, target = ''] = splitSpec(key);
+    const { prefix, version: reference } = qualified(target);
     const url = sourceOf(resolution, key, file);
     const version = isVersion(reference) ? reference : (optionalString(ownVersion) ?? '');
     if (
       url === undefined &&
-      (version !== reference || (ownVersion ?? version) !== version || (ownName ?? name) !== name)
+      (!isVersion(reference) || (ownVersion ?? version) !== version || (ownName ?? name) !== name)
     ) {
       throw unreadableLock(file, `"${key}" does not name one registry version`);
     }
-    // With these, pnpm would find the package in its store by something other than its digest, or take a part of it.
-    if (
-      isVersion(reference) &&
-      (resolution.gitHosted ?? resolution.path ?? (id === key ? undefined : id)) !== undefined
-    ) {
+    // With an id, pnpm would find the package in its store by something other than its digest.
+    if (isVersion(reference) && (id ?? key) !== key)
       throw unreadableLock(file, `"${key}" has a field that no registry version has`);
-    }
+    const named = prefix === undefined ? undefined : own({ ...BUILT_IN_PREFIXES, ...prefixes }, prefix);
+    if (prefix !== undefined && (named === undefined || !isName(name)))
+      throw unreadableLock(file, `"${key}" is from a registry that the project does not name`);
     const installedAs = aliases.get(key);
     return {
       name,
       version,
       aliases: installedAs && [...installedAs],
-      url,
+      url: url ?? (named && named.replace(/\/?$/, '/') + archiveTarget(name, version)),
+      prefix: url === undefined || url.startsWith(named ?? ' ') ? prefix : undefined,
       integrity: optionalString(resolution.integrity),
       edges: edges[i],
       key,
     };
   });
-  return { file, dir, entries: [...entries, ...links], roots };
+  const unused = unusedKeys(users);
+  const used = entries.filter(({ url, key = '' }) => url === undefined || !unused.has(key));
+  return { file, dir, entries: [...used, ...links], roots, pnpmfileChecksum: lock.pnpmfileChecksum };
 }
 
 /** What each importer's manifest asks for, as a lockfile that was just resolved records it. */
 export function specifiersOf(data: unknown, dir: string): { name: string; spec: string; dir: string }[] {
-  return Object.entries(dict(dict(data).importers)).flatMap(([path, importer]) => {
-    const inline = FIELDS.flatMap((field) =>
-      Object.entries(dict(dict(importer)[field])).map(([name, value]) => [name, dict(value).specifier] as const),
-    );
-    return [...Object.entries(dict(dict(importer).specifiers)), ...inline].flatMap(([name, spec]) =>
-      typeof spec === 'string' ? [{ name, spec, dir: join(dir, path) }] : [],
-    );
-  });
+  return Object.entries(dict(dict(data).importers)).flatMap(([path, importer]) =>
+    [...specifiersIn(importer)].map(([name, spec]) => ({ name, spec, dir: join(dir, path) })),
+  );
 }
 
 /** One lock per YAML document: pnpm 11 and 12 put configuration dependencies in a document of their own, first. */
-export function readPnpmLocks(dir: string): Lock[] {
+export function readPnpmLocks(dir: string, options: PnpmLockOptions & { name?: string } = {}): PnpmLock[] {
   const documents = (text: string): unknown[] =>
     text
       .split(/^---\r?\n/m)
       .filter((part) => part.trim())
       .map(parseYaml);
-  const data = readData(join(dir, PNPM_LOCK), documents, 'LOCKFILE_INVALID') as unknown[] | undefined;
-  return (data ?? []).map((document) => parsePnpmLock(document, dir));
+  const data = readData(resolve(dir, options.name ?? PNPM_LOCK), documents, 'LOCKFILE_INVALID') as
+    unknown[] | undefined;
+  return (data ?? []).map((document) => parsePnpmLock(document, dir, options));
 }

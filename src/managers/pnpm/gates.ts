@@ -1,139 +1,31 @@
-/** The process behind the pnpmfile: both gates, for as long as one pnpm command runs. */
-import { readFileSync, rmSync } from 'node:fs';
+/** The process behind the pnpmfile: a registry on loopback that also answers the hook, for one pnpm command. */
+import { rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { json } from 'node:stream/consumers';
-import { dict } from '../../base/data.js';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { tuneForShortRun } from '../../base/engine.js';
-import { asTufguardError, codeOf, TufguardError } from '../../base/errors.js';
+import { asTufguardError, TufguardError } from '../../base/errors.js';
 import { writeAtomic } from '../../base/files.js';
 import { splitSpec } from '../../base/npm/names.js';
 import { errorLines, printError } from '../../base/terminal.js';
-import { operandsOf } from '../../install/arguments.js';
-import { registryGateway } from '../../install/gateway/registry.js';
 import { newSecret } from '../../install/gateway/secret.js';
 import { createGateway, sendJson } from '../../install/gateway/serve.js';
 import { needVersion } from '../../install/programs.js';
 import { RegistryInstall } from '../../install/registry-install.js';
-import type { Lock } from '../../lockfiles/lock.js';
-import { parsePnpmLock, PNPM_LOCK, readPnpmLocks, specifiersOf } from '../../lockfiles/pnpm.js';
+import { settingsBelow } from '../../install/settings.js';
+import { PNPM_LOCK } from '../../lockfiles/pnpm.js';
 import { npmrcFromArguments, registriesIn } from '../../net/npmrc.js';
 import { privateDir } from '../../project/cache-dir.js';
 import { requireProject } from '../../project/project.js';
 import { digestOf } from '../../tuf/hashes.js';
+import { completedAt, isRunning, LATE_REFUSAL, lateGateways, looksUpToDate, markRunning } from './ending.js';
 import { cacheFor, listenAt, rememberedAddress } from './metadata-cache.js';
-import { addressFileName, type Answer, type Question, type Start, type Started } from './protocol.js';
-import { recordRegistries } from './recorded-routes.js';
-import { pnpmSettings } from './settings.js';
-
-const RESOLVING = ['add', 'update', 'up', 'upgrade'];
-
-function isRunning(pid: number): boolean {
-  try {
-    process.kill(pid, 0);
-    // Whoever started pnpm may be waiting for the output that we share before it collects pnpm's exit code.
-    return process.platform !== 'linux' || !/\) Z /.test(readFileSync(`/proc/${pid}/stat`, 'utf8'));
-  } catch {
-    return false;
-  }
-}
-
-/** Whether a withdrawn version may stay until the new lockfile is checked: only if that comes before linking. */
-function isUpdating({ major, command, args }: Start): boolean {
-  if (args.includes('--frozen-lockfile')) return false;
-  return (major < 12 && RESOLVING.includes(command)) || (args.includes('--lockfile-only') && command !== 'fetch');
-}
-
-async function answer(install: RegistryInstall, start: Start, question: Question): Promise<Answer> {
-  if (question.kind === 'packages') {
-    await install.lockGate([{ file: "pnpm's index", dir: install.gate.dir, entries: question.entries }]);
-    return {};
-  }
-  // Without a lockfile, pnpm 12 passes an empty one.
-  if (Object.keys(dict(question.lockfile)).length === 0) return {};
-  const dir = question.dir ?? start.lockfileDir;
-  const lock = parsePnpmLock(question.lockfile, dir);
-  install.guard.report.recount();
-  if (question.kind === 'resolved') await install.lockGate([lock], { adding: specifiersOf(question.lockfile, dir) });
-  else await install.lockGate([lock], { updating: isUpdating(start) });
-  const superseded = question.kind === 'wanted' && RESOLVING.includes(start.command);
-  return { summary: superseded ? undefined : await install.finish() };
-}
-
-function lockOnDisk({ command, lockfileDir }: Start): Lock | undefined {
-  try {
-    // Earlier documents hold what pnpm installed before any hook ran.
-    return readPnpmLocks(lockfileDir).at(-1);
-  } catch (error) {
-    // An install mends merge conflicts and old formats itself, and shows the result to preResolution.
-    if (codeOf(error) === 'LOCKFILE_INVALID' && ['install', 'i', ...RESOLVING].includes(command)) return undefined;
-    throw error;
-  }
-}
-
-async function open(install: RegistryInstall, start: Start): Promise<Started> {
-  const { gate } = install;
-  const { guard, router } = gate;
-  const filtersAll = guard.policy.hasDenials();
-  const scopes = router.scopes().filter((scope) => filtersAll || router.routeScope(scope).repository);
-  const overridden = Object.keys(registriesIn(npmrcFromArguments(start.args))).find(
-    (scope) => scopes.includes(scope) || scopes.includes('default'),
-  );
-  if (start.major > 10 && overridden !== undefined) {
-    throw new TufguardError('MANAGER_UNSUPPORTED', `On pnpm ${start.major} a registry flag overrides the hook.`, {
-      hint: 'Set the mirror in pnpm_config_registry or your own .npmrc, where it is held to the signed metadata.',
-    });
-  }
-
-  gate.warmUp(false);
-  const lock = lockOnDisk(start);
-  if (!lock || RESOLVING.includes(start.command)) gate.warmUp(start.command !== 'add');
-  if (start.command === 'add') install.expect(operandsOf(start.args, 'add'));
-
-  const remembered = rememberedAddress(start.projectDir);
-  // pnpm 10 writes the address into node_modules, where others may read it. Offline, a gateway has nothing to lend.
-  const secret = start.major === 10 && !guard.http.settings.offline ? newSecret() : remembered.secret;
-  const server = createGateway(
-    registryGateway(gate, {
-      secret,
-      archives: !start.lockfileHasUrls,
-      async control(request, response) {
-        const question = (await json(request)) as Question;
-        sendJson(response, 200, await answer(install, start, question).catch((error) => refused(install, error)));
-      },
-    }),
-  );
-  const port = await listenAt(server, start.projectDir, remembered, secret);
-  const url = `http://127.0.0.1:${port}/${secret}/`;
-
-  if (lock) await install.lockGate([lock], { updating: isUpdating(start) });
-  const versions = router.repositories().map((repository) =>
-    guard.enforce(
-      `packages from ${repository.url}`,
-      async () => (await (await repository.client()).refresh()).snapshot,
-      () => newSecret() as unknown,
-    ),
-  );
-  const routes = scopes.map((scope) => router.routeScope(scope).registry);
-  // Cached indexes point at the URL, and pnpm 10 keys them by its port alone.
-  const state = JSON.stringify([
-    url,
-    start.projectDir,
-    guard.project.config,
-    guard.level,
-    routes,
-    await Promise.all(versions),
-  ]);
-  if (start.major >= 12) {
-    const file = join(privateDir('pnpm'), addressFileName(start.pnpmPid));
-    writeAtomic(file, url, 0o600);
-    process.once('exit', () => {
-      rmSync(file, { force: true });
-      recordRegistries(start.stateDir, start.registries);
-    });
-  }
-  return { url, scopes, cacheDir: cacheFor(port, digestOf('sha256', state)) };
-}
+import { addressFileName, type Answer, type Opened, type Question, type Start, type Started } from './protocol.js';
+import { recordGateway, recordRegistries } from './recorded-routes.js';
+import { Routes } from './routes.js';
+import { Session } from './session.js';
+import { PNPM_MAJORS, pnpmSettings } from './settings.js';
 
 function refused(install: RegistryInstall | undefined, cause: unknown): { refused: string } {
   const error = asTufguardError(cause);
@@ -148,19 +40,111 @@ function refused(install: RegistryInstall | undefined, cause: unknown): { refuse
   return { refused: errorLines(error)[0] ?? '' };
 }
 
+function refuseRegistryFlag({ args, version }: Start, scopes: readonly string[]): void {
+  const flagged = Object.keys(registriesIn(npmrcFromArguments(args)));
+  if (parseInt(version) < 11 || !flagged.some((scope) => scopes.includes(scope) || scopes.includes('default'))) return;
+  throw new TufguardError('MANAGER_UNSUPPORTED', `On pnpm ${parseInt(version)} a registry flag overrides the hook.`, {
+    hint: 'Set the mirror in pnpm_config_registry or your own .npmrc, where it is held to the signed metadata.',
+  });
+}
+
+async function open(install: RegistryInstall, session: Session, start: Start): Promise<Opened> {
+  const { gate } = install;
+  const { guard, router } = gate;
+  const routes = new Routes(gate, start.prefixes);
+  refuseRegistryFlag(start, routes.scopes);
+  const opened = await session.open();
+
+  const remembered = rememberedAddress(start.topDir);
+  // Before 11, pnpm writes the address into node_modules, where others may read it. Offline, a gateway has nothing to lend.
+  const secret = parseInt(start.version) < 11 && !guard.http.settings.offline ? newSecret() : remembered.secret;
+  const answer = (question: Question): Promise<Answer> =>
+    session.answer(question).catch((error) => {
+      session.discardIfLinked(question);
+      return refused(install, error);
+    });
+  const server = createGateway(
+    routes.handler({
+      secret,
+      archives: !start.lockfileHasUrls,
+      control: async (request, response) => sendJson(response, 200, await answer((await json(request)) as Question)),
+    }),
+  );
+  const port = await listenAt(server, start.topDir, remembered, secret);
+  const url = `http://127.0.0.1:${port}/${secret}/`;
+
+  const versions = router.repositories().map((repository) =>
+    guard.enforce(
+      `packages from ${repository.url}`,
+      async () => (await (await repository.client()).refresh()).snapshot,
+      () => newSecret() as unknown,
+    ),
+  );
+  // Cached indexes point at the URL, and pnpm 10 keys them by its port alone.
+  const state = JSON.stringify([
+    url,
+    start.topDir,
+    guard.project.config,
+    guard.level,
+    routes.scopes.map((scope) => router.routeScope(scope).registry),
+    await Promise.all(versions),
+  ]);
+  return { ...opened, ...routes.at(url), url, cacheDir: cacheFor(port, digestOf('sha256', state)) };
+}
+
+/** Returns what is left to do when pnpm 12 has ended. */
+async function serveNative(
+  { guard }: RegistryInstall,
+  session: Session,
+  start: Start,
+  opened: Opened,
+): Promise<() => Promise<void>> {
+  const file = join(privateDir('pnpm'), addressFileName(start.pnpmPid));
+  writeAtomic(file, opened.url, 0o600);
+  markRunning(start);
+  process.once('exit', () => {
+    rmSync(file, { force: true });
+    recordRegistries(start);
+  });
+  if (looksUpToDate(start)) await session.finish();
+  recordGateway(start, opened);
+  const before = completedAt(start);
+  return async () => {
+    const isComplete = start.command === 'deploy' || completedAt(start) > before;
+    // A script may follow at once, and pnpm would install again for it while the record names us.
+    recordRegistries(start);
+    const isRefused = guard.level !== 'audit' && guard.report.problems.length > 0;
+    if (!isRefused && (isComplete || session.hasFinished)) await session.finish();
+  };
+}
+
 export async function runPnpmGateway(): Promise<void> {
   tuneForShortRun();
   const start = JSON.parse(
     await new Promise<string>((resolve) => createInterface(process.stdin).once('line', resolve)),
   ) as Start;
-  setInterval(() => isRunning(start.pnpmPid) || process.exit(), 20);
-  for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => process.exit());
   let install: RegistryInstall | undefined;
+  let afterPnpm: (() => Promise<void>) | undefined;
+  void (async () => {
+    while (isRunning(start.pnpmPid)) await sleep(20);
+    await afterPnpm?.().catch((error) => {
+      refused(install, error);
+      if (process.env[LATE_REFUSAL]) writeFileSync(process.env[LATE_REFUSAL], '');
+    });
+    process.exit();
+  })();
+  for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => process.exit());
+
   let started: Started;
   try {
-    needVersion('pnpm', String(start.major), [10, 11, 12]);
-    install = new RegistryInstall(requireProject(start.projectDir), pnpmSettings(start.projectDir, start.npmrc));
-    started = await open(install, start);
+    needVersion('pnpm', start.version, PNPM_MAJORS);
+    await lateGateways(start.projectDir);
+    const project = requireProject(start.projectDir);
+    const settings = settingsBelow(project, start.topDir, (dir) => pnpmSettings(dir, start.npmrc));
+    install = new RegistryInstall(project, settings, start.topDir);
+    const session = new Session(install, start);
+    started = await open(install, session, start);
+    if (parseInt(start.version) >= 12) afterPnpm = await serveNative(install, session, start, started);
   } catch (error) {
     started = refused(install, error);
   }

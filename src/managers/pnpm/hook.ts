@@ -1,72 +1,36 @@
 /** The pnpm hook. It loads on every pnpm command, so it stays small and leaves the work to a gateway process. */
-import { spawn } from 'node:child_process';
-import { readFileSync } from 'node:fs';
-import type { Socket } from 'node:net';
-import { join, resolve } from 'node:path';
-import { type Dict, dict, optionalString, stringEntries } from '../../base/data.js';
+import { type Dict, dict, optionalString } from '../../base/data.js';
 import { notify } from '../../base/terminal.js';
 import type { LockEntry } from '../../lockfiles/lock.js';
-import { privateDir } from '../../project/cache-dir.js';
-import { argumentsOf, pnpmCommand } from './command.js';
-import { addressFileName, type Answer, type Question, type Start, type Started } from './protocol.js';
+import { argumentsOf } from './command.js';
+import { changesFor, startOf } from './configuration.js';
+import { askGateway, askGatewaySync, serveErrand, startGateway, startGatewaySync } from './gateway-client.js';
+import { catchConfiguration, isOlderPnpm } from './older.js';
+import { type Answer, PNPM_PID, type Question, type Start, type Started } from './protocol.js';
 import { recordGateway, recordRegistries } from './recorded-routes.js';
+
+type Hook = (value: Dict, ...rest: unknown[]) => Dict | void | Promise<Dict | void>;
 
 /** pnpm 12 is a native program that runs hooks in a child; earlier versions run them in their own process. */
 const native = process.argv.length < 2;
 const pnpmPid = native ? process.ppid : process.pid;
-let gatewayUrl: string | undefined;
-let summary: string | undefined;
+let gateway: string | number | undefined = native ? pnpmPid : undefined;
 
 /** pnpm prints no stack for an error with one of its own codes. */
 function refusal(message: string): Error {
   return Object.assign(new Error(message), { code: 'ERR_PNPM_TUFGUARD', stack: message });
 }
 
-function startGateway(start: Start): Promise<Started> {
-  // A small young generation keeps the gateway's memory down, and costs it no time.
-  const child = spawn(process.execPath, ['--max-semi-space-size=4', join(__dirname, 'guard.cjs'), 'pnpm-gateway'], {
-    stdio: ['pipe', 'pipe', 'inherit'],
-  });
-  child.stdin.on('error', () => undefined).write(`${JSON.stringify(start)}\n`);
-  if (!native)
-    process.once('exit', (code) => (child.kill(), code === 0 && !process.exitCode && summary && notify(summary)));
-  return new Promise((resolveStarted, reject) => {
-    let output = '';
-    child.stdout.setEncoding('utf8').on('data', (chunk: string) => {
-      if (!(output += chunk).endsWith('\n')) return;
-      for (const handle of [child, child.stdin as Socket, child.stdout as Socket]) handle.unref();
-      resolveStarted(JSON.parse(output) as Started);
-    });
-    child.once('error', reject).once('close', () => reject(refusal("tufguard's gateway did not start.")));
-  });
-}
-
-async function ask(question: Question): Promise<void> {
-  const { request } = await import('node:http');
-  const { json } = await import('node:stream/consumers');
-  let answer: Answer;
-  try {
-    if (native) gatewayUrl ??= readFileSync(join(privateDir('pnpm'), addressFileName(pnpmPid)), 'utf8');
-    answer = await new Promise<Answer>((resolveAnswer, reject) => {
-      const post = request(`${gatewayUrl}-/tufguard`, { method: 'POST' }, (response) => {
-        if (response.statusCode === 200) resolveAnswer(json(response) as Promise<Answer>);
-        else reject(new Error(`HTTP ${response.statusCode}`));
-      });
-      post.on('error', reject).end(JSON.stringify(question));
-    });
-  } catch {
-    throw refusal('tufguard\'s gateway is not running, so nothing can be verified (GATEWAY_LOST). Run "pnpm install".');
-  }
+async function ask(question: Question): Promise<Answer> {
+  const answer = await askGateway(gateway, question);
   if (answer.refused !== undefined) throw refusal(answer.refused);
-  // pnpm 12 has no hook at its end, so its line comes as soon as it is known.
-  if (native && answer.summary && answer.summary !== summary) notify(answer.summary);
-  summary = answer.summary ?? summary;
+  return answer;
 }
 
-let batch: { entries: LockEntry[]; answered: Promise<void> } | undefined;
+let batch: { entries: LockEntry[]; answered: Promise<unknown> } | undefined;
 
 /** Packages that are resolved while a question is out share the next one. A refusal fails all that follow. */
-function askInBatch(entry: LockEntry): Promise<void> {
+function askInBatch(entry: LockEntry): Promise<unknown> {
   if (!batch?.entries.length) {
     const entries: LockEntry[] = [];
     const previous = batch?.answered ?? Promise.resolve();
@@ -76,87 +40,117 @@ function askInBatch(entry: LockEntry): Promise<void> {
   return batch.answered;
 }
 
-async function updateConfig(config: Dict): Promise<Dict> {
-  const args = (native ? argumentsOf(pnpmPid) : process.argv.slice(2)) ?? ['install'];
-  const command = pnpmCommand(args);
-  const projectDir = resolve(__dirname, '../..');
-  const stateDir = optionalString(config.lockfileDir) ?? optionalString(config.workspaceDir) ?? projectDir;
-  const registriesKey = config.registriesByScope ? 'registriesByScope' : 'registries';
-  const registries = Object.fromEntries(stringEntries(config[registriesKey]));
-  if (command === undefined) {
-    // In case the last install was killed.
-    recordRegistries(stateDir, registries);
-    return config;
-  }
-
-  const routes = Object.entries(registries).map(
-    ([scope, url]) => [scope === 'default' ? 'registry' : `${scope}:registry`, url] as const,
-  );
-  const { httpProxy, httpsProxy, noProxy, strictSsl, offline, fetchRetries } = config;
-  const network = {
-    'http-proxy': httpProxy,
-    'https-proxy': httpsProxy,
-    noproxy: noProxy,
-    'strict-ssl': strictSsl,
-    offline,
-    'fetch-retries': fetchRetries,
-  };
-  const version =
-    optionalString(dict(config.packageManager).version) ?? /^pnpm\/(\S+)/.exec(String(config.userAgent))?.[1];
-  const started = await startGateway({
-    projectDir,
-    lockfileDir: optionalString(config.lockfileDir) ?? optionalString(config.dir) ?? projectDir,
-    stateDir,
-    registries,
-    pnpmPid,
-    major: native && version === undefined ? 12 : parseInt(version ?? ''),
-    command,
-    args,
-    npmrc: {
-      ...dict(config.authConfig ?? config.rawConfig),
-      ...Object.fromEntries([
-        ...routes,
-        ...Object.entries(network).filter(([, value]) => value !== undefined && value !== null),
-      ]),
-    },
-    lockfileHasUrls: config.lockfileIncludeTarballUrl === true,
-  });
-  if ('refused' in started) throw refusal(started.refused);
-
-  gatewayUrl = started.url;
-  recordGateway(stateDir, started.scopes, started.url);
-  if (!native) process.once('exit', () => recordRegistries(stateDir, registries));
-  return {
-    ...config,
-    [registriesKey]: {
-      ...dict(config[registriesKey]),
-      ...Object.fromEntries(started.scopes.map((scope) => [scope, started.url])),
-    },
-    ...(started.scopes.includes('default') && { registry: started.url }),
-    noProxy: noProxy === true ? true : [optionalString(noProxy), '127.0.0.1'].filter(Boolean).join(','),
-    cacheDir: started.cacheDir,
-    // The up-to-date shortcut would skip the lock gate's second look.
-    optimisticRepeatInstall: false,
-  };
+function failIfRefused({ refused }: Answer): void {
+  if (refused === undefined) return;
+  // The gateway has told its own refusals.
+  if (!refused.startsWith('tufguard:')) notify(refused);
+  process.exitCode = 1;
 }
 
-export const hooks = {
-  updateConfig,
+/** Before pnpm 12 the tree is complete when pnpm has nothing left to do, or ends itself without a failure. */
+function finishAtExit(url: string, start: Start): void {
+  let isDue = true;
+  process.once('beforeExit', () => {
+    if (!isDue || process.exitCode) return;
+    isDue = false;
+    void askGateway(url, { kind: 'finish' }).then(failIfRefused);
+  });
+  process.once('exit', (code) => {
+    if (isDue && code === 0 && !process.exitCode) failIfRefused(askGatewaySync(url, { kind: 'finish' }));
+    recordRegistries(start);
+  });
+}
 
-  /** The lockfile as pnpm read it, which may be a merge, a branch's, or the copy in node_modules. */
-  async preResolution({ wantedLockfile, lockfileDir }: Dict): Promise<void> {
-    await ask({ kind: 'wanted', lockfile: wantedLockfile, dir: optionalString(lockfileDir) });
-  },
+/** Returns the settings to change, and changes the checksum in `cooked`, pnpm's merged hooks. */
+function adopt(config: Dict, cooked: Dict, start: Start, started: Started): Dict {
+  if ('refused' in started) throw refusal(started.refused);
+  gateway = started.url;
+  if (!native) {
+    const { checksum } = started;
+    recordGateway(start, started);
+    finishAtExit(started.url, start);
+    if (checksum !== undefined)
+      Object.assign(cooked, { calculatePnpmfileChecksum: () => Promise.resolve(checksum ?? undefined) });
+  }
+  return changesFor(config, start, started);
+}
 
-  /** pnpm 12 links before afterAllResolved, so each new version is checked as it is resolved. */
-  readPackage(manifest: Dict): Dict | Promise<Dict> {
-    const { name, version, dist } = manifest;
-    if (!native || !dist || typeof name !== 'string' || typeof version !== 'string') return manifest;
-    return askInBatch({ name, version, integrity: optionalString(dict(dist).integrity) }).then(() => manifest);
-  },
+function startFor(config: Dict): Start | undefined {
+  // The hook can be loaded twice: as the project's pnpmfile, and as the wrapper's global one.
+  if (typeof gateway === 'string' || dict(config.extraEnv)[PNPM_PID] === String(pnpmPid)) return undefined;
+  const start = startOf(config, (native ? argumentsOf(pnpmPid) : process.argv.slice(2)) ?? ['install'], pnpmPid);
+  if (start.command) return start;
+  // In case the last install was killed.
+  recordRegistries(start);
+  return undefined;
+}
 
-  async afterAllResolved(lockfile: Dict): Promise<Dict> {
-    await ask({ kind: 'resolved', lockfile });
-    return lockfile;
-  },
-};
+async function updateConfig(config: Dict): Promise<Dict> {
+  const start = startFor(config);
+  return start ? { ...config, ...adopt(config, dict(config.hooks), start, await startGateway(start)) } : config;
+}
+
+/** The lockfile as pnpm read it, which may be a merge, a branch's, or the copy in node_modules. */
+async function preResolution({ wantedLockfile, lockfileDir }: Dict): Promise<void> {
+  const answer = await ask({ kind: 'wanted', lockfile: wantedLockfile, dir: optionalString(lockfileDir) });
+  if (answer.checksum !== undefined)
+    Object.assign(dict(wantedLockfile), { pnpmfileChecksum: answer.checksum ?? undefined });
+}
+
+/** pnpm 12 links before afterAllResolved, so each new version is checked as it is resolved. */
+function readPackage(manifest: Dict): Dict | Promise<Dict> {
+  const { name, version, dist } = manifest;
+  if (!dist || typeof name !== 'string' || typeof version !== 'string') return manifest;
+  const { integrity, tarball } = dict(dist);
+  return askInBatch({ name, version, integrity: optionalString(integrity), url: optionalString(tarball) }).then(
+    () => manifest,
+  );
+}
+
+async function afterAllResolved(lockfile: Dict): Promise<Dict> {
+  const { checksum } = await ask({ kind: 'resolved', lockfile });
+  return checksum === null ? { ...lockfile, pnpmfileChecksum: undefined } : lockfile;
+}
+
+const isOlder = !native && isOlderPnpm();
+const always: Dict<Hook> = { afterAllResolved, ...(!isOlder && { updateConfig, preResolution }) };
+const all: Dict<Hook> = { ...always, ...(native && { readPackage }) };
+// Without the stub this is the wrapper's global pnpmfile, where a readPackage would make every lockfile outdated.
+export const hooks = Object.keys(require.cache).some((file) => file.endsWith('pnpmfile.cjs')) ? all : always;
+
+/** For a pnpmfile that has hooks of the project's own. Theirs come first, so that the gates see what they did. */
+export function after(pnpmfile: Dict): Dict {
+  const theirs = dict(pnpmfile.hooks) as Dict<Hook | undefined>;
+  const chained = Object.entries(all).map(([name, ours]): [string, Hook] => {
+    const first = theirs[name];
+    if (!first) return [name, ours];
+    return [
+      name,
+      async (value, ...rest) => {
+        const result = await first(value, ...rest);
+        return name === 'preResolution' ? ours(value) : result && ours(result);
+      },
+    ];
+  });
+  return { ...pnpmfile, hooks: { ...theirs, ...Object.fromEntries(chained) } };
+}
+
+/** pnpm 12 has no hook at its end, so the project's last lifecycle script calls this. */
+export function finish(): void {
+  void askGateway(Number(process.env[PNPM_PID]), { kind: 'finish' }).then(failIfRefused);
+}
+
+if (require.main === module) void serveErrand();
+else if (isOlder) {
+  catchConfiguration((config, cooked) => {
+    const start = startFor(config);
+    if (!start) return;
+    const theirs = cooked.preResolution as Hook | undefined;
+    Object.assign(config, adopt(config, cooked, start, startGatewaySync(start)));
+    Object.assign(cooked, {
+      preResolution: async (context: Dict) => (await theirs?.(context), preResolution(context)),
+      // pnpm 10 has made its client by now, and makes it again from the new settings if there are fetchers.
+      fetchers: cooked.fetchers ?? {},
+    });
+  });
+}

@@ -5,33 +5,63 @@ import type { LockEntry } from '../../lockfiles/lock.js';
 
 /** One line on the gateway's standard input. */
 export interface Start {
+  /** The protected project. */
   readonly projectDir: string;
-  readonly lockfileDir: string;
-  /** Where pnpm records its routes, and what they are without us. */
-  readonly stateDir: string;
+  /** The workspace or the lone package that pnpm installs, which may lie below the project. */
+  readonly topDir: string;
+  /** The package that the command runs in. */
+  readonly dir: string;
+  /** Undefined if each member of the workspace has a lockfile of its own. */
+  readonly lockfileDir: string | undefined;
+  /** Which branches' lockfiles pnpm reads. */
+  readonly branches: 'none' | 'current' | 'all';
+  /** The pnpmfiles that count towards the lockfile's checksum. */
+  readonly pnpmfiles: readonly string[];
+  /** pnpm's registries without us, by scope and by prefix. */
   readonly registries: Dict<string>;
+  readonly prefixes: Dict<string>;
   /** The gateway ends when this process does. */
   readonly pnpmPid: number;
-  readonly major: number;
+  readonly version: string;
   readonly command: string;
   readonly args: readonly string[];
   readonly npmrc: Dict;
+  readonly writesTree: boolean;
+  /** Settings that move parts of the tree, as pnpm reports them. */
+  readonly modulesDir: string | undefined;
+  readonly virtualStoreDir: string | undefined;
+  readonly ignoreScripts: boolean;
   readonly lockfileHasUrls: boolean;
 }
 
-/** One line on its standard output, once the lockfile on disk has passed. */
-export type Started =
-  { readonly refused: string } | { readonly url: string; readonly scopes: string[]; readonly cacheDir: string };
+export interface Opened {
+  readonly url: string;
+  /** Where pnpm is to ask instead, by scope and by prefix. */
+  readonly registries: Dict<string>;
+  readonly prefixes: Dict<string>;
+  readonly cacheDir: string;
+  /** The checksum that pnpm is to take for its pnpmfiles', or null for none; see `Checksum`. */
+  readonly checksum?: string | null;
+  /** Whether every lockfile could be read. If not, pnpm must show the hooks what it makes of them. */
+  readonly isRead: boolean;
+}
+
+/** One line on its standard output, once the lockfiles and the tree on disk have passed. */
+export type Started = { readonly refused: string } | Opened;
 
 /** Posted to `<url>-/tufguard`. */
 export type Question =
   | { readonly kind: 'wanted' | 'resolved'; readonly lockfile: unknown; readonly dir?: string }
-  | { readonly kind: 'packages'; readonly entries: readonly LockEntry[] };
+  | { readonly kind: 'packages'; readonly entries: readonly LockEntry[] }
+  | { readonly kind: 'finish' };
 
 export interface Answer {
   readonly refused?: string;
-  readonly summary?: string;
+  /** What the lockfile's pnpmfileChecksum is to become, or null for none. */
+  readonly checksum?: string | null;
 }
 
 /** pnpm 12 runs later hooks in another process, which finds the gateway's URL in this file. */
 export const addressFileName = (pnpmPid: number): string => `gateway-${pnpmPid}`;
+/** Tells the script that ends an install of pnpm 12 which pnpm that is. */
+export const PNPM_PID = 'tufguard_pnpm';

@@ -1,0 +1,87 @@
+/** What the hook reads from a running pnpm's configuration, and what it changes there. */
+import { readFileSync } from 'node:fs';
+import { join, resolve } from 'node:path';
+import { type Dict, dict, optionalString, stringEntries } from '../../base/data.js';
+import { pnpmCommand, writesTree } from './command.js';
+import { type Opened, PNPM_PID, type Start } from './protocol.js';
+
+const registriesKey = (config: Dict): string => (config.registriesByScope ? 'registriesByScope' : 'registries');
+const mapOf = (value: unknown): Dict<string> => Object.fromEntries(stringEntries(value));
+
+/** From pnpm 11 on, a project's script by such a name is run instead of the command. */
+function isShadowed(command: string, args: readonly string[], dir: string): boolean {
+  if (!['deploy', 'rebuild', 'rb'].includes(command) || args.includes('pm')) return false;
+  try {
+    return command in dict(dict(JSON.parse(readFileSync(join(dir, 'package.json'), 'utf8'))).scripts);
+  } catch {
+    return false;
+  }
+}
+
+/** The command is '' if it installs nothing. */
+export function startOf(config: Dict, args: readonly string[], pnpmPid: number): Start {
+  const projectDir = resolve(__dirname, '../..');
+  const dir = optionalString(config.dir) ?? projectDir;
+  const workspaceDir = optionalString(config.workspaceDir);
+  const version =
+    optionalString(dict(config.packageManager).version) ?? /^pnpm\/(\S+)/.exec(String(config.userAgent))?.[1] ?? '12';
+  const major = parseInt(version);
+  const named = major >= 12 ? optionalString(dict(config.extraEnv).npm_command) : undefined;
+  const command = pnpmCommand(args, { ...config, ...dict(config.cliOptions) }, named) ?? '';
+  // Without a shared lockfile pnpm 12 still names the workspace as lockfileDir.
+  const lockfileDir = optionalString(config.lockfileDir) ?? workspaceDir ?? dir;
+  const isPerMember = config.sharedWorkspaceLockfile === false && lockfileDir === workspaceDir;
+  const isMerging = config.mergeGitBranchLockfiles === true || args.includes('--merge-git-branch-lockfiles');
+  const hooksDir = optionalString(config.lockfileDir) ?? dir;
+
+  const registries = mapOf(config[registriesKey(config)]);
+  const { httpProxy, httpsProxy, noProxy, strictSsl, offline, fetchRetries } = config;
+  const settings = [
+    ...Object.entries(registries).map(([scope, url]) => [scope === 'default' ? 'registry' : `${scope}:registry`, url]),
+    ['http-proxy', httpProxy],
+    ['https-proxy', httpsProxy],
+    ['noproxy', noProxy],
+    ['strict-ssl', strictSsl],
+    ['offline', offline],
+    ['fetch-retries', fetchRetries],
+  ].filter(([, value]) => value !== undefined && value !== null) as [string, unknown][];
+  return {
+    projectDir,
+    topDir: workspaceDir ?? dir,
+    dir,
+    lockfileDir: isPerMember ? undefined : resolve(lockfileDir),
+    branches: isMerging ? 'all' : (config.useGitBranchLockfile ?? config.gitBranchLockfile) ? 'current' : 'none',
+    pnpmfiles: [config.pnpmfile ?? '.pnpmfile.cjs']
+      .flat()
+      .flatMap((file) => (typeof file === 'string' && file !== config.globalPnpmfile ? resolve(hooksDir, file) : [])),
+    registries,
+    prefixes: mapOf(config.registriesByPrefix ?? config.namedRegistries),
+    pnpmPid,
+    version,
+    command: major === 11 && isShadowed(command, args, dir) ? '' : command,
+    args,
+    npmrc: { ...dict(config.authConfig ?? config.rawConfig), ...Object.fromEntries(settings) },
+    writesTree: writesTree(command, args, config),
+    modulesDir: optionalString(config.modulesDir),
+    virtualStoreDir: optionalString(config.virtualStoreDir),
+    ignoreScripts: config.ignoreScripts === true || args.includes('--ignore-scripts'),
+    lockfileHasUrls: config.lockfileIncludeTarballUrl === true,
+  };
+}
+
+/** The settings that send pnpm to the gateway. */
+export function changesFor(config: Dict, { pnpmPid, version }: Start, opened: Opened): Dict {
+  const { noProxy, registriesByPrefix, extraEnv } = config;
+  const { registries, prefixes, cacheDir, isRead } = opened;
+  const key = registriesKey(config);
+  return {
+    [key]: { ...dict(config[key]), ...registries },
+    ...(registries.default !== undefined && { registry: registries.default }),
+    ...(Object.keys(prefixes).length > 0 && { registriesByPrefix: { ...dict(registriesByPrefix), ...prefixes } }),
+    noProxy: noProxy === true ? true : [optionalString(noProxy), '127.0.0.1'].filter(Boolean).join(','),
+    cacheDir,
+    extraEnv: { ...dict(extraEnv), [PNPM_PID]: parseInt(version) >= 12 ? String(pnpmPid) : '' },
+    // The up-to-date shortcut calls no other hook.
+    ...(!isRead && { optimisticRepeatInstall: false }),
+  };
+}

@@ -1,0 +1,89 @@
+/** Which lockfiles pnpm uses: one for a workspace or one for each member, in any folder, and one for each branch. */
+import { spawnSync } from 'node:child_process';
+import { existsSync, readdirSync } from 'node:fs';
+import { dirname, join, relative, resolve } from 'node:path';
+import { globSync } from 'tinyglobby';
+import { type Dict, dict, optionalString } from '../../base/data.js';
+import { readData } from '../../base/text.js';
+import type { Lock } from '../../lockfiles/lock.js';
+import { PNPM_LOCK, readPnpmLocks, specifiersOf } from '../../lockfiles/pnpm.js';
+import { readNpmrcFile } from '../../net/npmrc.js';
+import type { Start } from './protocol.js';
+import { prefixesIn, workspaceSettings } from './settings.js';
+
+/** The top of a workspace, then its members. */
+export function memberDirs(top: string): string[] {
+  const patterns = [workspaceSettings(top).packages]
+    .flat()
+    .flatMap((glob) => (typeof glob === 'string' ? `${glob.replace(/\/$/, '')}/package.{json,json5,yaml}` : []));
+  const files = patterns.length > 0 ? globSync(patterns, { cwd: top, ignore: ['**/node_modules/**'] }) : [];
+  return [...new Set([top, ...files.sort().map((file) => dirname(resolve(top, file)))])];
+}
+
+/** Where the committed settings put the lockfiles. pnpm looks for its pnpmfile in the same folders. */
+export function lockfileDirs(top: string): string[] {
+  const [yaml, npmrc] = [workspaceSettings(top), readNpmrcFile(join(top, '.npmrc'))];
+  const fixed = optionalString(yaml.lockfileDir ?? dict(yaml.lockfile).dir ?? npmrc['lockfile-dir']);
+  if (fixed !== undefined) return [resolve(top, fixed)];
+  const shared = yaml.sharedWorkspaceLockfile ?? npmrc['shared-workspace-lockfile'];
+  return shared === false || shared === 'false' ? memberDirs(top) : [top];
+}
+
+/** The folders of the tree, where settings move them. `base` is the folder of the lockfile. */
+export function treeFolders(top: string, base: string, settings: Dict): string[] {
+  const [modules, store] = [settings.modulesDir, settings.virtualStoreDir].map(optionalString);
+  const owners = modules === undefined ? [base] : [base, ...memberDirs(top)];
+  return [
+    ...owners.map((owner) => resolve(owner, modules ?? 'node_modules')),
+    ...(store === undefined ? [] : [resolve(base, store, 'node_modules')]),
+  ];
+}
+
+/** The main lockfile of a folder and those of all branches, as far as they exist. */
+export function lockfilesIn(dir: string): string[] {
+  const names = existsSync(dir) ? readdirSync(dir) : [];
+  return names.filter((name) => /^pnpm-lock(\..+)?\.yaml$/.test(name)).sort((a, b) => a.length - b.length);
+}
+
+/** How a lockfile is called in messages. */
+export const labelOf = (top: string, dir: string, name = PNPM_LOCK): string =>
+  relative(top, join(dir, name)).replaceAll('\\', '/');
+
+/** Every lockfile that an install of the project may use. */
+export function readProjectLocks(top: string): Lock[] {
+  const prefixes = prefixesIn(workspaceSettings(top));
+  return lockfileDirs(top).flatMap((dir) =>
+    lockfilesIn(dir).flatMap((name) => readPnpmLocks(dir, { name, label: labelOf(top, dir, name), prefixes })),
+  );
+}
+
+function branchLockfile(cwd: string): string[] {
+  const { stdout, status } = spawnSync('git', ['symbolic-ref', '--short', 'HEAD'], { cwd, encoding: 'utf8' });
+  const branch = status === 0 ? stdout.trim().replace(/[^\w.-]/g, '!') : '';
+  return branch ? [`pnpm-lock.${branch.toLowerCase()}.yaml`] : [];
+}
+
+/** The files that this command reads. Without a lockfile, pnpm takes the copy that it keeps in node_modules. */
+export function lockfilesFor(start: Start): { dir: string; name: string }[] {
+  const { topDir, lockfileDir, branches, modulesDir = 'node_modules', virtualStoreDir } = start;
+  const preferred = [...(branches === 'current' ? branchLockfile(topDir) : []), PNPM_LOCK];
+  const copy = join(virtualStoreDir ?? join(modulesDir, '.pnpm'), 'lock.yaml');
+  return (lockfileDir === undefined ? memberDirs(topDir) : [lockfileDir]).flatMap((dir) => {
+    const first = [...preferred, copy].find((name) => existsSync(resolve(dir, name)));
+    const names = new Set([first ?? [], branches === 'all' ? lockfilesIn(dir) : []].flat());
+    return [...names].map((name) => ({ dir, name }));
+  });
+}
+
+/** pnpm does not say whose lockfile it has resolved. It is that of the member whose manifest it fits best. */
+export function ownerOf(lockfile: unknown, { topDir, dir }: Start): string {
+  const asked = specifiersOf(lockfile, '.');
+  const fit = (member: string): number => {
+    const { dependencies, devDependencies, optionalDependencies } = dict(readData(join(member, 'package.json')));
+    const declared: Dict = { ...dict(devDependencies), ...dict(dependencies), ...dict(optionalDependencies) };
+    const same = asked.filter(({ name, spec }) => declared[name] === spec).length;
+    return 2 * same - Object.keys(declared).length;
+  };
+  const members = [dir, ...memberDirs(topDir)].map((member) => ({ member, fit: fit(member) }));
+  return members.reduce((best, other) => (other.fit > best.fit ? other : best)).member;
+}

@@ -1,0 +1,190 @@
+/** What `protect` writes so that every pnpm from 9 on loads the hook, in every folder that it looks in. */
+import { existsSync } from 'node:fs';
+import { dirname, join, relative, resolve } from 'node:path';
+import { globSync } from 'tinyglobby';
+import { dict, optionalString } from '../../base/data.js';
+import { TufguardError } from '../../base/errors.js';
+import { decodeText, readData, readText } from '../../base/text.js';
+import { setCopyGuard } from '../../install/copy-guard.js';
+import { needVersion } from '../../install/programs.js';
+import { readNpmrcFile } from '../../net/npmrc.js';
+import { getJson, pruneJson, setJson } from '../../project/edit-json.js';
+import { setYaml } from '../../project/edit-yaml.js';
+import type { Edits } from '../../project/edit.js';
+import { HOOK_DIR } from '../../project/places.js';
+import { checksumOf, DEFAULT_FILE, lastLinesIn, loadsHook, STUB_FILE, stubIn, theirPart } from './loaders.js';
+import { lockfileDirs, lockfilesIn, memberDirs } from './lockfiles.js';
+import { PNPM_PID } from './protocol.js';
+import { PNPM_MAJORS, WORKSPACE_FILE, workspaceSettings } from './settings.js';
+
+const PRETTIER_FILE = `${HOOK_DIR}/.prettierrc`;
+const LAST_SCRIPT = ['scripts', 'postprepare'];
+const FINISH = `node -e "process.env.${PNPM_PID}&&require('./${HOOK_DIR}/pnpm.cjs').finish()"`;
+
+function textOf(edits: Edits, file: string): string | undefined {
+  const bytes = edits.read(file);
+  return bytes && decodeText(bytes, file).replaceAll('\r\n', '\n');
+}
+
+/** The pnpm that `packageManager` names, as 10.05 for 10.5. */
+function pinnedVersion(dir: string): number | undefined {
+  const pin = optionalString(dict(readData(join(dir, 'package.json'))).packageManager) ?? '';
+  const [, version, major, minor] = /^pnpm@((\d+)\.(\d+)[^+]*)/.exec(pin) ?? [];
+  if (version === undefined) return undefined;
+  needVersion('pnpm', version, PNPM_MAJORS);
+  return Number(major) + Number(minor) / 100;
+}
+
+/** The pnpmfiles that a current pnpm loads, in its order. */
+function loadedFiles(dir: string): { files: string[]; isSet: boolean } {
+  const set = workspaceSettings(dir).pnpmfile ?? readNpmrcFile(join(dir, '.npmrc')).pnpmfile;
+  if (set !== undefined) return { files: [set].flat().flatMap((file) => optionalString(file) ?? []), isSet: true };
+  return { files: [existsSync(join(dir, '.pnpmfile.mjs')) ? '.pnpmfile.mjs' : DEFAULT_FILE], isSet: false };
+}
+
+/** With a pnpm-workspace.yaml above it, pnpm takes such a folder for a part of that workspace. */
+function refuseToAdopt(dir: string): void {
+  const [other] = globSync('*/**/package.json', { cwd: dir, ignore: ['**/node_modules/**'] });
+  if (other === undefined) return;
+  const message = `Hooking pnpm here needs a ${WORKSPACE_FILE}, which would change how ${dirname(other)} installs.`;
+  throw new TufguardError('USAGE', message, {
+    hint: `Move your hooks to ${DEFAULT_FILE}, or create that file yourself.`,
+  });
+}
+
+/** Changes the checksum as pnpm would, so that the next install can be a frozen one. `from` is the one until now. */
+function recordChecksum(edits: Edits, dir: string, from: string | undefined, to: string | undefined): boolean {
+  const line = (checksum?: string): string => (checksum === undefined ? '' : `pnpmfileChecksum: ${checksum}\n\n`);
+  let isMended = true;
+  for (const name of lockfilesIn(dir)) {
+    edits.text(join(dir, name), (text) => {
+      const [found = '', recorded] = /^pnpmfileChecksum: (.*)\n\n?/m.exec(text) ?? [];
+      const at = [...text.matchAll(/^(patchedDependencies:\n(?:.+\n)+\n)?importers:/gm)].at(-1)?.index;
+      if (text === '' || recorded === to || (recorded !== from && to === undefined)) return text;
+      if (recorded === from && recorded !== undefined) return text.replace(found, line(to));
+      if (recorded === from && at !== undefined) return text.slice(0, at) + line(to) + text.slice(at);
+      isMended &&= recorded === undefined;
+      return text;
+    });
+  }
+  return isMended;
+}
+
+/** Runs `change`, and moves the lockfiles from the checksum of one pnpmfile to that of another. */
+function keepingLockfiles(edits: Edits, dir: string, files: [from: string[], to: string[]], change: () => void): void {
+  const checksum = (names: string[]): string | undefined => {
+    const texts = names.flatMap((name) => textOf(edits, resolve(dir, name)) ?? []);
+    return texts.length > 1 ? 'several' : texts.map(checksumOf)[0];
+  };
+  const from = checksum(files[0]);
+  change();
+  const to = checksum(files[1]);
+  if (from === to && files[0].length === files[1].length) return;
+  const withLockfile = lockfileDirs(dir).filter((folder) => lockfilesIn(folder).length > 0);
+  const mended = withLockfile.map((folder) => to !== 'several' && recordChecksum(edits, folder, from, to));
+  if (mended.includes(false))
+    edits.notes.push('Run "pnpm install --no-frozen-lockfile" once, so that the lockfile records the hook.');
+}
+
+function setLastScript(edits: Edits, dir: string, isWanted: boolean): void {
+  if (!edits.read(join(dir, 'package.json'))) return;
+  edits.text(join(dir, 'package.json'), (text) => {
+    const script = optionalString(getJson(text, LAST_SCRIPT)) ?? '';
+    if (script.includes(FINISH) === isWanted) return text;
+    if (isWanted) return setJson(text, LAST_SCRIPT, script ? `${script} && ${FINISH}` : FINISH);
+    const rest = script.replace(` && ${FINISH}`, '').replace(`${FINISH} && `, '');
+    return rest === FINISH ? pruneJson(text, LAST_SCRIPT) : setJson(text, LAST_SCRIPT, rest);
+  });
+}
+
+function guardCopies(edits: Edits, dir: string, needed: string | undefined): void {
+  for (const file of [WORKSPACE_FILE, DEFAULT_FILE].filter((other) => other !== needed))
+    setCopyGuard(edits, dir, undefined, [file]);
+  // It runs for the project alone, before anything is fetched.
+  if (needed !== undefined) setCopyGuard(edits, dir, 'pnpm:devPreinstall', [needed]);
+}
+
+function appendHook(edits: Edits, file: string, top: string): void {
+  edits.text(file, (text) => {
+    const theirs = theirPart(text);
+    return (theirs.trim() ? `${theirs}\n` : '') + lastLinesIn(dirname(file), top);
+  });
+}
+
+/**
+ * The stub is listed in pnpm-workspace.yaml where that file exists and the project has no pnpmfile. Otherwise the hook
+ * goes at the end of the pnpmfile that pnpm loads, since only pnpm 10.13 and later take a list.
+ */
+export function hookPnpm(edits: Edits, dir: string): void {
+  const pinned = pinnedVersion(dir);
+  const { files, isSet } = loadedFiles(dir);
+  const hasYaml = existsSync(join(dir, WORKSPACE_FILE));
+  const theirs = files.filter(
+    (file) => file !== STUB_FILE && theirPart(textOf(edits, resolve(dir, file)) ?? '') !== '',
+  );
+  const [first = DEFAULT_FILE] = theirs;
+  const isHooked = !files.includes(STUB_FILE) && files.some((file) => loadsHook(textOf(edits, resolve(dir, file))));
+  const isInside = !relative(dir, resolve(dir, first)).match(/^\.\.|node_modules/);
+  const needsList =
+    theirs.length > 1 || (theirs.length > 0 && (files.includes(STUB_FILE) || !first.endsWith('.cjs') || !isInside));
+  const readsYaml = (pinned ?? Infinity) >= 10.05;
+  const isListed = needsList || (theirs.length === 0 && !isHooked && (isSet || (hasYaml && readsYaml)));
+  if (needsList && (pinned ?? Infinity) < 10.13) {
+    throw new TufguardError('MANAGER_UNSUPPORTED', `This project's pnpm loads only one pnpmfile.`, {
+      hint: `Use pnpm 10.13 or later, or remove the "pnpmfile" setting and keep your hooks in ${DEFAULT_FILE}.`,
+    });
+  }
+  if (isListed && !hasYaml) refuseToAdopt(dir);
+
+  const places = new Set([dir, ...lockfileDirs(dir)]);
+  const listed = files.includes(STUB_FILE) ? files : [...theirs, STUB_FILE];
+  keepingLockfiles(edits, dir, [files, isListed ? listed : [first]], () => {
+    // A released stub that a formatter has changed is put back, since lockfiles hold its checksum.
+    for (const place of isListed ? places : [])
+      edits.text(join(place, STUB_FILE), () => stubIn(join(place, HOOK_DIR), dir));
+    if (!isListed) for (const place of places) appendHook(edits, resolve(place, first), dir);
+  });
+  if (isListed) {
+    edits.text(join(dir, WORKSPACE_FILE), (text) => {
+      const set = workspaceSettings(dir).pnpmfile;
+      if (listed.length === 1) return setYaml(text, ['pnpmfile'], STUB_FILE);
+      if (files.includes(STUB_FILE)) return text;
+      return Array.isArray(set)
+        ? setYaml(text, ['pnpmfile', set.length], STUB_FILE)
+        : setYaml(text, ['pnpmfile'], listed);
+    });
+  }
+  // Before 10.5 pnpm reads no settings from pnpm-workspace.yaml, but refuses one that lists no packages.
+  const isDefaultToo = workspaceSettings(dir).packages !== undefined && (isListed || first !== DEFAULT_FILE);
+  for (const place of isDefaultToo ? places : []) appendHook(edits, join(place, DEFAULT_FILE), dir);
+
+  edits.text(join(dir, PRETTIER_FILE), () => '{ "requirePragma": true }\n');
+  guardCopies(edits, dir, isListed ? WORKSPACE_FILE : first === DEFAULT_FILE ? DEFAULT_FILE : undefined);
+  setLastScript(edits, dir, (pinned ?? Infinity) >= 12);
+}
+
+export function unhookPnpm(edits: Edits, dir: string): void {
+  const { files } = loadedFiles(dir);
+  const theirs = files.filter((file) => file !== STUB_FILE);
+  const hasHook = files.some((file) => file === STUB_FILE || loadsHook(textOf(edits, resolve(dir, file))));
+  if (!hasHook) return;
+  keepingLockfiles(edits, dir, [files, theirs], () => {
+    for (const place of new Set([...memberDirs(dir), ...lockfileDirs(dir)])) {
+      edits.set(join(place, STUB_FILE), undefined);
+      for (const file of [...theirs, DEFAULT_FILE]) edits.text(resolve(place, file), theirPart);
+    }
+  });
+  if (files.includes(STUB_FILE)) {
+    edits.text(join(dir, WORKSPACE_FILE), (text) =>
+      setYaml(text, files.length === 1 ? ['pnpmfile'] : ['pnpmfile', files.indexOf(STUB_FILE)], undefined),
+    );
+  }
+  edits.set(join(dir, PRETTIER_FILE), undefined);
+  guardCopies(edits, dir, undefined);
+  setLastScript(edits, dir, false);
+}
+
+/** Whether the project's committed files make pnpm load the hook. */
+export function isPnpmHooked(dir: string): boolean {
+  return loadedFiles(dir).files.some((file) => loadsHook(readText(resolve(dir, file))?.replaceAll('\r\n', '\n')));
+}

@@ -1,0 +1,67 @@
+// pnpm before 10.13 loads its pnpmfile in other ways, and hands it less.
+import assert from 'node:assert/strict';
+import { join } from 'node:path';
+import { test } from 'node:test';
+import { MANAGERS, TOOLS } from '../support/managers.js';
+import { succeeded } from '../support/process.js';
+import { managerIds, World } from '../support/world.js';
+
+const LEAF = '@acme/leaf';
+const OLDER = ['pnpm9', 'pnpm100', 'pnpm106'];
+for (const id of OLDER) {
+  const files = { 'pnpm-workspace.yaml': '', '.npmrc': 'update-notifier=false\nfetch-retries=0\n' };
+  MANAGERS[id] ??= { ...MANAGERS.pnpm10, programs: { pnpm: join(TOOLS, id, 'bin/pnpm.cjs') }, files };
+}
+const BUILDS = { pnpm: { onlyBuiltDependencies: [LEAF] } };
+
+for (const id of managerIds(...OLDER)) {
+  test(`${id}: a lone package is verified when it resolves, frozen and warm`, async (t) => {
+    const world = await World.start(t, id);
+    const app = world.unprotectedApp({ ...BUILDS, scripts: { hello: 'echo hello' } });
+    app.remove('pnpm-workspace.yaml');
+    await app.protect(world.registry);
+    const cold = app.clone();
+    world.assertInstalled(app, await app.run());
+    assert.ok(world.scriptRan('honest'));
+    assert.doesNotMatch(app.lockfile, /127\.0\.0\.1/);
+
+    const undo = world.registry.replace(LEAF, '1.0.0', world.evilArchive());
+    world.assertRefused(cold, await cold.run(), 'ARCHIVE_MISMATCH');
+    undo();
+    world.registry.revoke(LEAF, '1.0.0');
+    const warm = app.clone(app.home);
+    world.assertRefused(warm, await warm.run(app.manager.frozen), 'UNSIGNED');
+    assert.equal(warm.installed(LEAF), undefined);
+    assert.match(succeeded(await app.run(['hello'])).stdout, /^hello$/m);
+  });
+
+  test(`${id}: a workspace keeps its lockfile, and what a member adds is verified`, async (t) => {
+    const world = await World.start(t, id);
+    const files = { 'packages/a/package.json': { name: 'a', version: '1.0.0' } };
+    const app = world.unprotectedApp({ ...BUILDS, workspaces: ['packages/*'] }, { files });
+    succeeded(await app.run());
+    await app.protect(world.registry);
+    const clone = app.clone(app.home);
+    world.assertInstalled(clone, await clone.run(app.manager.frozen));
+    assert.equal(clone.lockfile, app.lockfile);
+
+    world.addLeaf('1.1.0');
+    world.registry.replace(LEAF, '1.1.0', world.evilArchive('1.1.0'));
+    world.assertRefused(clone, await clone.add(`${LEAF}@1.1.0`, { cwd: 'packages/a' }), 'ARCHIVE_MISMATCH');
+  });
+}
+
+for (const id of managerIds('pnpm10')) {
+  test(`${id}: protect refuses a pinned pnpm that it cannot hook, and changes nothing`, async (t) => {
+    const world = await World.start(t, id);
+    const cases = [
+      ['pnpm@8.15.9', {}],
+      ['pnpm@10.6.5', { 'pnpm-workspace.yaml': 'pnpmfile: ../shared/hooks.cjs\n' }],
+    ];
+    for (const [packageManager, files] of cases) {
+      const app = world.unprotectedApp({ packageManager }, { files });
+      await assert.rejects(app.protect(world.registry), { code: 'MANAGER_UNSUPPORTED' });
+      assert.ok(!app.has('.pki'));
+    }
+  });
+}
