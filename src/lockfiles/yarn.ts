@@ -1,9 +1,10 @@
 import { join, posix } from 'node:path';
 import { dict, isDict, optionalString, stringEntries } from '../base/data.js';
-import { isVersion, splitSpec } from '../base/npm/names.js';
+import { isVersion, registrySpec, splitSpec } from '../base/npm/names.js';
+import { patchPaths } from '../base/npm/patch-spec.js';
 import { readData } from '../base/text.js';
 import { parseYaml } from '../project/yaml.js';
-import { type Lock, type LockEdge, type LockEntry, unreadableLock } from './lock.js';
+import { type Lock, type LockEdge, type LockEntry, type LockPatch, unreadableLock } from './lock.js';
 
 const FILE = 'yarn.lock';
 
@@ -24,30 +25,83 @@ function decode(text: string): string {
   }
 }
 
-/** What a locator installs, seen through any patches and virtual wrappers. */
-export function sourceOf(locator: string, depth = 0): Pick<LockEntry, 'name' | 'url'> & { version?: string } {
-  const [name, wrapped] = splitSpec(locator);
-  if (wrapped === undefined || depth > 16) throw unreadableLock(FILE, `"${locator}" is not a locator`);
-  const [reference = '', query] = wrapped.replace(/^virtual:[^#]*#/, '').split('::');
-  const params = new URLSearchParams(query);
-  const [, protocol, rest = ''] = /^(\w+):([^#]*)/.exec(reference) ?? [];
-  if (protocol === 'patch') return sourceOf(decode(rest), depth + 1);
-  if (protocol === 'workspace') return { name, url: `link:${rest}` };
-  if (protocol === 'npm') {
-    if (!isVersion(decode(rest)) || reference.includes('#'))
-      throw unreadableLock(FILE, `"${locator}" names no version`);
-    return { name, version: decode(rest), url: params.get('__archiveUrl') ?? undefined };
-  }
-  if (protocol !== 'file' && protocol !== 'link' && protocol !== 'portal') return { name, url: reference };
-  const parent = params.get('locator');
-  const base = parent === null ? '.' : /^(?:link|file):(.*)/.exec(sourceOf(parent, depth + 1).url ?? '')?.[1];
-  // A path inside another package is that package's own content.
-  if (base === undefined)
-    return { name, url: `file:${posix.join('node_modules', splitSpec(parent ?? '')[0], decode(rest))}` };
-  return { name, url: `file:${posix.isAbsolute(rest) ? decode(rest) : posix.join(base, decode(rest))}` };
+const REMOTE = /^(https?|git|ssh|git\+\w+|github):|^git@/;
+const LOCAL = ['file', 'link', 'portal', 'exec'];
+
+interface Source extends Pick<LockEntry, 'name' | 'url'> {
+  readonly version?: string;
+  readonly patches: readonly LockPatch[];
+  /** The packages that Yarn fetches in order to find a relative path in them. */
+  readonly parents: readonly string[];
 }
 
-export function lockOf(resolutions: readonly Resolution[], dir: string): Lock {
+interface Parts {
+  readonly name: string;
+  readonly reference: string;
+  readonly protocol: string;
+  readonly source: string;
+  readonly selector: string | undefined;
+  readonly params: URLSearchParams;
+}
+
+/** Splits `protocol:source#selector::params` as Yarn does. */
+function partsOf(locator: string): Parts {
+  const [name, wrapped] = splitSpec(locator);
+  const [reference = '', query, extra] = wrapped?.replace(/^virtual:[^#]*#/, '').split('::') ?? [];
+  const params = new URLSearchParams(query);
+  if (wrapped === undefined || extra !== undefined || new Set(params.keys()).size !== params.size)
+    throw unreadableLock(FILE, `"${locator}" is not a locator`);
+  const [, protocol = '', source = '', selector] = /^(\w+):([^#]*)(?:#(.*))?$/s.exec(reference) ?? [];
+  return { name, protocol, source, selector, reference, params };
+}
+
+const folderOf = (source: Source | undefined): string | undefined =>
+  source ? /^(?:link|file):(.*)/.exec(source.url ?? '')?.[1] : '.';
+
+function patchesOf(selector: string, patched: string, parent: Source | undefined): LockPatch[] {
+  return patchPaths(decode(selector)).flatMap((path): LockPatch[] => {
+    // Yarn's own patches come with Yarn.
+    if (path === `builtin<compat/${patched}>`) return [];
+    if (path.startsWith('~/') || posix.isAbsolute(path)) return [{ path: path.replace(/^~\//, '') }];
+    const folder = folderOf(parent);
+    if (folder !== undefined) return [{ path: posix.join(folder, path) }];
+    return [{ path, inside: { name: parent?.name ?? '', version: parent?.version ?? '' } }];
+  });
+}
+
+/** What a locator installs, seen through any patches and virtual wrappers. */
+export function sourceOf(locator: string, depth = 0): Source {
+  if (depth > 16) throw unreadableLock(FILE, `"${locator}" is not a locator`);
+  const { name, protocol, source, selector, reference, params } = partsOf(locator);
+  const plain = { name, patches: [], parents: [] };
+  if (protocol === 'workspace' && selector === undefined) return { ...plain, url: `link:${source}` };
+  if (protocol === 'npm') {
+    if (!isVersion(decode(source)) || selector !== undefined)
+      throw unreadableLock(FILE, `"${locator}" names no version`);
+    return { ...plain, version: decode(source), url: params.get('__archiveUrl') ?? undefined };
+  }
+  if (REMOTE.test(reference)) return { ...plain, url: reference };
+
+  const parents = params.getAll('locator');
+  const [parent] = parents.map((other) => sourceOf(other, depth + 1));
+  if (protocol === 'patch' && selector !== undefined) {
+    const inner = sourceOf(decode(source), depth + 1);
+    const patches = [...inner.patches, ...patchesOf(selector, inner.name, parent)];
+    return { ...inner, patches, parents: [...inner.parents, ...parents] };
+  }
+  if (!LOCAL.includes(protocol)) throw unreadableLock(FILE, `"${locator}" has a protocol that tufguard does not know`);
+  // A path is written twice, and Yarn reads the second.
+  const path = decode(selector ?? source);
+  const folder = folderOf(parent);
+  // A path inside another package is that package's own content.
+  const base = folder ?? posix.join('node_modules', parent?.name ?? '');
+  const url = `${protocol === 'exec' ? 'exec' : 'file'}:${posix.isAbsolute(path) ? path : posix.join(base, path)}`;
+  return { ...plain, url, parents };
+}
+
+/** `asWritten`: the dependencies are the lockfile's claims, from which Yarn has yet to resolve. */
+export function lockOf(resolutions: readonly Resolution[], dir: string, asWritten = false): Lock {
+  const locators = new Set(resolutions.map(({ locator }) => locator));
   const byDescriptor = new Map(
     resolutions.flatMap((resolution) => resolution.descriptors.map((descriptor) => [descriptor, resolution] as const)),
   );
@@ -64,7 +118,15 @@ export function lockOf(resolutions: readonly Resolution[], dir: string): Lock {
       (descriptor) => !(isWorkspace(descriptor) && isWorkspace(resolution.locator)),
     );
     if (descriptors.length === 0) return [];
-    const { name, url, version = resolution.version } = sourceOf(resolution.locator);
+    const { name, url, version = resolution.version, patches, parents } = sourceOf(resolution.locator);
+    const stranger = parents.find((parent) => !isWorkspace(parent) && !locators.has(parent));
+    if (stranger !== undefined)
+      throw unreadableLock(FILE, `"${name}" is taken out of "${stranger}", which has no entry`);
+    // Yarn reads a local package's dependencies from the disk.
+    const claims = asWritten && !/^(file|link|exec):/.test(url ?? '') ? resolution.dependencies : [];
+    const specs = claims.flatMap(([dependency, spec]) =>
+      registrySpec(dependency, spec) ? [] : [{ name: dependency, spec }],
+    );
     const aliases = [...new Set(descriptors.map((descriptor) => splitSpec(descriptor)[0]))];
     // Yarn adds node-gyp to packages whose scripts mention it.
     const edges = edgesOf(resolution).filter(
@@ -72,7 +134,7 @@ export function lockOf(resolutions: readonly Resolution[], dir: string): Lock {
         dependency !== 'node-gyp' ||
         !resolution.dependencies.some(([other, range]) => other === dependency && range === 'npm:latest'),
     );
-    return [{ name, version, url, aliases, edges: new Map(edges), key: resolution.locator }];
+    return [{ name, version, url, aliases, edges: new Map(edges), specs, patches, key: resolution.locator }];
   });
   const roots = resolutions.filter(({ locator }) => isWorkspace(locator)).flatMap(edgesOf);
   return { file: FILE, dir, entries, roots, withoutIntegrity: true };
@@ -94,7 +156,7 @@ export function parseYarnLock(data: unknown, dir: string): Lock {
       dependencies: stringEntries(Object.fromEntries(ranges)),
     };
   });
-  return lockOf(resolutions, dir);
+  return lockOf(resolutions, dir, true);
 }
 
 export function readYarnLocks(dir: string): Lock[] {

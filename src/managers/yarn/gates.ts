@@ -1,5 +1,6 @@
 /** Both gates inside one Yarn 4 process. */
 import { rmSync } from 'node:fs';
+import { sep } from 'node:path';
 import { type Dict, memo } from '../../base/data.js';
 import { asTufguardError, TufguardError } from '../../base/errors.js';
 import { plainUrl } from '../../base/npm/names.js';
@@ -7,6 +8,8 @@ import { notify, printError } from '../../base/terminal.js';
 import type { FetchGate, PackageId } from '../../guard/npm/fetch-gate.js';
 import { needHookPoint, needVersion } from '../../install/programs.js';
 import { RegistryInstall } from '../../install/registry-install.js';
+import { settingsBelow } from '../../install/settings.js';
+import type { LockEntry } from '../../lockfiles/lock.js';
 import { lockOf, sourceOf } from '../../lockfiles/yarn.js';
 import { requireProject } from '../../project/project.js';
 import { digestOf, strongestSri } from '../../tuf/hashes.js';
@@ -17,15 +20,19 @@ import type {
   Fetched,
   FetchOptions,
   Ident,
+  InstallOptions,
   Locator,
   Project,
   Yarn,
   Zip,
 } from './internals.js';
+import { finalResolutions, requestsOf, writtenResolutions } from './resolutions.js';
 import { SETTINGS, yarnSettings } from './settings.js';
 
 const UNNAMED = 0;
 const CHECKSUM_MISMATCH = 18;
+
+const LOCKFILE_ONLY = 'update-lockfile';
 
 function plain(value: unknown): unknown {
   return value instanceof Map
@@ -48,13 +55,32 @@ export class Session {
       const yarnrc = Object.fromEntries(SETTINGS.map((key) => [key, plain(configuration.get(key))]));
       for (const key of SETTINGS)
         if (key.endsWith('FilePath') && typeof yarnrc[key] === 'string') yarnrc[key] = yarn.nativePath(yarnrc[key]);
-      this.#install = new RegistryInstall(requireProject(dir), yarnSettings(dir, yarnrc));
+      // A folder below the project with a yarn.lock of its own inherits the plugin, and so does `yarn dlx`.
+      const top = configuration.projectCwd === null ? dir : yarn.nativePath(configuration.projectCwd);
+      const project = requireProject(dir);
+      // The settings of a dlx's folder are the user's as well as the project's, so they are no committed routes.
+      const below = top.startsWith(dir + sep) ? top : dir;
+      const settings = settingsBelow(project, below, (folder) => yarnSettings(folder, yarnrc));
+      this.#install = new RegistryInstall(project, settings, top);
       this.#gate = this.#install.gate;
       this.#gate.warmUp(false);
     } catch (cause) {
       printError(asTufguardError(cause));
       throw this.#forYarn(asTufguardError(cause));
     }
+  }
+
+  /** Before Yarn resolves, which may run the scripts of a git source, and before it reuses anything on disk. */
+  prepare(project: Project, { mode }: InstallOptions): Promise<void> {
+    return this.#guarded(async () => {
+      if (mode !== LOCKFILE_ONLY && (await this.#install.prepare())) {
+        project.storedBuildState.clear();
+        project.linkersCustomData.clear();
+      }
+      const lock = lockOf(writtenResolutions(this.#yarn, project), this.#gate.dir, true);
+      const hasClaims = ({ specs = [] }: LockEntry): boolean => specs.length > 0;
+      if (lock.entries.some(hasClaims)) await this.#install.lockGate([lock], { only: hasClaims, updating: true });
+    });
   }
 
   /** Runs one of Yarn's resolvers so that it skips Yarn's metadata cache and gets its index from the fetch gate. */
@@ -85,31 +111,11 @@ export class Session {
 
   /** The lock gate, on what Yarn resolved and before it fetches. */
   checkResolutions(project: Project): Promise<unknown> {
-    const { stringifyDescriptor, stringifyIdent, stringifyLocator } = this.#yarn.core.structUtils;
-    const requests = new Map<string, string[]>();
-    for (const [hash, locatorHash] of project.storedResolutions) {
-      const descriptor = project.storedDescriptors.get(hash);
-      if (descriptor && !descriptor.range.startsWith('virtual:'))
-        memo(requests, locatorHash, () => []).push(stringifyDescriptor(descriptor));
-    }
-    const resolutions = [...requests].flatMap(([hash, descriptors]) => {
-      const found = project.storedPackages.get(hash);
-      if (!found) return [];
-      const dependencies = [...found.dependencies.values()].map(
-        (descriptor) => [stringifyIdent(descriptor), descriptor.range] as const,
-      );
-      return [{ locator: stringifyLocator(found), version: found.version ?? '', descriptors, dependencies }];
-    });
-    // `yarn add` writes the manifest after the install.
-    const adding = project.workspaces.flatMap(({ cwd, manifest }) =>
-      [...manifest.dependencies.values(), ...manifest.devDependencies.values()].map((descriptor) => ({
-        name: stringifyIdent(descriptor),
-        spec: descriptor.range,
-        dir: this.#yarn.nativePath(cwd),
-      })),
-    );
+    const yarn = this.#yarn;
     return this.#guarded(() =>
-      this.#install.lockGate([lockOf(resolutions, this.#yarn.nativePath(project.cwd))], { adding }),
+      this.#install.lockGate([lockOf(finalResolutions(yarn, project), this.#gate.dir)], {
+        adding: requestsOf(yarn, project),
+      }),
     );
   }
 
@@ -202,8 +208,11 @@ export class Session {
     return fetched ?? this.#guarded(() => guard.enforce(`${name}@${version}`, refuse, () => call(options)));
   }
 
-  async finish(): Promise<void> {
-    const summary = await this.#guarded(() => this.#install.finish());
+  async finish({ mode }: InstallOptions): Promise<void> {
+    const install = this.#install;
+    const summary = await this.#guarded(() =>
+      mode === LOCKFILE_ONLY ? install.finishWithoutTree() : install.finish(),
+    );
     if (summary) process.once('exit', () => notify(summary));
   }
 

@@ -3,7 +3,7 @@ import { createRequire } from 'node:module';
 import { resolve } from 'node:path';
 import type { Dict } from '../../base/data.js';
 import type { Session } from './gates.js';
-import type { Configuration, Core, Ident, Project, Yarn } from './internals.js';
+import type { Configuration, Core, Ident, InstallOptions, Project, Yarn } from './internals.js';
 
 type Resolve = (this: unknown, ident: Ident, ...rest: unknown[]) => Promise<unknown>;
 type Resolvers = Record<string, { prototype: Record<string, Resolve | undefined> } | undefined>;
@@ -11,8 +11,9 @@ type Request = { target: string | URL; method: string; jsonResponse?: boolean };
 type Bundle = { openYarnSession(...args: ConstructorParameters<typeof Session>): Promise<Session> };
 
 const SESSION = Symbol.for('tufguard.session');
+type Holder = { [SESSION]?: Promise<Session> | null };
 
-function setTraps(yarn: Yarn, resolvers: Resolvers, holder: { [SESSION]?: Promise<Session> | null }): void {
+function setTraps(yarn: Yarn, fromYarn: (name: string) => unknown, holder: Holder): void {
   const { core } = yarn;
   const session = (configuration: Configuration): Promise<Session> =>
     (holder[SESSION] ??= (createRequire(__filename)('./guard.cjs') as Bundle).openYarnSession(
@@ -31,6 +32,28 @@ function setTraps(yarn: Yarn, resolvers: Resolvers, holder: { [SESSION]?: Promis
     owner[key] = wrap(original);
   };
 
+  trap(
+    core.Project.prototype,
+    'install',
+    (original) =>
+      async function (this: Project, options) {
+        await (await session(this.configuration)).prepare(this, options);
+        return original.call(this, options);
+      },
+  );
+  trap(
+    core.Project.prototype,
+    'fetchEverything',
+    (original) =>
+      async function (this: Project, options) {
+        await (await session(this.configuration)).checkResolutions(this);
+        return original.call(this, options);
+      },
+  );
+  // Another Yarn lacks the rest. It runs scripts as ever, and its session refuses every install.
+  if (parseInt(core.YarnVersion ?? '') !== 4) return;
+
+  const resolvers = fromYarn('@yarnpkg/plugin-npm') as Resolvers;
   for (const [resolver, method] of [
     ['NpmSemverResolver', 'getCandidates'],
     ['NpmSemverResolver', 'resolve'],
@@ -49,15 +72,6 @@ function setTraps(yarn: Yarn, resolvers: Resolvers, holder: { [SESSION]?: Promis
     );
   }
   trap(
-    core.Project.prototype,
-    'fetchEverything',
-    (original) =>
-      async function (this: Project, options) {
-        await (await session(this.configuration)).checkResolutions(this);
-        return original.call(this, options);
-      },
-  );
-  trap(
     core.Cache.prototype,
     'fetchPackageFromCache',
     (original) =>
@@ -75,14 +89,10 @@ export function factory(require: (name: string) => unknown): Dict {
   const core = require('@yarnpkg/core') as Core;
   const { npath } = require('@yarnpkg/fslib') as { npath: { fromPortablePath(path: string): string } };
   // Yarn calls the factory more than once, and `yarn dlx` loads a second copy.
-  const holder = core.Project as { [SESSION]?: Promise<Session> | null };
+  const holder = core.Project as Holder;
   if (holder[SESSION] === undefined) {
     holder[SESSION] = null;
-    setTraps(
-      { core, nativePath: (path) => npath.fromPortablePath(path) },
-      require('@yarnpkg/plugin-npm') as Resolvers,
-      holder,
-    );
+    setTraps({ core, nativePath: (path) => npath.fromPortablePath(path) }, require, holder);
   }
   return {
     hooks: {
@@ -91,8 +101,8 @@ export function factory(require: (name: string) => unknown): Dict {
           method === 'GET' && !jsonResponse ? (await holder[SESSION])?.indexRequest(String(target)) : undefined;
         return index ?? executor;
       },
-      async afterAllInstalled() {
-        await (await holder[SESSION])?.finish();
+      async afterAllInstalled(_: Project, options: InstallOptions) {
+        await (await holder[SESSION])?.finish(options);
       },
     },
   };

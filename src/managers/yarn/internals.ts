@@ -19,7 +19,12 @@ export interface Package extends Locator {
 }
 
 export interface Configuration {
+  readonly projectCwd: string | null;
   get(key: string): unknown;
+}
+
+export interface InstallOptions {
+  readonly mode?: string;
 }
 
 export interface Project {
@@ -29,9 +34,14 @@ export interface Project {
     cwd: string;
     manifest: Record<'dependencies' | 'devDependencies', ReadonlyMap<string, Descriptor>>;
   }[];
+  readonly originalPackages: ReadonlyMap<string, Package>;
   readonly storedPackages: ReadonlyMap<string, Package>;
   readonly storedDescriptors: ReadonlyMap<string, Descriptor>;
   readonly storedResolutions: ReadonlyMap<string, string>;
+  /** What Yarn remembers of the tree on disk. */
+  readonly storedBuildState: Map<string, string>;
+  readonly linkersCustomData: Map<string, unknown>;
+  install: (this: Project, options: InstallOptions) => Promise<void>;
   fetchEverything: (this: Project, options: unknown) => Promise<void>;
 }
 
