@@ -1,5 +1,6 @@
 import type { TufguardError } from '../base/errors.js';
 import { count, notify, printError } from '../base/terminal.js';
+import { causeOf, withWayOut } from './causes.js';
 
 export interface Output {
   notify(message: string): void;
@@ -43,9 +44,13 @@ export class Report {
   readonly warnings = new Set<string>();
   /** At level `audit` these were reported and not blocked. */
   readonly problems: TufguardError[] = [];
+  /** How this command is taken offline, for the hint in an outage. */
+  offlineSwitch = 'add --offline';
   readonly #output: Output;
   readonly #audit: boolean;
   readonly #seen = new Set<string>();
+  /** By cause: the refusal that was told in full, and the packages that it has stopped. */
+  readonly #causes = new Map<string, { first: TufguardError; subjects: Set<string | undefined>; told: number }>();
 
   constructor(output: Output = { notify, printError }, audit = false) {
     this.#output = output;
@@ -61,16 +66,36 @@ export class Report {
     this.warnings.add(message);
   }
 
+  /** Tells the first refusal of each cause. The others are counted by `tellCounts`, at the latest when we exit. */
   refuse(error: TufguardError): void {
-    // Expired or forged metadata stops every package for one reason, which is told once.
     const key = `${error.code} ${error.message}`;
-    if (this.#seen.has(key)) return;
+    if (!this.#seen.has(key)) this.problems.push(error);
     this.#seen.add(key);
-    this.problems.push(error);
-    if (!this.#audit) this.#output.printError(error);
+    const cause = causeOf(error);
+    const known = this.#causes.get(cause);
+    if (known) {
+      if (error.subject !== undefined) known.subjects.add(error.subject);
+      if (!process.listeners('exit').includes(this.tellCounts)) process.once('exit', this.tellCounts);
+      return;
+    }
+    this.#causes.set(cause, { first: error, subjects: new Set([error.subject]), told: 1 });
+    if (!this.#audit) this.#output.printError(withWayOut(error, this.offlineSwitch));
     else
       this.#output.notify(`audit: would refuse ${error.subject ?? 'this install'} (${error.code}): ${error.message}`);
   }
+
+  readonly tellCounts = (): void => {
+    process.off('exit', this.tellCounts);
+    for (const cause of this.#causes.values()) {
+      const others = [...cause.subjects].slice(cause.told).sort();
+      cause.told = cause.subjects.size;
+      if (others.length === 0) continue;
+      const names = others.slice(0, 10).join(', ') + (others.length > 10 ? ', ...' : '');
+      this.#output.notify(
+        `the same cause (${cause.first.code}) applies to ${count(others.length, 'more package')}: ${names}`,
+      );
+    }
+  };
 
   isEmpty(): boolean {
     return (

@@ -31,6 +31,7 @@ export class Install {
   enforce(errors: readonly TufguardError[], updating = false): boolean {
     const now = errors.filter((error) => !(updating && isWithdrawal(error)));
     for (const error of now) this.guard.report.refuse(error);
+    this.guard.report.tellCounts();
     if (now[0] && this.guard.level !== 'audit') throw now[0];
     return now.length < errors.length;
   }

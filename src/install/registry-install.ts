@@ -16,6 +16,7 @@ export class RegistryInstall extends Install {
 
   constructor(project: Project, settings: ManagerSettings, dir = project.dir) {
     super(new Guard(project, { network: settings.network }));
+    if (settings.offlineSwitch) this.guard.report.offlineSwitch = settings.offlineSwitch;
     this.gate = new FetchGate(this.guard, settings.routing, dir);
   }
 

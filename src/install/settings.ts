@@ -8,6 +8,8 @@ import type { Project } from '../project/project.js';
 export interface ManagerSettings {
   readonly routing: Routing;
   readonly network: NetworkSettings;
+  /** How a command is taken offline, if not by --offline. */
+  readonly offlineSwitch?: string;
 }
 
 /** `committed` holds what project files other than .npmrc set. */
@@ -23,7 +25,7 @@ export function settingsFromNpmrc(dir: string, effective: Npmrc, committed: Npmr
 
 /** The settings for a folder below a project. The project's own routes still say where a name belongs. */
 export function settingsBelow(project: Project, dir: string, read: (dir: string) => ManagerSettings): ManagerSettings {
-  const { routing, network } = read(dir);
+  const { routing, ...rest } = read(dir);
   const above = dir === project.dir ? {} : read(project.dir).routing.committed;
-  return { routing: { ...routing, committed: { ...above, ...routing.committed } }, network };
+  return { routing: { ...routing, committed: { ...above, ...routing.committed } }, ...rest };
 }

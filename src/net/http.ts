@@ -89,7 +89,7 @@ function networkError(url: string, cause: unknown): unknown {
     /CERT|SELF_SIGNED|UNABLE_TO_|^ERR_(OSSL|SSL)_/.test(code) || (url.startsWith('https:') && HUNG_UP.test(code));
   const hint = mayBeTls
     ? "If the host uses a private CA or wants a client certificate, set that in your package manager's configuration."
-    : "Check your connection and proxy settings. An install can use cached metadata in its manager's offline mode.";
+    : 'Check your connection and proxy settings.';
   const failure = new TufguardError('UNREACHABLE', `${url} cannot be fetched: ${messageOf(cause).trim() || code}`, {
     hint,
     cause,

@@ -15,3 +15,6 @@ export function directoriesUpward(cwd: string): string[] {
 export const RC_FILES = ['.tufguardrc', '.tufguardrc.json', '.tufguardrc.yaml', '.tufguardrc.yml'];
 export const ROOTS_DIR = '.pki/tuf';
 export const HOOK_DIR = '.pki/tufguard';
+
+/** The first line of each script that a project commits. The rule always fires, or ESLint would call the line unused. */
+export const NO_LINT = '/* eslint-disable */ /* eslint max-lines: [1, 1] */';

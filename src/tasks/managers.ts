@@ -58,13 +58,15 @@ export function detectManagers(dir: string): ManagerName[] {
   return configured ? [configured, ...found] : found;
 }
 
+export const NOT_SOURCES = ['**/node_modules/**', '**/vendor/**', '**/.{git,pki,yarn,pnpm-store}/**'];
+
 /** Folders below a project that have a lockfile, parents first. Installed packages and other repositories are left out. */
 export function lockedFoldersBelow(
   top: string,
   skip: readonly string[] = [],
 ): { dir: string; managers: ManagerName[] }[] {
   const names = MANAGER_NAMES.flatMap((manager) => LOCKFILES[manager]).filter((name) => name !== 'composer.json');
-  const ignore = ['**/node_modules/**', '**/vendor/**', '**/.{git,pki,yarn,pnpm-store}/**', ...skip];
+  const ignore = [...NOT_SOURCES, ...skip];
   const files = globSync(
     names.map((name) => `*/**/${name}`),
     { cwd: top, dot: true, ignore, followSymbolicLinks: false },

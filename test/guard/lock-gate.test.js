@@ -120,7 +120,7 @@ test('check lists every problem, with its line, as text, JSON and SARIF', async 
   const twice = (p) => ['top', 'leaf'].forEach((name) => (p[`node_modules/${name}`].integrity = integrityOf('evil')));
   const text = await check(twice);
   assert.equal(text.code, 1);
-  assert.match(text.stderr, /refused top@1\.0\.0 \(LOCK_MISMATCH\)[^]*refused leaf@1\.0\.0 \(LOCK_MISMATCH\)/);
+  assert.match(text.stderr, /refused top@1\.0\.0 \(LOCK_MISMATCH\)[^]*1 more package: leaf@1\.0\.0/);
   const [{ results }] = JSON.parse((await check(twice, '--sarif')).stdout).runs;
   const places = results.map(({ locations: [{ physicalLocation: at }] }) =>
     app.read(at.artifactLocation.uri).split('\n')[at.region.startLine - 1].trim(),

@@ -45,6 +45,13 @@ export function parseArchiveTarget(path: string): { name: string; version: strin
   return isName(name) && isVersion(version) && archiveTarget(name, version) === path ? { name, version } : undefined;
 }
 
+/** Whether a URL is where some registry, whichever it is, would keep that version. Artifactory repeats the scope. */
+export function isOnSomeRegistry(name: string, version: string, url: string): boolean {
+  if (!/^https?:/i.test(url) || !isName(name) || !isVersion(version)) return false;
+  const paths = [archiveTarget(name, version), `${name}/-/${name}-${version}.tgz`];
+  return paths.some((path) => plainUrl(url).endsWith(`/${path}`));
+}
+
 /** Splits `name@rest`, where the name may have a scope. */
 export function splitSpec(spec: string): [name: string, rest: string | undefined] {
   const at = spec.indexOf('@', 1);

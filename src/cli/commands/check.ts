@@ -1,5 +1,6 @@
 import { type Command, Option } from 'commander';
-import { notify, print, printError, printJson } from '../../base/terminal.js';
+import { notify, print, printJson } from '../../base/terminal.js';
+import { Report } from '../../guard/report.js';
 import { describeDifferences } from '../../guard/tree/tree-gate.js';
 import { checkAndSummarize, type CheckOptions } from '../../tasks/check.js';
 import { jsonOption, managerOption, repeated } from '../options.js';
@@ -15,7 +16,9 @@ async function run(flags: CheckOptions & { json?: boolean; sarif?: boolean }): P
       problems: result.problems.map(({ error, ...place }) => ({ ...error.toJSON(), ...place })),
     });
   for (const warning of result.warnings) notify(`warning: ${warning}`);
-  for (const { error } of result.problems) printError(error);
+  const report = new Report();
+  for (const { error } of result.problems) report.refuse(error);
+  report.tellCounts();
   for (const change of result.changed ?? [])
     print(
       `Changed after unpacking, by scripts or the manager: ${change.package} in ${change.path}`,

@@ -95,6 +95,7 @@ export class Session {
     const settings = readSettings(project, files, request.repositories);
     const guard =
       this.#opened?.guard ?? new Guard(project, { network: networkOf(settings, request), output: this.#output });
+    guard.report.offlineSwitch = 'set COMPOSER_DISABLE_NETWORK=1';
     const router = this.#opened?.router ?? new Router(guard);
     const gate = this.#opened?.gate ?? new FetchGate(guard, router);
     router.configure(settings.repositories);
