@@ -255,6 +255,7 @@ export class Guard {
 export function isWithdrawal(error: TufguardError): boolean {
   return [
     'UNSIGNED',
+    'MALWARE',
     'DENIED',
     'SIGNER_MISSING',
     'ATTESTATION_MISSING',

@@ -1,7 +1,9 @@
 import type { Command } from 'commander';
 import { usage } from '../../base/errors.js';
 import { count, print, printError, printJson } from '../../base/terminal.js';
-import { type MirrorOptions, Publisher } from '../../publisher/index.js';
+import type { MirrorOptions, MirrorReport } from '../../publisher/index.js';
+import { throughServer } from '../../publisher/mirror/destination.js';
+import { RepositoryFolder } from '../../publisher/working-folder.js';
 import { positiveInteger, repeated } from '../options.js';
 import { passphrase } from '../passphrase.js';
 import { folderOptions, type RepoFlags, verb, warn } from './verb.js';
@@ -35,23 +37,30 @@ class ProgressBar {
   }
 }
 
-async function run(
-  packages: string[],
-  flags: RepoFlags & MirrorOptions & { lockfile?: string[]; refresh?: boolean },
-): Promise<void> {
+async function run(packages: string[], flags: RepoFlags & MirrorOptions & { lockfile?: string[] }): Promise<void> {
   if (packages.length === 0 && !flags.lockfile && !flags.refresh)
     throw usage('Nothing was chosen.', 'Name packages, or give --lockfile or --refresh.');
   // Loaded here, since the other verbs have no use for every manager's parser.
   const { lockedPackages } = await import('../../tasks/locked-packages.js');
   const bar = new ProgressBar();
-  const publisher = await Publisher.open(flags.repo, {
+  const folder = new RepositoryFolder(flags.repo, {
     ...(await folderOptions(flags)),
     passphrase: (role, use) => bar.hiddenDuring(() => passphrase(role, use)),
   });
-  const locked = (await publisher.ecosystem()) === 'npm' ? flags.lockfile?.flatMap(lockedPackages) : undefined;
-  const report = await publisher
-    .mirror({ ...flags, packages, locked, onProgress: (phase, done, total) => bar.show(phase, done, total) })
-    .finally(() => bar.clear());
+  const remote =
+    flags.server === undefined ? undefined : (await import('../../server/remote.js')).openRemote(flags.server);
+  const mirrored = async (): Promise<MirrorReport> => {
+    const destination = remote ? throughServer(folder, remote) : folder.repository;
+    const options = { ...flags, packages, onProgress: bar.show.bind(bar) };
+    if ((await destination.state()).ecosystem.name === 'composer')
+      return (await import('../../publisher/mirror/composer-mirror.js')).mirrorComposer(destination, options);
+    const locked = flags.lockfile?.flatMap(lockedPackages);
+    return (await import('../../publisher/mirror/mirror.js')).mirror(destination, { ...options, locked });
+  };
+  const report = await mirrored().finally(() => {
+    bar.clear();
+    return remote?.close();
+  });
   if (!report.ok) process.exitCode = 1;
   if (flags.json) return printJson(report);
   warn(report.warnings);
@@ -68,6 +77,7 @@ export function registerMirror(repo: Command): void {
     .option('--metadata-only', 'do not copy the archives: that registry keeps serving them')
     .option('--all-versions', 'every version that matches a range, not only the newest')
     .option('--no-dependencies', 'only the named packages')
+    .option('--server <url>', 'sign here, and have a tufguard server publish it')
     .option('--role <name>', 'the role that signs')
     .option('--concurrency <n>', 'requests at once', positiveInteger)
     .action(run);

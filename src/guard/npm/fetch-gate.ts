@@ -31,6 +31,7 @@ export class FetchGate {
   readonly #upstream = new Map<string, Promise<Packument | undefined>>();
   /** Archive URLs that are not at the usual path, from indexes that were served or lockfiles that passed. */
   readonly #unusual = new Map<string, PackageId>();
+  readonly #remembered = new WeakSet<Packument>();
   readonly #resolution = new Resolution(this);
   readonly #kept = new KeptArchives();
   readonly #provenance: ProvenanceReader;
@@ -116,6 +117,7 @@ export class FetchGate {
   async manifest({ name, version }: PackageId): Promise<Dict | undefined> {
     const { source } = this.router.route(name);
     if (!source || !isName(name) || !isVersion(version)) return undefined;
+    await source.supply?.({ name, range: version });
     if (source.signsIndexes) return own((await this.signedIndex(name))?.versions, version);
     const target = await this.admit({ name, version });
     return target && this.#archivedManifest({ name, version }, target);
@@ -188,8 +190,11 @@ export class FetchGate {
 
   /** A protected name's whole index, from its source of trust, with archive URLs pointed at the configured registry. */
   signedIndex(name: string): Promise<Packument | undefined> {
+    const { repository, source } = this.router.route(name);
+    // A signing proxy may sign a newer index while the install runs.
+    if (repository?.upstream !== undefined) this.#signed.delete(name);
     return memo(this.#signed, name, async () => {
-      const index = await this.router.route(name).source?.index(name);
+      const index = await source?.index(name);
       return index && this.#remember(index);
     });
   }
@@ -203,6 +208,8 @@ export class FetchGate {
   }
 
   #remember(index: Packument): Packument {
+    if (this.#remembered.has(index)) return index;
+    this.#remembered.add(index);
     const { name } = index;
     const { registry } = this.router.route(name);
     for (const [version, { dist }] of Object.entries(index.versions)) {

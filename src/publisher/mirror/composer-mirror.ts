@@ -19,10 +19,10 @@ import type { FileChange } from '../asked/changes.js';
 import { blobOf } from '../asked/content.js';
 import { tombstonePath } from '../asked/refusals.js';
 import { archiveUrl, indexPath, MIRRORED_FROM, rootIndex } from '../ecosystems/composer/ecosystem.js';
-import type { SigningRepository } from '../signing/repository.js';
 import { listTargets } from '../upkeep/describe.js';
 import { type Chosen, commitOf, ComposerSelection, type Held } from './composer-selection.js';
 import { ComposerUpstream } from './composer-upstream.js';
+import type { Destination } from './destination.js';
 import type { MirrorOptions, MirrorReport } from './mirror.js';
 
 export interface ComposerMirrorOptions extends MirrorOptions {
@@ -53,12 +53,12 @@ interface Prepared {
 
 class ComposerMirror {
   readonly report = { added: [] as string[], present: 0, problems: [] as TufguardError[], warnings: [] as string[] };
-  readonly #repository: SigningRepository;
+  readonly #repository: Destination;
   readonly #options: MirrorOptions;
   readonly #url: string;
   readonly #held = new Map<string, Promise<Held | undefined>>();
 
-  constructor(repository: SigningRepository, options: MirrorOptions, url: string) {
+  constructor(repository: Destination, options: MirrorOptions, url: string) {
     this.#repository = repository;
     this.#options = options;
     this.#url = url;
@@ -218,10 +218,7 @@ async function advisoriesOf(batch: readonly Prepared[]): Promise<string | undefi
   return undefined;
 }
 
-export async function mirrorComposer(
-  repository: SigningRepository,
-  options: ComposerMirrorOptions,
-): Promise<MirrorReport> {
+export async function mirrorComposer(repository: Destination, options: ComposerMirrorOptions): Promise<MirrorReport> {
   const { concurrency = 16, onProgress, lockfile: lockfiles = [], cwd = process.cwd() } = options;
   const state = await repository.state();
   const { url } = state.settings;
@@ -250,7 +247,7 @@ export async function mirrorComposer(
       dependencies: options.dependencies ?? true,
       held: (name) => mirror.held(name),
       isRevoked: async ({ name, version }) =>
-        Boolean(await repository.storage.read(tombstonePath(archiveTarget(name, version)))),
+        Boolean(await state.parts.storage.read(tombstonePath(archiveTarget(name, version)))),
       progress: (done, total) => onProgress?.('resolving', done, total),
     });
     for (const file of lockfiles) for (const entry of lockedIn(resolve(cwd, file))) selection.lock(entry);

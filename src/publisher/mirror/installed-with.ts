@@ -1,5 +1,13 @@
+import { Readable } from 'node:stream';
+import { pipeline } from 'node:stream/promises';
+import { Parser, type ReadEntry } from 'tar';
 import { type Dict, dict, own, stringEntries } from '../../base/data.js';
+import { LIMITS } from '../../base/limits.js';
+import { isName, isVersion } from '../../base/npm/names.js';
 import { dependenciesOf, type Dependency } from '../../base/npm/packument.js';
+import type { LockEntry } from '../../lockfiles/lock.js';
+import { parseNpmLock } from '../../lockfiles/npm.js';
+import { type Blob, chunksOf, type Content } from '../asked/content.js';
 
 /** Yarn adds node-gyp to a package that has such a script. */
 export const BUILDS_NATIVELY = /\b(node-gyp|prebuild-install)\b/;
@@ -23,4 +31,22 @@ export function addedByYarn(manifest: Dict): Dependency[] {
   const hasGyp = dependenciesOf(manifest).some(({ name }) => name === 'node-gyp');
   const added = [...bundled, ...(builds && !hasGyp ? [{ name: 'node-gyp', spec: 'latest' }] : [])];
   return added.map(({ name, spec }) => ({ name, spec, optional: true }));
+}
+
+/** The registry packages that an archive's npm-shrinkwrap.json pins for those who install it. */
+export async function pinnedBy({ content }: Blob): Promise<LockEntry[]> {
+  const chunks: Buffer[] = [];
+  const onReadEntry = (entry: ReadEntry): void => {
+    if (!/^[^/]+\/npm-shrinkwrap\.json$/.test(entry.path) || entry.size > LIMITS.metadataBytes)
+      return void entry.resume();
+    entry.on('data', (chunk: Buffer) => chunks.push(chunk));
+  };
+  try {
+    await pipeline(Readable.from(chunksOf(content as Content)), new Parser({ onReadEntry }));
+    const { entries } = parseNpmLock(JSON.parse(Buffer.concat(chunks).toString()), 'npm-shrinkwrap.json', '.');
+    return entries.filter(({ name, version, bundledIn }) => !bundledIn && isName(name) && isVersion(version));
+  } catch {
+    // npm too goes by the ranges if it cannot read the file.
+    return [];
+  }
 }

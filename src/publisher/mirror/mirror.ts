@@ -1,3 +1,4 @@
+import { randomUUID } from 'node:crypto';
 import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -6,14 +7,15 @@ import { asTufguardError, TufguardError, usage } from '../../base/errors.js';
 import { ANY_REGISTRY, archiveTarget, indexTarget } from '../../base/npm/names.js';
 import { parsePackument } from '../../base/npm/packument.js';
 import { inParallel } from '../../base/parallel.js';
-import { readNpmrc } from '../../net/npmrc.js';
 import type { Change, ReleaseChange } from '../asked/changes.js';
-import { tombstonePath } from '../asked/refusals.js';
 import { indexEntry } from '../ecosystems/npm/tarball.js';
-import type { SigningRepository } from '../signing/repository.js';
 import type { State } from '../storage/published-state.js';
+import type { Destination } from './destination.js';
+import { Holdings } from './holdings.js';
+import { pinnedBy } from './installed-with.js';
+import { openUpstream } from './registries.js';
 import { type Selected, Selection, type SelectOptions } from './selection.js';
-import { contradiction, Upstream } from './upstream.js';
+import { contradiction, type Upstream } from './upstream.js';
 
 /** A run that is stopped loses no more work than this. */
 const BATCH = { versions: 200, bytes: 256 * 1024 * 1024 };
@@ -24,6 +26,8 @@ export interface MirrorOptions extends SelectOptions {
   /** Sign the archives, and leave serving them to the registry that has them. */
   readonly metadataOnly?: boolean;
   readonly role?: string;
+  /** The URL of the server that publishes the mirror, if one does. */
+  readonly server?: string;
   /** Requests at once; 16 by default. */
   readonly concurrency?: number;
   /** Where to look for a project's .npmrc; the working directory by default. */
@@ -42,13 +46,18 @@ export interface MirrorReport {
   readonly warnings: string[];
 }
 
-/** Undefined if the version is new to the role. Else holds it against upstream, and passes on a deprecation. */
-async function followUp(state: State, selected: Selected, role: string | undefined): Promise<Change[] | undefined> {
+/** Undefined if the version is new to the role. Else holds it against upstream, and passes on a deprecation and tags. */
+async function followUp(
+  state: State,
+  selected: Selected,
+  { role, refresh }: MirrorOptions,
+): Promise<Change[] | undefined> {
   const { name, version, manifest } = selected;
   const path = archiveTarget(name, version);
   const [archive, index] = [await state.find(path), await state.find(indexTarget(name))];
   if (!archive || !index) return undefined;
-  const signed = own(parsePackument(await state.readTarget(indexTarget(name), index.file), name).versions, version);
+  const listed = parsePackument(await state.readTarget(indexTarget(name), index.file), name);
+  const signed = own(listed.versions, version);
   const wrong = contradiction(selected, { ...archive.file.hashes, sha1: optionalString(signed?.dist.shasum) });
   if (wrong) {
     throw new TufguardError(
@@ -63,7 +72,11 @@ async function followUp(state: State, selected: Selected, role: string | undefin
   const signer = role === undefined ? archive.role : state.role(role);
   if (!signed || !signer || !(await state.held(signer, path))) return undefined;
   const message = optionalString(manifest.deprecated);
-  return message && !signed.deprecated ? [{ type: 'deprecate', name, range: version, message }] : [];
+  const moved = refresh ? (selected.tags ?? []).filter((tag) => own(listed['dist-tags'], tag) !== version) : [];
+  return [
+    ...(message && !signed.deprecated ? [{ type: 'deprecate', name, range: version, message } as const] : []),
+    ...moved.map((tag) => ({ type: 'tag', name, tag, version }) as const),
+  ];
 }
 
 async function releaseOf(
@@ -84,34 +97,31 @@ async function releaseOf(
     time,
     tags,
     role,
+    mirrored: true,
     manifest: entry,
     blob: metadataOnly ? { ...blob, content: undefined } : blob,
   };
 }
 
-export async function mirror(repository: SigningRepository, options: MirrorOptions): Promise<MirrorReport> {
+export async function mirror(repository: Destination, options: MirrorOptions): Promise<MirrorReport> {
   const { concurrency = 16, onProgress } = options;
   const state = await repository.state();
   if (state.ecosystem.name !== 'npm') throw usage('Only npm registries can be mirrored.', 'Use "tufguard repo add".');
-  const { cwd = process.cwd(), from } = options;
-  const upstream = new Upstream(
-    readNpmrc(cwd, from === undefined ? {} : { registry: from }),
-    cwd,
-    from === undefined ? undefined : { default: from },
-  );
   const scratch = await mkdtemp(join(tmpdir(), 'tufguard-mirror-'));
+  let opened: Upstream | undefined;
   try {
+    const upstream = (opened = await openUpstream(state, options, scratch));
     const selection = new Selection(options, {
       upstream,
       concurrency,
-      isRevoked: async (name, version) =>
-        Boolean(await repository.storage.read(tombstonePath(archiveTarget(name, version)))),
+      holdings: new Holdings(state),
+      shrinkwrapOf: async (selected) => pinnedBy(await upstream.download(selected, join(scratch, randomUUID()))),
       progress: (done, total) => onProgress?.('resolving', done, total),
     });
     const versions = await selection.run();
-    const { problems, warnings } = selection;
+    const { problems, warnings, published } = selection;
     const added: string[] = [];
-    let [done, present, bytes] = [0, 0, 0];
+    let [done, present, bytes] = [0, published.size, 0];
     const waiting: { id: string; change: Change; file: string }[] = [];
 
     const flush = async (): Promise<void> => {
@@ -133,7 +143,7 @@ export async function mirror(repository: SigningRepository, options: MirrorOptio
     await inParallel(versions.entries(), concurrency, async ([i, selected]) => {
       const [id, file] = [`${selected.name}@${selected.version}`, join(scratch, `${i}.tgz`)];
       try {
-        const known = await followUp(state, selected, options.role);
+        const known = await followUp(state, selected, options);
         if (known) present++;
         for (const change of known ?? [await releaseOf(upstream, selected, file, options)]) {
           waiting.push({ id, change, file });
@@ -148,7 +158,7 @@ export async function mirror(repository: SigningRepository, options: MirrorOptio
     await flush();
     return { ok: problems.length === 0, added: added.sort(), present, problems, warnings: [...new Set(warnings)] };
   } finally {
-    await upstream.close();
+    await opened?.close();
     await rm(scratch, { recursive: true, force: true });
   }
 }

@@ -2,11 +2,13 @@ import semver from 'semver';
 import { dict, memo, optionalString, own } from '../../base/data.js';
 import { asTufguardError, TufguardError, usage } from '../../base/errors.js';
 import { archiveTarget, isVersion, plainUrl, registrySpec, splitSpec } from '../../base/npm/names.js';
-import { dependenciesOf, type Packument, pickVersion, withVersions } from '../../base/npm/packument.js';
+import { type Packument, pickVersion, withVersions } from '../../base/npm/packument.js';
 import { inParallel } from '../../base/parallel.js';
 import { redact } from '../../base/urls.js';
 import type { LockEntry } from '../../lockfiles/lock.js';
 import { versionRevoked } from '../asked/refusals.js';
+import type { Holdings } from './holdings.js';
+import { addedByYarn, installedWith } from './installed-with.js';
 import type { Upstream, UpstreamVersion } from './upstream.js';
 
 export interface SelectOptions {
@@ -18,6 +20,8 @@ export interface SelectOptions {
   readonly allVersions?: boolean;
   /** Follow the dependencies of `packages`; true by default. */
   readonly dependencies?: boolean;
+  /** Also the newer versions, tags and deprecations of all that is mirrored. */
+  readonly refresh?: boolean;
 }
 
 export interface Selected extends UpstreamVersion {
@@ -27,7 +31,8 @@ export interface Selected extends UpstreamVersion {
 
 interface Want {
   readonly range: string;
-  readonly kind: 'named' | 'locked' | 'dependency' | 'optional';
+  /** `held` is a version that is mirrored, and `newer` what may follow one. Only Yarn asks for `yarn`, and npm for `pinned`. */
+  readonly kind: 'named' | 'locked' | 'dependency' | 'optional' | 'yarn' | 'pinned' | 'held' | 'newer';
   readonly integrity?: string;
   readonly url?: string;
 }
@@ -35,7 +40,8 @@ interface Want {
 interface Context {
   readonly upstream: Upstream;
   readonly concurrency: number;
-  isRevoked(name: string, version: string): Promise<boolean>;
+  readonly holdings: Holdings;
+  shrinkwrapOf(version: Selected): Promise<Pick<LockEntry, 'name' | 'version'>[]>;
   progress(done: number, total: number): void;
 }
 
@@ -52,6 +58,8 @@ function tagsOf(index: Packument, version: string): string[] | undefined {
 export class Selection {
   readonly problems: TufguardError[] = [];
   readonly warnings: string[] = [];
+  /** The `name@version`s that are wanted, and were published to the repository itself. */
+  readonly published = new Set<string>();
   readonly #selected = new Map<string, Map<string, Selected>>();
   readonly #followed = new Set<Selected>();
   readonly #options: SelectOptions;
@@ -77,6 +85,7 @@ export class Selection {
   }
 
   async run(): Promise<Selected[]> {
+    if (this.#options.refresh) await this.#wantNewer();
     let [done, total] = [0, 0];
     while (this.#next.size > 0) {
       const level = this.#next;
@@ -95,6 +104,17 @@ export class Selection {
     return [...this.#selected.values()].flatMap((versions) => [...versions.values()]);
   }
 
+  /** The newest of each line that is held, and `latest`. With `allVersions`, all that is newer than the oldest held. */
+  async #wantNewer(): Promise<void> {
+    for (const [name, versions] of await this.#context.holdings.mirrored()) {
+      const lines = versions.flatMap((version) =>
+        this.#options.allVersions ? `>${version}` : [`~${version}`, `^${version}`],
+      );
+      for (const range of new Set([...lines, 'latest'])) this.#want(name, { range, kind: 'newer' });
+      for (const range of versions) this.#want(name, { range, kind: 'held' });
+    }
+  }
+
   #want(name: string, want: Want): void {
     memo(this.#next, name, () => []).push(want);
   }
@@ -106,7 +126,9 @@ export class Selection {
   #fail(name: string, { range, kind, url }: Want, error: TufguardError): void {
     const id = `${name}@${range}`;
     const isAbsent = error.code === 'NOT_FOUND';
-    if (isAbsent && kind === 'optional') this.warnings.push(`${id} is optional and not on the registry.`);
+    if (['newer', 'yarn', 'pinned'].includes(kind) && (isAbsent || error.code === 'VERSION_REVOKED')) return;
+    if (isAbsent && kind === 'held') this.warnings.push(`${id} is no longer on the registry. It stays here.`);
+    else if (isAbsent && kind === 'optional') this.warnings.push(`${id} is optional and not on the registry.`);
     else if (isAbsent && url !== undefined && !this.#isUsual(url, name, range)) this.#skip(name, url);
     else if (!this.problems.some(({ subject }) => subject === id)) this.problems.push(error.about(id));
   }
@@ -120,7 +142,14 @@ export class Selection {
 
   async #resolve(name: string, want: Want, fetch: () => Promise<Packument>): Promise<void> {
     const known = memo(this.#selected, name, () => new Map<string, Selected>());
-    if (want.kind === 'dependency' || want.kind === 'optional') {
+    const ours = want.kind === 'named' ? undefined : await this.#context.holdings.published(name);
+    const version = ours && pickVersion(ours, want.range);
+    if (version !== undefined) return void this.published.add(`${name}@${version}`);
+    // Nobody chose these names, so a namesake must not get in among our own versions.
+    if (ours && this.#options.refresh && want.kind !== 'locked') {
+      return void this.warnings.push(`${name}@${want.range} was left out, since ${name} is published here.`);
+    }
+    if (want.kind === 'dependency' || want.kind === 'optional' || want.kind === 'yarn') {
       const enough = known.get(semver.maxSatisfying([...known.keys()], want.range, true) ?? '');
       if (enough) return this.#follow(enough);
     }
@@ -141,13 +170,16 @@ export class Selection {
         locked: [],
       }));
       if (integrity !== undefined) selected.locked.push(integrity);
-      if (want.kind !== 'locked') this.#follow(selected);
+      if (manifest._hasShrinkwrap === true && want.kind !== 'locked' && want.kind !== 'held')
+        await this.#followShrinkwrap(selected);
+      if (want.kind !== 'locked' && want.kind !== 'held') this.#follow(selected);
     }
   }
 
   /** A range passes over revoked versions, as a client's resolution would. */
   async #versionsFor(index: Packument, { range, kind }: Want): Promise<string[]> {
-    const every = kind === 'named' && this.#options.allVersions && semver.validRange(range, true) !== null;
+    const every =
+      (kind === 'named' || kind === 'newer') && this.#options.allVersions && semver.validRange(range, true) !== null;
     const versions = { ...index.versions };
     const next = (): string | undefined => {
       if (every)
@@ -158,7 +190,7 @@ export class Selection {
     let revoked: string | undefined;
     for (let version = next(); version !== undefined && (every || found.length === 0); version = next()) {
       delete versions[version];
-      if (await this.#context.isRevoked(index.name, version)) revoked = version;
+      if (await this.#context.holdings.isRevoked(index.name, version)) revoked = version;
       else found.push(version);
     }
     if (found.length > 0) return found;
@@ -167,14 +199,22 @@ export class Selection {
     throw new TufguardError('NOT_FOUND', message, { hint: 'Check the version, and the registry given with --from.' });
   }
 
+  /** npm installs the versions that a package's own lockfile pins, whatever its ranges would pick. */
+  async #followShrinkwrap(selected: Selected): Promise<void> {
+    if (this.#options.dependencies === false || this.#followed.has(selected)) return;
+    for (const { name, version } of await this.#context.shrinkwrapOf(selected))
+      this.#want(name, { range: version, kind: 'pinned' });
+  }
+
   #follow(selected: Selected): void {
     if (this.#options.dependencies === false || this.#followed.has(selected)) return;
     this.#followed.add(selected);
     const { manifest } = selected;
-    const bundled = manifest.bundleDependencies ?? manifest.bundledDependencies;
-    for (const { name, spec, optional } of dependenciesOf(manifest)) {
-      const isInside = bundled === true ? !optional : Array.isArray(bundled) && bundled.includes(name);
-      if (isInside || (optional && dict(own(dict(manifest.peerDependenciesMeta), name)).optional)) continue;
+    for (const { name, spec } of addedByYarn(manifest)) {
+      const wanted = registrySpec(name, spec);
+      if (wanted) this.#want(wanted.name, { range: wanted.range, kind: 'yarn' });
+    }
+    for (const { name, spec, optional } of installedWith(manifest)) {
       const wanted = registrySpec(name, spec);
       if (wanted) this.#want(wanted.name, { range: wanted.range, kind: optional ? 'optional' : 'dependency' });
       else this.#skip(name, spec);

@@ -7,12 +7,13 @@ import { type Manifest, type Packument, pickVersion } from '../../base/npm/packu
 import { count } from '../../base/terminal.js';
 import { tombstonePath, versionRevoked } from '../../publisher/asked/refusals.js';
 import { emptyIndex, followedIndex } from '../../publisher/mirror/followed-index.js';
+import { signedIndex } from '../../publisher/mirror/holdings.js';
 import { installedWith } from '../../publisher/mirror/installed-with.js';
 import type { State } from '../../publisher/storage/published-state.js';
 import type { StorageReader } from '../../publisher/storage/storage.js';
 import { RateLimit } from '../limits.js';
 import type { Keeper, KeeperContext } from './keeper.js';
-import { ownName, signedIndex } from './names.js';
+import { ownName } from './names.js';
 import { usedBytes } from './quota.js';
 import type { UpstreamConfig } from './settings.js';
 import type { Source } from './source.js';

@@ -2,7 +2,7 @@
 import { TufguardError } from '../../base/errors.js';
 import { indexTarget } from '../../base/npm/names.js';
 import { mirroredOrigin } from '../../base/npm/origin.js';
-import { type Packument, parsePackument } from '../../base/npm/packument.js';
+import { signedIndex } from '../../publisher/mirror/holdings.js';
 import { rolesCovering } from '../../publisher/roles/layout.js';
 import type { State } from '../../publisher/storage/published-state.js';
 import type { StorageReader } from '../../publisher/storage/storage.js';
@@ -11,24 +11,6 @@ import { readDecisions } from './decisions.js';
 
 /** What `--packages '*'` delegates, as to an online key. It says nothing of whose a name is. */
 const EVERY_NAME = ['*/index.json', '@*/*/index.json'];
-const INDEX = '/index.json';
-
-export async function signedIndex(state: State, name: string): Promise<Packument | undefined> {
-  const path = indexTarget(name);
-  const found = await state.find(path);
-  return found && parsePackument(await state.readTarget(path, found.file), name);
-}
-
-/** The name of every package in the repository. */
-export async function allNames(state: State): Promise<string[]> {
-  const names = new Set<string>();
-  for (const role of state.roles()) {
-    for (const path of (await state.targetsOf(role)).keys()) {
-      if (path.endsWith(INDEX) && state.ecosystem.kindOf(path) === 'index') names.add(path.slice(0, -INDEX.length));
-    }
-  }
-  return [...names];
-}
 
 export function ownName(name: string): TufguardError {
   return new TufguardError(

@@ -3,10 +3,10 @@ import { codeOf } from '../../base/errors.js';
 import { splitSpec } from '../../base/npm/names.js';
 import { originOf } from '../../base/npm/origin.js';
 import { inParallel } from '../../base/parallel.js';
+import { allNames, signedIndex } from '../../publisher/mirror/holdings.js';
 import { logFailure } from '../log.js';
 import { readDecisions } from './decisions.js';
 import type { FetcherContext } from './fetcher.js';
-import { allNames, signedIndex } from './names.js';
 
 const AT_ONCE = 8;
 /** Between two rounds, the operator's word is looked for. */
