@@ -21,6 +21,7 @@ const HOOKS = {
   guard: 'src/tasks/guard-bundle.ts',
   pnpm: 'src/managers/pnpm/hook.ts',
   yarn: 'src/managers/yarn/hook.ts',
+  'yarn-classic': 'src/managers/yarn-classic/hook.ts',
 };
 
 const replacing = (filter, file) => ({

@@ -45,3 +45,14 @@ export function installingCommand(args: readonly string[], grammar: Grammar): st
 export function operandsOf(args: readonly string[], command: string): string[] {
   return args.slice(args.indexOf(command) + 1).filter((arg) => !arg.startsWith('-'));
 }
+
+/** Where the first word is that is neither a flag nor a flag's value; the length if there is none. */
+export function firstWord(args: readonly string[], flagsWithValue: ReadonlySet<string>, from = 0): number {
+  let at = from;
+  while (args[at]?.startsWith('-') && args[at] !== '--') at += flagsWithValue.has(args[at] ?? '') && !args[at + 1]?.startsWith('-') ? 2 : 1;
+  return Math.min(at, args.length);
+}
+
+/** The arguments ahead of `--`, after which they are another program's. */
+export const beforeDashes = (args: readonly string[]): readonly string[] =>
+  args.includes('--') ? args.slice(0, args.indexOf('--')) : args;

@@ -9,12 +9,22 @@ import { readData } from '../base/text.js';
 import { getJson, pruneJson, setJson } from '../project/edit-json.js';
 import type { Edits } from '../project/edit.js';
 
-// It reads alike in sh, cmd.exe and Bun's shell. Below node_modules the package is somebody's dependency.
-const COMMAND =
-  `node -e "a=process.argv.slice(1);if(!/node_modules/.test(process.cwd())&&!a.every(require('fs').existsSync))` +
-  `{console.error('tufguard: this install is not verified. Copy '+a.join(' and ')+' along with package.json.');process.exit(1)}"`;
+/** Another way for a manager to miss its hook: an expression that is true then, in the folder `d`, and what to do. */
+export interface Unhooked {
+  readonly test: string;
+  readonly hint: string;
+}
 
-const commandFor = (files: readonly string[]): string => [COMMAND, '.pki/', ...files].join(' ');
+/** It reads alike in sh, cmd.exe and Bun's shell. Below node_modules the package is somebody's dependency. */
+function commandFor(files: readonly string[], unhooked?: Unhooked): string {
+  const otherwise = unhooked ? `${unhooked.test}&&'${unhooked.hint}'` : '0';
+  const script = [
+    'a=process.argv.slice(1);d=process.cwd()',
+    `m=a.every(require('fs').existsSync)?${otherwise}:'Copy '+a.join(' and ')+' along with package.json.'`,
+    "if(m&&!/node_modules/.test(d)){console.error('tufguard: this install is not verified. '+m);process.exit(1)}",
+  ];
+  return [`node -e "${script.join(';')}"`, '.pki/', ...files].join(' ');
+}
 
 /** Whether others may install this package. Their managers would warn about a preinstall script or an odd engine. */
 export function isLibrary(dir: string): boolean {
@@ -40,10 +50,11 @@ export function setCopyGuard(
   dir: string,
   event: string | undefined,
   files: readonly string[] = [],
+  unhooked?: Unhooked,
 ): void {
   const file = join(dir, 'package.json');
   if (!edits.read(file)) return;
-  const command = commandFor(files);
+  const command = commandFor(files, unhooked);
   edits.text(file, (original) => {
     let text = original;
     for (const [name, script] of stringEntries(getJson(text, ['scripts']))) {

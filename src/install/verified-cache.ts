@@ -1,15 +1,17 @@
-import { mkdtempSync, readFileSync, rmSync } from 'node:fs';
-import { tmpdir } from 'node:os';
+import { appendFileSync, readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
-import { stringEntries } from '../base/data.js';
-import { readIfPresent, writeAtomic } from '../base/files.js';
-import type { FetchGate } from '../guard/npm/fetch-gate.js';
+import { escapePath, globSync } from 'tinyglobby';
+import { memo } from '../base/data.js';
+import { asTufguardError } from '../base/errors.js';
+import { readIfPresent } from '../base/files.js';
+import { isWithdrawal } from '../guard/guard.js';
+import type { FetchGate, PackageId } from '../guard/npm/fetch-gate.js';
 import type { Lock } from '../lockfiles/lock.js';
 import { privateDir } from '../project/cache-dir.js';
-import { digestOf } from '../tuf/hashes.js';
+import { digestOf, strongestSri } from '../tuf/hashes.js';
 
 /** Stands for everything that decides which bytes a name may have. Projects that agree on it can share a cache. */
-export function trustKey({ guard, router }: FetchGate): string {
+function trustKey({ guard, router }: FetchGate): string {
   const routes = router
     .scopes()
     .sort()
@@ -21,56 +23,95 @@ export function trustKey({ guard, router }: FetchGate): string {
   return digestOf('sha256', JSON.stringify([routes, guard.level, guard.project.config.policy])).slice(0, 32);
 }
 
+/** Patterns for all that a manager's cache keeps of a version. Both arguments are escaped for a pattern. */
+export type CacheLayout = (name: string, version: string) => string[];
+
+const EVICTED = '-';
+
 /**
  * A manager's cache that only verified bytes enter. Bun, Deno and Yarn 1 keep packages unpacked, by name and version,
- * and reuse them unchecked, so they cannot share a cache with unprotected projects.
+ * and reuse them unchecked, so they cannot share a cache with unprotected projects. A version that is no longer signed
+ * is evicted before the manager can choose it, so it has to ask the fetch gate again.
  */
 export class VerifiedCache {
   readonly dir: string;
+  /** A line for each archive that entered or left. It is only appended to, so that installs can run side by side. */
   readonly #ledger: string;
+  readonly #gate: FetchGate;
+  readonly #layout: CacheLayout;
+  /** Digests by name and version. */
+  readonly #held = new Map<string, Map<string, string>>();
 
-  private constructor(dir: string) {
-    this.dir = join(dir, 'cache');
-    this.#ledger = join(dir, 'digests.json');
+  constructor(manager: string, gate: FetchGate, layout: CacheLayout) {
+    const folder = privateDir(manager, trustKey(gate));
+    this.dir = join(folder, 'packages');
+    this.#ledger = join(folder, 'ledger.v1');
+    this.#gate = gate;
+    this.#layout = layout;
+    const lines = readIfPresent(this.#ledger)?.toString().split('\n');
+    if (!lines) this.clear();
+    for (const [name, version, digest] of (lines ?? []).map((line) => line.split(' ')))
+      if (name && version && digest) this.#set({ name, version }, digest);
   }
 
-  static shared(manager: string, key: string): VerifiedCache {
-    return new VerifiedCache(privateDir(manager, key));
+  /** Before an archive is released to the manager. */
+  async note(id: PackageId): Promise<void> {
+    const target = await this.#gate.admit(id).catch(() => undefined);
+    if (target) this.#write(id, strongestSri(target.hashes));
   }
 
-  /** An empty one for this run, which makes every archive pass the fetch gate. */
-  static throwaway(): VerifiedCache {
-    const dir = mkdtempSync(join(tmpdir(), 'tufguard-'));
-    process.once('exit', () => rmSync(dir, { recursive: true, force: true }));
-    return new VerifiedCache(dir);
+  /** The digest that a version was signed with when it entered. */
+  digestOf({ name, version }: PackageId): string | undefined {
+    return this.#held.get(name)?.get(version);
   }
 
-  /** Notes the digests of a lockfile that passed. False, with the cache emptied, if a version was signed anew. */
-  reconcile(locks: readonly Lock[]): boolean {
-    const known = new Map(this.#digests());
-    const locked = locks.flatMap(({ entries }) =>
-      entries.flatMap(({ name, version, integrity }) =>
-        integrity?.startsWith('sha512-') ? [[`${name}@${version}`, integrity] as const] : [],
-      ),
-    );
-    const agrees = locked.every(([id, integrity]) => (known.get(id) ?? integrity) === integrity);
-    if (!agrees) this.clear();
-    if (!agrees || locked.some(([id]) => !known.has(id))) {
-      writeAtomic(this.#ledger, JSON.stringify(Object.fromEntries([...(agrees ? known : []), ...locked])));
-    }
-    return agrees;
+  /** Evicts the versions of a name, or of all, that were withdrawn or signed anew. */
+  async review(only?: string): Promise<void> {
+    const names = only === undefined ? [...this.#held.keys()] : [only];
+    const ids = names.flatMap((name) => [...(this.#held.get(name)?.keys() ?? [])].map((version) => ({ name, version })));
+    const reviews = ids.map(async (id) => {
+      const isCurrent = await this.#gate.admit(id).then(
+        (target) => !target || strongestSri(target.hashes) === this.digestOf(id),
+        (cause) => !isWithdrawal(asTufguardError(cause)),
+      );
+      if (!isCurrent) this.evict(id);
+    });
+    await Promise.all(reviews);
+  }
+
+  /** Evicts what a lockfile that passed has another digest for, and returns whether there was any. */
+  evictReplaced(locks: readonly Lock[]): boolean {
+    const replaced = locks
+      .flatMap(({ entries }) => entries)
+      .filter((entry) => entry.integrity?.includes('sha512-') && !entry.integrity.includes(this.digestOf(entry) ?? ''));
+    for (const entry of replaced) this.evict(entry);
+    return replaced.length > 0;
+  }
+
+  evict(id: PackageId): void {
+    if (this.digestOf(id) === undefined) return;
+    const patterns = this.#layout(escapePath(id.name), escapePath(id.version));
+    const paths = globSync(patterns, { cwd: this.dir, onlyFiles: false, expandDirectories: false, followSymbolicLinks: false });
+    // The manager may keep it where we do not look.
+    if (paths.length === 0) return this.clear();
+    for (const path of paths) rmSync(join(this.dir, path), { recursive: true, force: true });
+    this.#write(id, EVICTED);
   }
 
   clear(): void {
     for (const path of [this.dir, this.#ledger]) rmSync(path, { recursive: true, force: true });
+    this.#held.clear();
+    appendFileSync(this.#ledger, '');
   }
 
-  #digests(): [string, string][] {
-    try {
-      return stringEntries(JSON.parse(readIfPresent(this.#ledger)?.toString() ?? '{}'));
-    } catch {
-      this.clear();
-      return [];
-    }
+  #write(id: PackageId, digest: string): void {
+    if (this.digestOf(id) !== digest) appendFileSync(this.#ledger, `${id.name} ${id.version} ${digest}\n`);
+    this.#set(id, digest);
+  }
+
+  #set({ name, version }: PackageId, digest: string): void {
+    const versions = memo(this.#held, name, () => new Map<string, string>());
+    if (digest === EVICTED) versions.delete(version);
+    else versions.set(version, digest);
   }
 }

@@ -1,10 +1,11 @@
 import { existsSync } from 'node:fs';
-import { join } from 'node:path';
+import { join, posix } from 'node:path';
 import { type Dict, dict, isDict, optionalString, own } from '../base/data.js';
-import { isVersion, splitSpec } from '../base/npm/names.js';
-import { dependenciesOf, DEPENDENCY_FIELDS } from '../base/npm/packument.js';
+import { isName, isVersion, splitSpec } from '../base/npm/names.js';
+import { dependenciesOf, type Dependency, DEPENDENCY_FIELDS } from '../base/npm/packument.js';
 import { readAdoptedLocks } from './adopted.js';
 import { type Lock, type LockEdge, type LockEntry, unreadableLock } from './lock.js';
+import { knownSource } from './protocols.js';
 import { readJsonLock } from './strict-json.js';
 import { parseClassicLock } from './yarn-classic.js';
 import { parseYarnSyntax } from './yarn-syntax.js';
@@ -14,10 +15,33 @@ const FILE = 'bun.lock';
 /** A key is the chain of names that leads to a package: `a/@scope/b`. */
 const namesIn = (key: string): string[] => key.match(/(@[^/]+\/)?[^/]+/g) ?? [];
 
+/** Workspaces by their path, each with its lists of dependencies. */
+type Members = readonly (readonly [path: string, manifest: Dict])[];
+
+const OWN_FIELDS = [...DEPENDENCY_FIELDS, 'devDependencies'];
+
+/** What Bun locks other than a version, with a path made relative to the top. */
+function sourceOf(alias: string, reference: string, members: Members): string {
+  const archive = /^(?:file:)?([^:]+\.t(?:ar\.)?gz)$/.exec(reference)?.[1];
+  if (archive === undefined) return reference.replace(/^workspace:/, 'link:').replace(/^root:$/, 'link:.');
+  // An archive's path stays as the workspace that asks for it wrote it.
+  const asks = ({ name, spec }: Dependency): boolean => name === alias && spec.replace(/^file:/, '') === archive;
+  const [owner = ''] = members.find(([, manifest]) => dependenciesOf(manifest, OWN_FIELDS).some(asks)) ?? [];
+  return `file:${posix.isAbsolute(archive) ? archive : posix.join(owner, archive)}`;
+}
+
+/** Bun checks out the commit in an entry's tag, which also names a folder of its cache. */
+function isTagOf(tag: unknown, source: string): boolean {
+  const commit = source.split('#')[1] ?? '';
+  const tagged = /^(?:[\w.-]+-)?([0-9a-f]{7,64})$/.exec(optionalString(tag) ?? '')?.[1];
+  return tagged !== undefined && (!/^[0-9a-f]{7,}$/.test(commit) || commit.startsWith(tagged) || tagged.startsWith(commit));
+}
+
 export function parseBunLock(data: unknown, dir: string): Lock {
   const { lockfileVersion, packages = {}, workspaces } = dict(data);
   if (![0, 1, 2, 3].includes(lockfileVersion as number) || !isDict(packages))
     throw unreadableLock(FILE, 'its lockfileVersion is not 0 to 3');
+  const members = Object.entries(dict(workspaces)).map(([path, manifest]) => [path, dict(manifest)] as const);
   const identity = (key: string): [name: string, reference: string, fields: unknown[]] => {
     const fields = own(packages, key);
     const [name, reference] = Array.isArray(fields) && typeof fields[0] === 'string' ? splitSpec(fields[0]) : [];
@@ -42,25 +66,42 @@ export function parseBunLock(data: unknown, dir: string): Lock {
     const manifest = dict(fields.find(isDict));
     const common = {
       name,
-      aliases: chain.slice(-1),
       edges: new Map(edgesOf(manifest, chain)),
       specs: dependenciesOf(manifest),
       key: `"${key}": [`,
     };
     if (!isVersion(reference)) {
-      const url = reference.replace(/^workspace:/, 'link:').replace(/^root:$/, 'link:.');
-      return { ...common, version: '', url };
+      const url = knownSource(FILE, key, sourceOf(chain.at(-1) ?? '', reference, members));
+      if (/^git(hub:|[+:])/.test(url) && !isTagOf(fields[2], url))
+        throw unreadableLock(FILE, `"${key}" does not name one commit`);
+      return { ...common, aliases: chain.slice(-1), version: '', url };
     }
-    if (typeof fields[1] !== 'string') throw unreadableLock(FILE, `"${key}" names no registry`);
-    return { ...common, version: reference, url: fields[1] || undefined, integrity: optionalString(fields[3]) };
+    const url = optionalString(fields[1]);
+    if (!isName(name) || url === undefined || !/^(https?:\/\/|$)/.test(url))
+      throw unreadableLock(FILE, `"${key}" is not a package of a registry`);
+    // Whatever it is installed as, Bun caches it under its real name.
+    const aliases = [...new Set([...chain.slice(-1), name])];
+    return { ...common, aliases, version: reference, url: url || undefined, integrity: optionalString(fields[3]) };
   });
-  const roots = Object.entries(dict(workspaces)).flatMap(([path, manifest]) =>
-    edgesOf(dict(manifest), path === '' ? [] : [optionalString(dict(manifest).name) ?? ''], [
-      ...DEPENDENCY_FIELDS,
-      'devDependencies',
-    ]),
+  const roots = members.flatMap(([path, manifest]) =>
+    edgesOf(manifest, path === '' ? [] : [optionalString(manifest.name) ?? ''], OWN_FIELDS),
   );
   return { file: FILE, dir, entries, roots };
+}
+
+/** In print, an entry from outside a registry has its source where Yarn has a version. */
+function asYarnWrites(printed: Dict): Dict {
+  const entries = Object.entries(printed).map(([pattern, entry]) => [pattern, dict(entry)] as const);
+  const members = entries.flatMap(([, entry]): Members => {
+    const path = /^workspace:(.*)/.exec(optionalString(entry.resolved) ?? '')?.[1];
+    return path === undefined ? [] : [[path, entry]];
+  });
+  const rewritten = entries.map(([pattern, entry]): [string, Dict] => {
+    if (isVersion(optionalString(entry.version) ?? '')) return [pattern, entry];
+    const source = sourceOf(splitSpec(pattern)[0], optionalString(entry.resolved) ?? '', members);
+    return [pattern, { ...entry, version: '', resolved: source.includes(':') ? source : `file:${source}` }];
+  });
+  return Object.fromEntries(rewritten);
 }
 
 /** Only Bun reads its binary lockfile. `printBinary` has it print that in Yarn 1's format. */
@@ -68,7 +109,5 @@ export function readBunLocks(dir: string, printBinary: (dir: string) => string):
   const data = readJsonLock(join(dir, FILE), 'jsonc');
   if (data !== undefined) return [parseBunLock(data, dir)];
   if (!existsSync(join(dir, 'bun.lockb'))) return readAdoptedLocks(dir);
-  const lock = parseClassicLock(parseYarnSyntax(printBinary(dir), { repeats: true }), dir, 'bun.lockb');
-  const entries = lock.entries.map((entry) => ({ ...entry, url: entry.url?.replace(/^workspace:/, 'link:') }));
-  return [{ ...lock, entries }];
+  return [parseClassicLock(asYarnWrites(parseYarnSyntax(printBinary(dir), { repeats: true })), dir, 'bun.lockb')];
 }

@@ -1,8 +1,8 @@
 import { existsSync } from 'node:fs';
-import { join } from 'node:path';
+import { join, relative, resolve } from 'node:path';
 import { parse } from 'jsonc-parser';
-import { dict, isDict, optionalString, stringEntries } from '../base/data.js';
-import { isVersion, splitSpec } from '../base/npm/names.js';
+import { type Dict, dict, isDict, optionalString, stringEntries } from '../base/data.js';
+import { isName, isVersion, splitSpec } from '../base/npm/names.js';
 import { readData } from '../base/text.js';
 import { readAdoptedLocks } from './adopted.js';
 import { type Lock, type LockEdge, type LockEntry, unreadableLock } from './lock.js';
@@ -12,7 +12,7 @@ import { readJsonLock } from './strict-json.js';
 function idOf(key: string, file: string): { name: string; version: string } {
   const [name, rest = ''] = splitSpec(key);
   const [version = ''] = rest.split('_');
-  if (!isVersion(version)) throw unreadableLock(file, `"${key}" names no version`);
+  if (!isName(name) || !isVersion(version)) throw unreadableLock(file, `"${key}" is not a name and a version`);
   return { name, version };
 }
 
@@ -49,15 +49,18 @@ export function parseDenoLock(data: unknown, dir: string, file = 'deno.lock'): L
     link(name, Number(lock.version) >= 4 ? `${name}@${resolved}` : resolved.replace(/^npm:/, ''));
   }
   const edges = Object.values(packages).map(
-    (entry) => new Map([dict(entry).dependencies, dict(entry).optionalDependencies].flatMap(edgesOf)),
+    (entry) => new Map([dict(entry).dependencies, dict(entry).optionalDependencies, dict(entry).optionalPeers].flatMap(edgesOf)),
   );
   const entries = Object.entries(packages).map(([key, entry], i): LockEntry => {
     if (!isDict(entry) || (entry.tarball !== undefined && typeof entry.tarball !== 'string'))
       throw unreadableLock(file, `"${key}" is not a package`);
-    const names = aliases.get(key);
+    if (entry.tarball !== undefined && !/^https?:\/\//.test(entry.tarball))
+      throw unreadableLock(file, `"${key}" has an unknown protocol`);
+    const id = idOf(key, file);
     return {
-      ...idOf(key, file),
-      aliases: names && [...names],
+      ...id,
+      // Whatever it is installed as, Deno caches it under its real name.
+      aliases: [...new Set([...(aliases.get(key) ?? []), id.name])],
       url: entry.tarball,
       integrity: optionalString(entry.integrity),
       edges: edges[i],
@@ -67,10 +70,14 @@ export function parseDenoLock(data: unknown, dir: string, file = 'deno.lock'): L
   return { file, dir, entries };
 }
 
-/** `named` is the file given with --lock. */
-export function readDenoLocks(dir: string, named?: string): Lock[] {
-  const { lock } = dict(readData(join(dir, 'deno.json'), parse) ?? readData(join(dir, 'deno.jsonc'), parse));
-  const file = named ?? optionalString(lock) ?? optionalString(dict(lock).path) ?? 'deno.lock';
-  if (existsSync(join(dir, file))) return [parseDenoLock(readJsonLock(join(dir, file)), dir, file)];
-  return readAdoptedLocks(dir);
+export const readDenoConfig = (dir: string): Dict =>
+  dict(readData(join(dir, 'deno.json'), parse) ?? readData(join(dir, 'deno.jsonc'), parse));
+
+/** The lockfile that a configuration file in `dir` names. */
+export function denoLockfile(dir: string, { lock }: Dict = readDenoConfig(dir)): string {
+  return resolve(dir, optionalString(lock) ?? optionalString(dict(lock).path) ?? 'deno.lock');
+}
+
+export function readDenoLocks(dir: string, file = denoLockfile(dir)): Lock[] {
+  return existsSync(file) ? [parseDenoLock(readJsonLock(file), dir, relative(dir, file))] : readAdoptedLocks(dir);
 }

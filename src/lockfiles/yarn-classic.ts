@@ -5,6 +5,7 @@ import { localPath } from '../base/npm/sources.js';
 import { readData } from '../base/text.js';
 import { toSri } from '../tuf/hashes.js';
 import { type Lock, type LockEdge, type LockEntry, unreadableLock } from './lock.js';
+import { knownSource } from './protocols.js';
 import { parseLockSyntax } from './yarn-syntax.js';
 
 /** Yarn makes a folder of its cache from several fields, and takes an archive with `prebuiltVariants` from elsewhere. */
@@ -32,14 +33,15 @@ export function parseClassicLock(data: Dict, dir: string, file = 'yarn.lock'): L
     }
     const wanted = registrySpec(alias, spec);
     const resolved = optionalString(entry.resolved) || (wanted ? undefined : spec);
+    if (resolved !== undefined) knownSource(file, pattern, resolved);
     const isArchive = resolved !== undefined && (wanted !== undefined || /\.t(ar\.)?gz(#|$)/.test(resolved));
     const [url, sha1] = isArchive ? resolved.split('#') : [resolved];
     const dependencies = [...stringEntries(entry.dependencies), ...stringEntries(entry.optionalDependencies)];
     return {
       name: wanted?.name ?? alias,
       version: entry.version,
-      // Yarn installs an entry under its `name`, if it has one.
-      aliases: [...new Set([alias, optionalString(entry.name) ?? alias])],
+      // Yarn installs an entry under its `name`, if it has one, and caches it under the real one.
+      aliases: [...new Set([alias, optionalString(entry.name) ?? alias, wanted?.name ?? alias])],
       // A path in a pattern is relative to the top, whichever workspace wrote it.
       url: url !== undefined && localPath(url, dir) !== undefined && !/^\w+:/.test(url) ? `file:${url}` : url,
       integrity: optionalString(entry.integrity) ?? (sha1 ? toSri('sha1', sha1) : undefined),

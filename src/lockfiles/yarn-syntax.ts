@@ -62,7 +62,7 @@ const LOCK_LINE = new RegExp(`^(?:#.*|(?:  )*${WORD}(?:(?:, ${WORD})*:| ${WORD})
  * A lockfile is held to the very forms that Yarn writes. Yarn stops reading at a block that a blank line splits, and
  * reads the file again as YAML if its own parser fails. Read as YAML, these forms give no package.
  */
-export function parseLockSyntax(text: string): Dict {
+function parseOneSide(text: string): Dict {
   const data = parseYarnSyntax(text);
   const lines = text.split(/\r?\n/);
   const odd = lines.findIndex(
@@ -70,4 +70,27 @@ export function parseLockSyntax(text: string): Dict {
   );
   if (odd >= 0) throw new SyntaxError(`line ${odd + 1} is not as Yarn writes it`);
   return data;
+}
+
+/** Our side and theirs of a file with merge conflicts, line for line as Yarn takes them. */
+function sidesOf(text: string): string[] {
+  const [ours, theirs]: [string[], string[]] = [[], []];
+  let part: 'both' | 'ours' | 'ancestor' | 'theirs' = 'both';
+  for (const line of text.split(/\r?\n/)) {
+    if (part === 'both' && line.startsWith('<<<<<<<')) part = 'ours';
+    else if ((part === 'ours' || part === 'ancestor') && line === '=======') part = 'theirs';
+    else if (part === 'ours' && line.startsWith('|||||||')) part = 'ancestor';
+    else if (part === 'theirs' && line.startsWith('>>>>>>>')) part = 'both';
+    else {
+      if (part === 'both' || part === 'ours') ours.push(line);
+      if (part === 'both' || part === 'theirs') theirs.push(line);
+    }
+  }
+  return [ours.join('\n'), theirs.join('\n')];
+}
+
+/** Yarn mends a merge conflict by laying their entries over ours, so that is the lockfile that it installs. */
+export function parseLockSyntax(text: string): Dict {
+  if (!['<<<<<<<', '=======', '>>>>>>>'].every((marker) => text.includes(marker))) return parseOneSide(text);
+  return Object.assign(Object.create(null), ...sidesOf(text).map(parseOneSide)) as Dict;
 }

@@ -14,7 +14,7 @@ async function dispatch([job = '', ...args]: readonly string[]): Promise<number 
     return (await import('../managers/composer/hook.js')).runComposerPipe();
   }
   if (job === 'tripwire') return (await import('../managers/npm/tripwire.js')).runTripwire(__filename);
-  if (job === 'yarn-classic') return (await import('../managers/yarn-classic/run.js')).runClassicYarn(args);
+  if (job === 'yarn-classic') return (await import('../managers/yarn-classic/run.js')).runClassicYarn(args, __filename);
   if (WRAPPED.includes(job)) return wrap(job, args, __filename);
   throw new TufguardError('USAGE', `Usage: node ${__filename} ${WRAPPED.join('|')} <arguments>`);
 }

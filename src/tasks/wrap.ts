@@ -2,10 +2,10 @@ import { findProgram, run } from '../install/programs.js';
 
 export const WRAPPED = ['npm', 'npx', 'pnpm', 'yarn', 'bun', 'deno'];
 
-async function runYarn(args: readonly string[]): Promise<number | undefined> {
+async function runYarn(args: readonly string[], bundle: string): Promise<number | undefined> {
   const { dir } = (await import('../project/project.js')).requireProject(process.cwd());
   if ((await import('./yarn-generation.js')).isClassicYarn(dir))
-    return (await import('../managers/yarn-classic/run.js')).runClassicYarn(args);
+    return (await import('../managers/yarn-classic/run.js')).runClassicYarn(args, bundle);
   (await import('../install/committed-hook.js')).needHook('yarn', dir, '.yarnrc.yml');
   return run(findProgram('yarn'), args);
 }
@@ -17,9 +17,9 @@ async function runYarn(args: readonly string[]): Promise<number | undefined> {
 export async function wrap(program: string, args: readonly string[], bundle: string): Promise<number | undefined> {
   if (program === 'npm' || program === 'npx')
     return (await import('../managers/npm/run.js')).runNpm(program, args, bundle);
-  if (program === 'bun') return (await import('../managers/bun/run.js')).runBun(args);
-  if (program === 'deno') return (await import('../managers/deno/run.js')).runDeno(args);
-  return program === 'pnpm' ? (await import('../managers/pnpm/run.js')).runPnpm(args) : runYarn(args);
+  if (program === 'bun') return (await import('../managers/bun/run.js')).runBun(args, bundle);
+  if (program === 'deno') return (await import('../managers/deno/run.js')).runDeno(args, bundle);
+  return program === 'pnpm' ? (await import('../managers/pnpm/run.js')).runPnpm(args) : runYarn(args, bundle);
 }
 
 /** For the PATH shims: outside a protected project, the manager runs as it is. */

@@ -4,7 +4,8 @@ import { type Duplex, pipeline } from 'node:stream';
 import { createSecureContext, TLSSocket } from 'node:tls';
 import { Client } from 'undici';
 import { isName, plainUrl } from '../../base/npm/names.js';
-import type { FetchGate } from '../../guard/npm/fetch-gate.js';
+import type { FetchGate, PackageId } from '../../guard/npm/fetch-gate.js';
+import { defaultAuthorities } from '../../net/authorities.js';
 import { authorizationIn, basicAuthorization, type NetworkSettings, proxyFor } from '../../net/settings.js';
 import { issueCertificates } from './certificate.js';
 import { isSecret, newSecret } from './secret.js';
@@ -15,7 +16,15 @@ export interface Proxy {
   readonly url: string;
   /** The authority that the manager must trust, in PEM. */
   readonly ca: string;
+  /** The origins that it looks into. */
+  readonly origins: readonly string[];
   close(): void;
+}
+
+/** Is told of each request before it is answered. */
+export interface Watcher {
+  index(name: string): Promise<void>;
+  archive(id: PackageId): Promise<void>;
 }
 
 /** A connection to a host that we do not look into, through the user's own proxy if there is one. */
@@ -29,7 +38,7 @@ async function tunnel(settings: NetworkSettings, url: URL): Promise<Duplex> {
   const login = authorizationIn(new URL(proxy));
   const { origin } = new URL(proxy);
   const client = new Client(origin, {
-    connect: { ca: settings.ca && [...settings.ca], rejectUnauthorized: settings.strictSsl ?? true },
+    connect: { ca: [...(settings.ca ?? defaultAuthorities())], rejectUnauthorized: settings.strictSsl ?? true },
   });
   const path = `${url.hostname}:${port}`;
   const { statusCode, socket } = await client.connect({
@@ -43,7 +52,7 @@ async function tunnel(settings: NetworkSettings, url: URL): Promise<Duplex> {
 }
 
 /** The gateway as an HTTP proxy, for a manager that cannot be hooked. The manager keeps its URLs, so its lockfile does. */
-export async function startProxy(gate: FetchGate): Promise<Proxy> {
+export async function startProxy(gate: FetchGate, watcher: Watcher): Promise<Proxy> {
   const secret = newSecret();
   const isOurs = (request: IncomingMessage): boolean =>
     isSecret(request.headers['proxy-authorization'], basicAuthorization('tufguard', secret));
@@ -52,9 +61,7 @@ export async function startProxy(gate: FetchGate): Promise<Proxy> {
     .scopes()
     .map((scope) => gate.router.routeScope(scope))
     .filter(({ repository }) => repository ?? filtersAll);
-  const registries = [...new Set(routes.flatMap(({ home, registry }) => [registry, home]))].sort(
-    (a, b) => b.length - a.length,
-  );
+  const registries = [...new Set(routes.flatMap(({ hosts }) => hosts))].sort((a, b) => b.length - a.length);
   const origins = new Set(registries.map((registry) => new URL(registry).origin));
   const { ca, ...identity } = issueCertificates([
     'tufguard.invalid',
@@ -64,10 +71,10 @@ export async function startProxy(gate: FetchGate): Promise<Proxy> {
   /** The origin that each decrypted connection was opened for. */
   const decrypted = new WeakMap<Socket, string>();
 
-  function answer(url: URL, request: IncomingMessage, response: ServerResponse): Promise<void> {
+  async function answer(url: URL, request: IncomingMessage, response: ServerResponse): Promise<void> {
     if (request.method !== 'GET') return forward(gate, url, request, response);
     const id = gate.identify(url.href) ?? gate.identify(url.origin + url.pathname);
-    if (id && gate.handles(id.name)) return sendArchive(gate, id, response);
+    if (id && gate.handles(id.name)) return watcher.archive(id).then(() => sendArchive(gate, id, response));
     const path = plainUrl(url.origin + url.pathname);
     const names = registries
       .map(plainUrl)
@@ -76,7 +83,9 @@ export async function startProxy(gate: FetchGate): Promise<Proxy> {
     const name = names.find(
       (candidate) => isName(candidate) && !/\.t(ar\.)?gz$/.test(candidate) && gate.handles(candidate),
     );
-    return name === undefined ? forward(gate, url, request, response) : sendIndex(gate, name, response);
+    if (name === undefined) return forward(gate, url, request, response);
+    await watcher.index(name);
+    return sendIndex(gate, name, response);
   }
 
   const server = createGateway(async (request, response) => {
@@ -117,6 +126,7 @@ export async function startProxy(gate: FetchGate): Promise<Proxy> {
   return {
     url: `http://tufguard:${secret}@127.0.0.1:${port}`,
     ca,
+    origins: [...origins],
     close() {
       server.close().closeAllConnections();
       for (const socket of tunnels) socket.destroy();

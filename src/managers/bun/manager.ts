@@ -7,26 +7,9 @@ import { isLibrary, setCopyGuard } from '../../install/copy-guard.js';
 import { npmFamily, writeNpmrcRoute } from '../../install/npm-family.js';
 import { ACTIVE } from '../../install/programs.js';
 import { HOOK_DIR } from '../../project/places.js';
-import { BUNFIG, bunLocks, bunSettings } from './settings.js';
-
-const SCANNER_FILE = `${HOOK_DIR}/bun-scanner.mjs`;
-const SCANNER = `// Bun asks this before it installs. It cannot verify from here, so it stops an install that tufguard did not start.
-export const scanner = {
-  version: '1',
-  scan: async ({ packages }) =>
-    process.env.${ACTIVE} || packages.length === 0
-      ? []
-      : [
-          {
-            level: 'fatal',
-            package: packages[0].name,
-            url: null,
-            description:
-              'tufguard: this install is not verified (UNVERIFIED_INSTALL). Run "tufguard bun install", or "node ${HOOK_DIR}/guard.cjs bun install".',
-          },
-        ],
-};
-`;
+import { BUNFIG, installTableIn } from './bunfig.js';
+import { SCANNER, SCANNER_FILE } from './scanner.js';
+import { bunLocks, bunSettings } from './settings.js';
 
 const SCANNER_LINE = `scanner = "./${SCANNER_FILE}"`;
 // Auto-install would fetch packages for a script, unverified.
@@ -85,7 +68,7 @@ export const bun = npmFamily({
   },
 
   writeRoute(edits, dir, scope, registry) {
-    const install = dict(dict(readData(join(dir, BUNFIG), parse)).install);
+    const install = installTableIn(join(dir, BUNFIG));
     const scopes = dict(install.scopes);
     if (scope === 'default' ? install.registry : (scopes[scope] ?? scopes[scope.slice(1)])) {
       throw new TufguardError(

@@ -1,4 +1,5 @@
 import { spawnSync } from 'node:child_process';
+import { existsSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { parseEnv } from 'node:util';
@@ -12,11 +13,11 @@ import { readBunLocks } from '../../lockfiles/bun.js';
 import { type Lock, unreadableLock } from '../../lockfiles/lock.js';
 import { type Npmrc, npmrcFromArguments, readNpmrc, readNpmrcFile } from '../../net/npmrc.js';
 import { prefixOf } from '../../net/settings.js';
-
-export const BUNFIG = 'bunfig.toml';
+import { withAllProxy } from '../../install/launch.js';
+import { BUNFIG, installTableIn } from './bunfig.js';
 
 function readBunfig(file: string, env: Dict): Npmrc {
-  const install = dict(dict(readData(file, parse)).install);
+  const install = installTableIn(file);
   const expand = (value: unknown): string | undefined =>
     optionalString(value)?.replace(/^\$\{?(\w+)\}?$/, (whole, name: string) => optionalString(env[name]) ?? whole);
   const npmrc: Record<string, unknown> = { cafile: install.cafile, ca: install.ca };
@@ -36,16 +37,20 @@ function readBunfig(file: string, env: Dict): Npmrc {
 }
 
 export function bunSettings(dir: string, args: readonly string[] = []): ManagerSettings {
+  const envFiles = flagValue(args, '--env-file')?.split(',') ?? ['.env', '.env.production', '.env.local', '.env.production.local'];
   const env = Object.assign(
     {},
-    ...['.env', '.env.local'].map((file) => readData(join(dir, file), parseEnv)),
+    ...(args.includes('--no-env-file') ? [] : envFiles).map((file) => readData(resolve(dir, file), parseEnv)),
     process.env,
   ) as Dict;
   const config = optionalString(env.XDG_CONFIG_HOME) ?? homedir();
-  const committed = readBunfig(resolve(dir, flagValue(args, '--config', '-c') ?? BUNFIG), env);
+  // Bun takes this flag's value only after an equals sign.
+  const named = flagValue(args.filter((arg) => arg.includes('=')), '--config', '-c');
+  const committed = readBunfig(resolve(dir, named ?? BUNFIG), env);
+  const userNpmrc = optionalString(env.NPM_CONFIG_USERCONFIG ?? env.npm_config_userconfig);
   const files = {
-    ...readNpmrcFile(join(config, '.npmrc')),
-    ...readNpmrc(dir),
+    ...readNpmrcFile(userNpmrc ?? [join(config, '.npmrc')].find(existsSync) ?? join(homedir(), '.npmrc')),
+    ...readNpmrcFile(join(dir, '.npmrc')),
     ...readBunfig(join(config, `.${BUNFIG}`), env),
     ...committed,
   };
@@ -61,7 +66,8 @@ export function bunSettings(dir: string, args: readonly string[] = []): ManagerS
     flagValue(args, '--token') ?? [env.BUN_CONFIG_TOKEN, env.NPM_CONFIG_TOKEN].map(optionalString).find(Boolean);
   const url = optionalString(effective.registry);
   if (token && url && URL.canParse(url)) effective[`${prefixOf(url).replace(/\/?$/, '/')}:_authToken`] = token;
-  return settingsFromNpmrc(dir, effective, readBunfig(join(dir, BUNFIG), env));
+  const { routing, network } = settingsFromNpmrc(dir, effective, readBunfig(join(dir, BUNFIG), env));
+  return { routing, network: withAllProxy(network) };
 }
 
 function printBinaryLock(cwd: string): string {

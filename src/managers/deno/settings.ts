@@ -1,18 +1,21 @@
 import { homedir } from 'node:os';
 import { join } from 'node:path';
-import { rootCertificates } from 'node:tls';
+import { parseEnv } from 'node:util';
+import { readData } from '../../base/text.js';
 import { flagValue } from '../../install/arguments.js';
+import { withAllProxy } from '../../install/launch.js';
 import { type ManagerSettings, settingsFromNpmrc } from '../../install/settings.js';
+import { defaultAuthorities } from '../../net/authorities.js';
 import { readNpmrcFile, readPem } from '../../net/npmrc.js';
 
 /** Deno reads two .npmrc files and one of npm's variables. */
 export function denoSettings(dir: string, args: readonly string[] = []): ManagerSettings {
+  const envFiles = args.flatMap((arg) => (/^--env(-file)?(=|$)/.test(arg) ? (arg.split('=')[1] ?? '.env') : []));
+  const env = Object.assign({}, ...envFiles.map((file) => readData(file, parseEnv)), process.env) as NodeJS.ProcessEnv;
   const files = { ...readNpmrcFile(join(homedir(), '.npmrc')), ...readNpmrcFile(join(dir, '.npmrc')) };
-  const registry = process.env.NPM_CONFIG_REGISTRY || files.registry;
+  const registry = env.NPM_CONFIG_REGISTRY || files.registry;
   const { routing, network } = settingsFromNpmrc(dir, { ...files, registry, offline: args.includes('--cached-only') });
-  const extra = readPem(flagValue(args, '--cert') ?? process.env.DENO_CERT);
-  return {
-    routing,
-    network: extra === undefined ? network : { ...network, ca: [extra, ...(network.ca ?? rootCertificates)] },
-  };
+  const extra = readPem(flagValue(args, '--cert') ?? env.DENO_CERT);
+  const ca = extra === undefined ? network.ca : [extra, ...(network.ca ?? defaultAuthorities())];
+  return { routing, network: withAllProxy({ ...network, ca }) };
 }

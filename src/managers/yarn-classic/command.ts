@@ -1,39 +1,33 @@
-import { resolve } from 'node:path';
-import { optionalString } from '../../base/data.js';
-import { type Grammar, installingCommand, words } from '../../install/arguments.js';
-import { findProgram } from '../../install/programs.js';
+import { own } from '../../base/data.js';
+import { beforeDashes, firstWord, words } from '../../install/arguments.js';
+import type { ProxiedRun } from '../../install/behind-proxy.js';
 
-const GRAMMAR: Grammar = {
-  installing: words(
-    'install add remove upgrade upgrade-interactive import unplug autoclean licenses audit create global',
-  ),
-  prefixes: words('workspace workspaces'),
-  flagsWithValue: words(
-    '--cwd --registry --cache-folder --modules-folder --mutex --network-timeout --network-concurrency --proxy --https-proxy',
-  ),
-  flagsAlone: words(
-    '-s --silent --offline --prefer-offline --frozen-lockfile --pure-lockfile --ignore-scripts --non-interactive --verbose',
-  ),
+/** Yarn 1 gains no more commands or flags. A word that it does not know is a script. */
+const KINDS: Record<string, ProxiedRun['kind']> = {
+  ...Object.fromEntries([...words('install add remove upgrade upgrade-interactive upgradeInteractive unplug')].map((name) => [name, 'install'])),
+  ...Object.fromEntries([...words('licenses audit create global')].map((name) => [name, 'run'])),
+  import: 'lock',
 };
+const FLAGS_WITH_VALUE = words(`--use-yarnrc --prod --production --link-folder --global-folder --modules-folder
+  --preferred-cache-folder --cache-folder --mutex --emoji --cwd --proxy --https-proxy --registry --network-concurrency
+  --network-timeout --scripts-prepend-node-path --otp`);
 
-/** Yarn 1's command, if it installs. Flags alone mean `install`. */
-export function classicCommand(args: readonly string[]): string | undefined {
-  if (['-v', '--version', '-h', '--help'].includes(args[0] ?? '')) return undefined;
-  const command = installingCommand(args, GRAMMAR);
-  // After a flag that we do not know, the next word may be its value and not a script's name.
-  const firstWord = args.findIndex((arg, i) => !arg.startsWith('-') && !args[i - 1]?.startsWith('-'));
-  const hasUnknownFlag = args.some(
-    (arg, i) =>
-      (firstWord < 0 || i < firstWord) &&
-      /^-[^=]*$/.test(arg) &&
-      !GRAMMAR.flagsAlone.has(arg) &&
-      !GRAMMAR.flagsWithValue.has(arg),
-  );
-  return command === '' || (command === undefined && firstWord < 0 && hasUnknownFlag) ? 'install' : command;
+export interface ClassicCommand {
+  readonly name: string;
+  /** Undefined if it installs nothing. */
+  readonly kind: ProxiedRun['kind'] | undefined;
+  /** Where its own flags may go. `yarn workspace` hands those to a second Yarn. */
+  readonly flagsAt: number;
 }
 
-/** The Yarn that the project would run without us. */
-export function realYarn(dir: string, ownPath: unknown): [string, ...string[]] {
-  const path = optionalString(ownPath);
-  return path === undefined ? [findProgram('yarn')] : [process.execPath, resolve(dir, path)];
+export function classicCommand(all: readonly string[]): ClassicCommand {
+  const args = beforeDashes(all);
+  const at = firstWord(args, FLAGS_WITH_VALUE);
+  const name = args[at] || 'install';
+  const asksHelp = [...args.slice(0, at), args[at + 1]].some((arg) => arg === '-h' || arg === '--help');
+  if (asksHelp || ['-v', '--version'].includes(args[0] ?? '')) return { name, kind: undefined, flagsAt: 0 };
+  if (name !== 'workspace') return { name, kind: own(KINDS, name), flagsAt: 0 };
+  const rest = all.slice(at + 2).filter((arg) => arg !== '--');
+  const flagsAt = all.length - rest.length + Math.min(firstWord(rest, FLAGS_WITH_VALUE) + 1, rest.length);
+  return { ...classicCommand(rest), flagsAt };
 }

@@ -6,11 +6,20 @@ import { readClassicLocks } from '../../lockfiles/yarn-classic.js';
 import { parseYarnSyntax } from '../../lockfiles/yarn-syntax.js';
 import { setLine } from '../../project/edit.js';
 import { HOOK_DIR } from '../../project/places.js';
-import { classicSettings, OWN_YARN_KEY, readYarnrc } from './settings.js';
+import { HOOK_BUNDLE, OWN_YARN_KEY, readYarnrc } from './real-yarn.js';
+import { classicSettings, VERIFIED } from './settings.js';
 
 const STUB_FILE = `${HOOK_DIR}/yarn-classic.js`;
 // A .js file, which every Yarn 1 hands to Node. It reads alike as CommonJS and as a module.
-const STUB = "import('./guard.cjs').then((hook) => hook.default.main(['yarn-classic', ...process.argv.slice(2)]));\n";
+const STUB = `const load = process.getBuiltinModule('node:module').createRequire(process.argv[1]);
+load('./${HOOK_BUNDLE}').main(process.argv.slice(2));
+`;
+// Yarn passes over `yarn-path` if it is started outside the project with --cwd, or if the user's .yarnrc sets one.
+// In a folder named *.prepare, it is building somebody's git dependency.
+const UNHOOKED = {
+  test: `/^yarn.1/.test(process.env.npm_config_user_agent)&&!/.prepare$/.test(d)&&process.env.${VERIFIED}!==d`,
+  hint: 'Run yarn inside the project, or tufguard yarn.',
+};
 
 function setKey(text: string, key: string, value: string | undefined): string {
   const matches = (line: string): boolean => line.split(/:?\s/)[0]?.replaceAll('"', '') === key;
@@ -26,14 +35,14 @@ const getKey = (text: string, key: string): string | undefined =>
 
 export const yarnClassic = npmFamily({
   installCommand: 'yarn install',
-  hookFiles: () => ['guard.cjs'],
+  hookFiles: () => ['guard.cjs', HOOK_BUNDLE],
   settings: classicSettings,
   readLocks: readClassicLocks,
 
   hook(edits, dir) {
     edits.text(join(dir, STUB_FILE), () => STUB);
     // Yarn runs `prepublish` after an install, and no manager runs it for a dependency.
-    setCopyGuard(edits, dir, isLibrary(dir) ? 'prepublish' : 'preinstall', ['.yarnrc']);
+    setCopyGuard(edits, dir, isLibrary(dir) ? 'prepublish' : 'preinstall', ['.yarnrc'], UNHOOKED);
     edits.text(join(dir, '.yarnrc'), (text) => {
       const own = getKey(text, 'yarn-path');
       return own === STUB_FILE ? text : setKey(setKey(text, 'yarn-path', STUB_FILE), OWN_YARN_KEY, own);
@@ -42,7 +51,7 @@ export const yarnClassic = npmFamily({
 
   unhook(edits, dir) {
     edits.set(join(dir, STUB_FILE), undefined);
-    setCopyGuard(edits, dir, undefined, ['.yarnrc']);
+    setCopyGuard(edits, dir, undefined, ['.yarnrc'], UNHOOKED);
     edits.text(join(dir, '.yarnrc'), (text) =>
       text.includes(STUB_FILE)
         ? setKey(setKey(text, 'yarn-path', getKey(text, OWN_YARN_KEY)), OWN_YARN_KEY, undefined)

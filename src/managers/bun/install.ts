@@ -1,0 +1,80 @@
+import { join } from 'node:path';
+import { operandsOf, withoutFlags } from '../../install/arguments.js';
+import { runProxied } from '../../install/behind-proxy.js';
+import { installDir } from '../../install/install-dir.js';
+import { type Launcher, proxyVariables } from '../../install/launch.js';
+import { ACTIVE } from '../../install/programs.js';
+import { pathWithShims } from '../../install/script-shims.js';
+import { findProject, requireProject } from '../../project/project.js';
+import { bunCommand } from './command.js';
+import { VERIFIED } from './scanner.js';
+import { pathWithScriptShell } from './script-shell.js';
+import { bunLocks, bunSettings } from './settings.js';
+
+interface BunRun {
+  readonly program: string;
+  readonly args: readonly string[];
+  /** The arguments that are Bun's, and not a script's. */
+  readonly own: readonly string[];
+  readonly cwd: string;
+  readonly bundle: string;
+}
+
+function launcher({ program, args, bundle }: BunRun, dir: string): Launcher {
+  const { at, kind } = bunCommand(args);
+  return {
+    program: [program],
+    launch(launch) {
+      const { gate, cacheDir, folder, caFile } = launch;
+      const { registry, repository } = gate.router.routeScope('default');
+      const env = {
+        ...proxyVariables(launch),
+        BUN_INSTALL_CACHE_DIR: cacheDir,
+        // Offline, Bun asks nobody, so it needs the indexes that it was last served.
+        ...(kind && !gate.guard.http.settings.offline && { BUN_MANIFEST_CACHE: '0' }),
+        // Bun is told the route that the gateway watches, so that no source of settings that we missed can differ.
+        ...(repository && { BUN_CONFIG_REGISTRY: registry }),
+        // The first release's scanner reads the second of these.
+        ...(kind && { [VERIFIED]: dir, [ACTIVE]: dir }),
+      };
+      if (!kind) return { args, env };
+      // An archive at an unusual URL passes by the gateway, so Bun must go on holding it to its digest.
+      const rest = withoutFlags(args.slice(at + 1), '--cache-dir', '--cafile', '--ca').filter((arg) => arg !== '--no-verify');
+      const first = args.slice(0, at + 1).filter((arg) => !/^--(cache-dir=|cafile=|ca=|no-verify$)/.test(arg));
+      return {
+        args: [...first, `--cafile=${caFile()}`, `--cache-dir=${cacheDir}`, ...rest],
+        env: { ...env, PATH: pathWithScriptShell(pathWithShims(bundle), folder, Object.keys(env)) },
+      };
+    },
+  };
+}
+
+/** Returns Bun's exit code; or undefined, having done nothing, if `--cwd` leads out of the protected project. */
+export function installWithBun(run: BunRun): Promise<number> | undefined {
+  const { args, own, cwd } = run;
+  const project = findProject(cwd);
+  if (!project) return void requireProject(process.cwd());
+  const { at, kind = 'run' } = bunCommand(args);
+  const command = args[at] ?? '';
+  const dir = installDir(cwd);
+  const settingFlags = own.filter((arg) => /^(--config|-c|--registry|--env-file)=/.test(arg));
+  const mending = ['install', '--lockfile-only', '--ignore-scripts', `--cwd=${dir}`, ...settingFlags];
+  return runProxied({
+    ...launcher(run, dir),
+    name: 'bun',
+    majors: [1],
+    kind,
+    project,
+    dir,
+    adding: ['add', 'a'].includes(command) ? operandsOf(args, command) : [],
+    // Bun abbreviates what follows a version's three numbers.
+    cacheLayout(name, version) {
+      const folder = `${version.replace(/([+-]).*/, '[+-]*')}@@*`;
+      return [`${name}@${folder}`, `${name}/${folder}`, `links/${name.replace('/', '+')}@${version}[+-]*`];
+    },
+    prefersCache: own.includes('--prefer-offline'),
+    mend: { lockfile: join(dir, 'bun.lock'), launcher: launcher({ ...run, args: mending }, dir) },
+    settings: (folder) => bunSettings(folder, own),
+    readLocks: () => bunLocks(dir),
+  });
+}

@@ -1,0 +1,46 @@
+/** DENO_DIR, which under the wrapper is the verified cache. */
+import { lstatSync, mkdirSync, readlinkSync, rmSync, symlinkSync } from 'node:fs';
+import { homedir } from 'node:os';
+import { join, resolve } from 'node:path';
+import { globSync } from 'tinyglobby';
+import type { Lock } from '../../lockfiles/lock.js';
+
+const VERSION = '[0-9]*.[0-9]*.[0-9]*';
+/** localStorage and Deno.openKv() keep their data here. */
+const USER_DATA = 'location_data';
+
+function usersDenoDir(): string {
+  const { DENO_DIR, XDG_CACHE_HOME, LOCALAPPDATA } = process.env;
+  const usual = { darwin: join(homedir(), 'Library/Caches'), win32: LOCALAPPDATA }[process.platform as string];
+  return resolve(DENO_DIR || join(XDG_CACHE_HOME || usual || join(homedir(), '.cache'), 'deno'));
+}
+
+/** Lets programs see the data that they stored under a plain Deno, and keep it when the cache is emptied. */
+export function shareUserData(cacheDir: string): void {
+  const [link, target] = [join(cacheDir, USER_DATA), join(usersDenoDir(), USER_DATA)];
+  try {
+    const present = lstatSync(link, { throwIfNoEntry: false });
+    // A wrapper that was started under another has the link already.
+    if (link === target || (present && (!present.isSymbolicLink() || resolve(readlinkSync(link)) === target))) return;
+    for (const dir of [target, cacheDir]) mkdirSync(dir, { recursive: true });
+    rmSync(link, { force: true });
+    symlinkSync(target, link, 'junction');
+  } catch {
+    // With a read-only home there is no such data, and a plain Deno could store none.
+  }
+}
+
+/** Deno resolves from cached indexes without asking, and they may list a version that was revoked since. */
+export function forgetIndexes(cacheDir: string): void {
+  const options = { cwd: cacheDir, absolute: true, ignore: [`npm/*/**/${VERSION}/**`] };
+  for (const file of globSync('npm/*/**/registry.json', options)) rmSync(file, { force: true });
+}
+
+/** The locked packages in the cache, from where Deno runs them if the project has no node_modules. */
+export function cachedPackages(cacheDir: string, locks: readonly Lock[]): string[] {
+  const locked = new Set(locks.flatMap(({ entries }) => entries.map(({ name, version }) => `${name}/${version}`)));
+  const options = { cwd: cacheDir, onlyDirectories: true, ignore: [`npm/*/**/${VERSION}/*/**`] };
+  return globSync(`npm/*/**/${VERSION}`, options)
+    .filter((path) => locked.has(/(?:@[^/]+\/)?[^/]+\/[^/]+(?=\/$)/.exec(path)?.[0] ?? ''))
+    .map((path) => resolve(cacheDir, path));
+}

@@ -1,0 +1,84 @@
+import { existsSync, realpathSync } from 'node:fs';
+import { dirname, join, resolve } from 'node:path';
+import { parse } from 'jsonc-parser';
+import { dict } from '../../base/data.js';
+import { readData } from '../../base/text.js';
+import { flagValue, operandsOf, withoutFlags } from '../../install/arguments.js';
+import { runProxied } from '../../install/behind-proxy.js';
+import { installDir, packageWorkspaces, patternsIn } from '../../install/install-dir.js';
+import { type Launcher, proxyVariables } from '../../install/launch.js';
+import { pathWithShims } from '../../install/script-shims.js';
+import { denoLockfile, readDenoConfig, readDenoLocks } from '../../lockfiles/deno.js';
+import type { Lock } from '../../lockfiles/lock.js';
+import { findProject, requireProject } from '../../project/project.js';
+import { denoCommand } from './command.js';
+import { cachedPackages, forgetIndexes, shareUserData } from './deno-dir.js';
+import { INSTALL_SCRIPTS, otherLocks, tasksInstall } from './nested.js';
+import { denoSettings } from './settings.js';
+
+const MANIFESTS = ['deno.json', 'deno.jsonc', 'package.json'];
+
+function workspacesIn(dir: string): string[] | undefined {
+  const { workspace } = readDenoConfig(dir);
+  const lists = [patternsIn(workspace) ?? patternsIn(dict(workspace).members), packageWorkspaces(dir)];
+  return lists.some(Boolean) ? lists.flatMap((list) => list ?? []) : undefined;
+}
+
+/** The folder and lockfile that Deno uses. It looks from its configuration file, or else from the program it runs. */
+function locate(own: readonly string[], entry: string | undefined): { start: string; dir: string; lockfile: string } {
+  const config = flagValue(own, '--config', '-c');
+  const from = [config, entry].find((file) => file !== undefined && existsSync(file));
+  const start = from === undefined ? process.cwd() : realpathSync(dirname(resolve(from)));
+  // A configuration file under another name stands by itself.
+  const isApart = config !== undefined && !MANIFESTS.some((name) => existsSync(join(start, name)));
+  const dir = isApart ? start : installDir(start, MANIFESTS, workspacesIn);
+  const named = own.includes('--lock') || own.some((arg) => arg.startsWith('--lock=')) ? (flagValue(own, '--lock') ?? '-') : undefined;
+  if (named !== undefined) return { start, dir, lockfile: resolve(named.startsWith('-') ? 'deno.lock' : named) };
+  return { start, dir, lockfile: denoLockfile(dir, config !== undefined && dir === start ? dict(readData(config, parse)) : undefined) };
+}
+
+function launcher(program: string, args: readonly string[], bundle: string, resolves: boolean): Launcher {
+  const { count } = denoCommand(args);
+  return {
+    program: [program],
+    launch(launch) {
+      const { cacheDir, caFile, gate } = launch;
+      if (resolves && !gate.guard.http.settings.offline) forgetIndexes(cacheDir);
+      shareUserData(cacheDir);
+      return {
+        args: [...withoutFlags(args.slice(0, count), '--cert'), ...args.slice(count)],
+        // Deno passes all its variables on. It ranks ALL_PROXY first, and few other programs read that one.
+        env: { ...proxyVariables(launch, ['ALL_PROXY']), DENO_DIR: cacheDir, DENO_CERT: caFile(), PATH: pathWithShims(bundle) },
+      };
+    },
+  };
+}
+
+export function installWithDeno(program: string, args: readonly string[], bundle: string): Promise<number> {
+  const { command, count, operand, kind: asked } = denoCommand(args);
+  const own = args.slice(0, count);
+  const { start, dir, lockfile } = locate(own, ['run', 'watch', 'serve', 'compile'].includes(command) ? operand : undefined);
+  const project = findProject(start) ?? requireProject(process.cwd());
+  const tasks = asked !== 'run' ? INSTALL_SCRIPTS : ['task', 'run'].includes(command) && operand ? [operand] : [];
+  const nests = tasksInstall([dir, installDir(start, MANIFESTS, () => undefined)], tasks);
+  const kind = nests && asked === 'run' ? 'install' : asked;
+  const ownLocks = (): Lock[] => (own.includes('--no-lock') ? [] : readDenoLocks(dir, lockfile));
+  const config = flagValue(own, '--config', '-c');
+  const mending = ['install', '--lockfile-only', `--lock=${lockfile}`, ...(config === undefined ? [] : [`--config=${config}`])];
+  return runProxied({
+    ...launcher(program, args, bundle, kind !== 'run'),
+    name: 'deno',
+    majors: [2],
+    kind,
+    project,
+    dir,
+    adding: command === 'add' ? operandsOf(own, command) : [],
+    cacheLayout: (name, version) => [`npm/*/**/${name}/${version}`, `npm/*/**/${name}/${version}_*`],
+    mend: { lockfile, launcher: launcher(program, mending, bundle, true) },
+    settings: (folder) => denoSettings(folder, own),
+    readLocks: () => [...ownLocks(), ...(nests ? otherLocks(project.dir, dir) : [])],
+    places: (cacheDir) => ({
+      packages: () => (existsSync(join(dir, 'node_modules/.deno')) ? [] : cachedPackages(cacheDir, ownLocks())),
+    }),
+  });
+}

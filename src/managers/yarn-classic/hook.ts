@@ -1,0 +1,23 @@
+/** The entry point of yarn-classic.cjs. Every `yarn run` passes through here, so it loads no gate until one is needed. */
+import { createRequire } from 'node:module';
+import { join } from 'node:path';
+import { classicCommand } from './command.js';
+import { type Program, realYarn, restoreForScripts, runPassive } from './real-yarn.js';
+
+function passiveYarn(args: readonly string[]): Program | undefined {
+  try {
+    return classicCommand(args).kind === undefined ? realYarn(join(__dirname, '../..')) : undefined;
+  } catch {
+    // The larger bundle meets the same error, and can explain it.
+    return undefined;
+  }
+}
+
+export async function main(args: readonly string[]): Promise<void> {
+  const bundle = join(__dirname, 'guard.cjs');
+  const program = passiveYarn(args);
+  if (program) process.exitCode = await runPassive(program, args, bundle);
+  else await (createRequire(bundle)(bundle) as { main: typeof main }).main(['yarn-classic', ...args]);
+}
+
+restoreForScripts();

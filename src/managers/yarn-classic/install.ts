@@ -1,0 +1,75 @@
+import { join, resolve } from 'node:path';
+import { optionalString } from '../../base/data.js';
+import { beforeDashes, flagValue, operandsOf, withoutFlags } from '../../install/arguments.js';
+import { type ProxiedRun, runProxied } from '../../install/behind-proxy.js';
+import { installDir } from '../../install/install-dir.js';
+import type { Launch } from '../../install/launch.js';
+import { pathWithShims } from '../../install/script-shims.js';
+import { readClassicLocks } from '../../lockfiles/yarn-classic.js';
+import type { Npmrc } from '../../net/npmrc.js';
+import type { Project } from '../../project/project.js';
+import type { ClassicCommand } from './command.js';
+import { stageMirror } from './offline-mirror.js';
+import { forYarnAlone, realYarn } from './real-yarn.js';
+import { classicConfig, classicSettings, VERIFIED, yarnrcFlags } from './settings.js';
+
+/** Where Yarn works: `--cwd` counts on the command line and in a .yarnrc. */
+export function yarnCwd({ name }: ClassicCommand, args: readonly string[]): string {
+  return resolve(flagValue([...yarnrcFlags(process.cwd(), name, args), ...beforeDashes(args)], '--cwd') ?? '.');
+}
+
+/** Yarn is told the routes that the gateway watches, so that no source of settings that we missed can differ. */
+function environment({ gate, proxy, caFile }: Launch, config: Npmrc, mirror: string, bundle: string): NodeJS.ProcessEnv {
+  const ours = { proxy: proxy.url, https_proxy: proxy.url, cafile: caFile(), yarn_offline_mirror: mirror };
+  const routes = gate.router.scopes().map((scope) => [scope === 'default' ? 'registry' : `${scope}:registry`, gate.router.routeScope(scope).registry] as const);
+  const settings = [...Object.entries(ours), ...routes];
+  const names = settings.flatMap(([key, value]) => [`yarn_${key}`, `npm_config_${key}`].map((name) => [name, value] as const));
+  const inherited = Object.keys(process.env).filter((name) => names.some(([other]) => other === name.toLowerCase()));
+  // Yarn tells scripts its settings, and these four they are to have as the user set them.
+  const forScripts = Object.keys(ours).map((key) => [`npm_config_${key}`, optionalString(config[key.replaceAll('_', '-')])] as const);
+  return {
+    ...forYarnAlone(bundle, Object.fromEntries([...inherited.map((name) => [name, undefined] as const), ...names]), Object.fromEntries(forScripts)),
+    PATH: pathWithShims(bundle),
+    [VERIFIED]: gate.dir,
+  };
+}
+
+export function installWithYarn(
+  { name, kind, flagsAt }: ClassicCommand & Pick<ProxiedRun, 'kind'>,
+  args: readonly string[],
+  { project, cwd, bundle }: { project: Project; cwd: string; bundle: string },
+): Promise<number> {
+  const dir = installDir(cwd);
+  const flags = [...yarnrcFlags(cwd, name, args), ...(flagsAt > 0 ? args : beforeDashes(args))];
+  const config = classicConfig(cwd, flags);
+  const modules = flagValue(flags, '--modules-folder');
+  const mirror = optionalString(config['yarn-offline-mirror']);
+  // An empty proxy flag overrides one in a .yarnrc, and lets the variable count. The secret must not be on a command line.
+  const ours = (cacheDir: string): string[] => ['--cache-folder', cacheDir, '--proxy', '', '--https-proxy', ''];
+  const theirs = (part: readonly string[]): string[] => withoutFlags(part, '--cache-folder', '--preferred-cache-folder', '--proxy', '--https-proxy');
+  return runProxied({
+    name: 'yarn',
+    majors: [1],
+    program: realYarn(project.dir),
+    kind: kind === 'install' && flags.includes('--frozen-lockfile') ? 'frozen' : kind,
+    project,
+    dir,
+    adding: name === 'add' ? operandsOf(args, name) : [],
+    cacheLayout: (id, version) => [`v*/npm-${id.replace('/', '-')}-${version}-*`],
+    prefersCache: flags.includes('--prefer-offline'),
+    settings: (folder) => classicSettings(folder, flags, folder === dir ? cwd : folder),
+    readLocks: () => (flags.includes('--no-lockfile') ? [] : readClassicLocks(dir)),
+    places: () => ({ folders: modules === undefined ? [] : [resolve(cwd, modules)] }),
+    launch(launch) {
+      const staged = mirror && mirror !== 'false' ? join(launch.folder, 'mirror') : undefined;
+      // With --update-checksums, Yarn would take whatever the mirror holds.
+      const passed = flags.includes('--update-checksums') ? [] : launch.passed;
+      const prunes = String(config['yarn-offline-mirror-pruning']) === 'true' && kind === 'install';
+      return {
+        args: [...theirs(args.slice(0, flagsAt)), ...ours(launch.cacheDir), ...theirs(args.slice(flagsAt))],
+        env: environment(launch, config, staged ?? 'false', bundle),
+        succeeded: staged && mirror ? stageMirror(resolve(cwd, mirror), staged, passed, prunes) : undefined,
+      };
+    },
+  });
+}

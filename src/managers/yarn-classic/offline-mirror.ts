@@ -1,0 +1,44 @@
+/** Yarn takes an archive from `yarn-offline-mirror` without a request, even one that is no longer signed. */
+import { copyFileSync, existsSync, linkSync, mkdirSync, readdirSync, rmSync, statSync } from 'node:fs';
+import { join } from 'node:path';
+import type { LockEntry } from '../../lockfiles/lock.js';
+
+const filesIn = (dir: string): string[] =>
+  existsSync(dir) ? readdirSync(dir).filter((name) => statSync(join(dir, name), { throwIfNoEntry: false })?.isFile()) : [];
+
+/** The name that Yarn gives an archive in the mirror. */
+function mirrorName(url: string): string {
+  const path = URL.parse(url)?.pathname ?? url;
+  const [, scope, file] = /\/(?:(@[^/]+)(?:\/|%2f))?[^/]+\/(?:-|_attachments)\/(?:@[^/]+\/)?([^/]+)$/.exec(path) ?? [];
+  return file === undefined ? (path.split('/').at(-1) ?? '') : [scope, file].filter(Boolean).join('-');
+}
+
+/**
+ * Fills `staged` with the mirror's files for what passed the lock gate, which Yarn holds to the locked digests. Any
+ * other archive it has to fetch. Returns the way to bring the real mirror up to date afterwards.
+ */
+export function stageMirror(mirror: string, staged: string, passed: readonly LockEntry[], prunes: boolean): () => void {
+  const wanted = new Set(passed.map(({ url = '' }) => mirrorName(url)));
+  // A git dependency's file is named after its commit.
+  const offered = filesIn(mirror).filter((name) => wanted.has(name) || /-[0-9a-f]{40}$/.test(name));
+  mkdirSync(staged);
+  for (const name of offered) {
+    try {
+      linkSync(join(mirror, name), join(staged, name));
+    } catch {
+      copyFileSync(join(mirror, name), join(staged, name));
+    }
+  }
+  const began = Date.now();
+  return () => {
+    const now = filesIn(staged);
+    const written = now.filter((name) => !offered.includes(name) || statSync(join(staged, name)).mtimeMs > began);
+    if (written.length > 0) mkdirSync(mirror, { recursive: true });
+    for (const name of written) {
+      // The two may be one file.
+      rmSync(join(mirror, name), { force: true });
+      copyFileSync(join(staged, name), join(mirror, name));
+    }
+    for (const name of prunes ? filesIn(mirror) : []) if (!now.includes(name)) rmSync(join(mirror, name));
+  };
+}
