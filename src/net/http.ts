@@ -6,6 +6,7 @@ import { type Dict, inBackground, memo } from '../base/data.js';
 import { codeOf, messageOf, TufguardError } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
 import { redact } from '../base/urls.js';
+import { defaultAuthorities } from './authorities.js';
 import { boundedBody, collect } from './body.js';
 import { type Answer, exchange } from './exchange.js';
 import { authorizationIn, hostSettings, type NetworkSettings, proxyFor } from './settings.js';
@@ -147,7 +148,11 @@ export class Http {
     // These two decide all the rest.
     return memo(this.#dispatchers, `${url.origin} ${prefix}`, () => {
       const proxy = proxyFor(settings, url);
-      const trust = { ca: ca && [...ca], rejectUnauthorized: settings.strictSsl ?? true };
+      const isTls = [url.href, proxy ?? ''].some((address) => address.startsWith('https:'));
+      const trust = {
+        ca: isTls ? [...(ca ?? defaultAuthorities())] : undefined,
+        rejectUnauthorized: settings.strictSsl ?? true,
+      };
       // Made once, since parsing a bundle of authorities costs more than a handshake.
       const secureContext =
         url.protocol === 'https:' ? createSecureContext({ ca: trust.ca, cert, key, passphrase }) : undefined;

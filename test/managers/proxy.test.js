@@ -21,7 +21,7 @@ function through(proxy, method, path, headers) {
 for (const signal of ['SIGINT', 'SIGKILL']) {
   test(`the proxy serves only those who know its secret, and is gone after ${signal}`, async (t) => {
     const world = await World.start(t, 'deno');
-    const script = "console.log(Deno.env.get('HTTP_PROXY')); await Deno.stdin.read(new Uint8Array(1));";
+    const script = "console.log(Deno.env.get('ALL_PROXY')); await Deno.stdin.read(new Uint8Array(1));";
     const app = await world.app({ dependencies: {} }, { files: { 'wait.js': script } });
     const running = app.run(['run', '--allow-env', 'wait.js'], { input: null });
     const proxy = new URL((await once(running.child.stdout, 'data'))[0].trim());
