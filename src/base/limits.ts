@@ -15,6 +15,9 @@ export const LIMITS = {
   signatures: 256,
   rootRotations: 1024,
   rolesPerLookup: 32,
+  /** In one answer of a server that sends many roles at once. */
+  rolesPerBatch: 256,
+  batchBytes: 16 * MiB,
   redirects: 10,
   /** A response must deliver `stallBytes` in every `stallMs`. */
   stallMs: 30_000,

@@ -7,6 +7,7 @@ import { count } from '../base/terminal.js';
 import { encodePath, redact } from '../base/urls.js';
 import { collect } from '../net/body.js';
 import type { Http } from '../net/http.js';
+import { BATCH_HEADER, RoleBatch } from '../net/role-batch.js';
 import { type Cache, metadataStore } from '../project/cache.js';
 import { checkPin, pinOf, readRoot, type RootFile } from '../project/pins.js';
 import type { Pin } from '../project/schema.js';
@@ -87,6 +88,7 @@ export class Repository {
   #client: Promise<TufClient> | undefined;
   readonly #found = new Map<string, Promise<Target | undefined>>();
   #reachable = 0;
+  #batch: RoleBatch | undefined;
 
   constructor(options: RepositoryOptions) {
     this.url = options.url;
@@ -205,10 +207,13 @@ export class Repository {
     const { http, metadataUrls } = this.options;
     // The two files that change in place must not come from a CDN's memory of the past.
     const headers = /^timestamp|\.root\.json$/.test(file) ? { 'cache-control': 'no-cache' } : undefined;
+    const batched = !headers && (await this.#batch?.fetch(file, maxBytes));
+    if (batched) return batched;
     for (let i = this.#reachable; ; i++) {
       try {
         const bytes = await http.download(`${metadataUrls[i]}${file}`, { maxBytes, headers }, (body, info) => {
           if (file === 'timestamp.json') this.upstream = info.header(PROXY_HEADER);
+          if (info.header(BATCH_HEADER) === '1') this.#batch ??= new RoleBatch(http, metadataUrls[i] ?? '');
           return collect(body);
         });
         this.#reachable = i;

@@ -1,8 +1,9 @@
 import type { IncomingMessage } from 'node:http';
+import { gunzipSync } from 'node:zlib';
 import type { Content } from '../publisher/asked/content.js';
 import type { Identity } from './access.js';
 import type { Bodies } from './limits.js';
-import type { Reply } from './respond.js';
+import { badRequest, type Reply } from './respond.js';
 import type { Site } from './site.js';
 import type { Caller } from './writer.js';
 
@@ -40,4 +41,18 @@ export type Route = {
 
 export function cacheControl({ site }: Call, immutable: boolean): string {
   return `${site.config.read === 'token' ? 'private' : 'public'}, ${immutable ? 'max-age=31536000, immutable' : 'no-cache'}`;
+}
+
+const BODY_BYTES = 8 * 1024 * 1024;
+
+/** A reader's JSON, which npm compresses. */
+export function readJson({ request, bodies }: Call): Promise<unknown> {
+  return bodies.withBytes(request, BODY_BYTES, (bytes) => {
+    try {
+      const plain = bytes[0] === 0x1f ? gunzipSync(bytes, { maxOutputLength: BODY_BYTES }) : bytes;
+      return JSON.parse(plain.toString()) as unknown;
+    } catch {
+      throw badRequest('The body is not JSON, or is too long.');
+    }
+  });
 }

@@ -1,4 +1,5 @@
 import { parseArchiveTarget } from '../base/npm/names.js';
+import { BATCH_HEADER } from '../net/role-batch.js';
 import { hostingOf } from '../publisher/ecosystems/hosting.js';
 import { PUBLIC } from '../publisher/storage/storage.js';
 import { cacheControl, type Call, type Route } from './call.js';
@@ -23,10 +24,10 @@ async function usualPath({ site }: Call, path: string): Promise<string> {
   return Object.values(signed?.file.hashes ?? {}).includes(hash) ? folder + file : path;
 }
 
-async function serveFile(call: Call): Promise<Reply> {
+export async function serveFile(call: Call): Promise<Reply> {
   const { storage, cache, reader, ecosystem, id } = call.site;
   const path = await usualPath(call, call.params.path ?? '');
-  const { type, versioned, immutable } = hostingOf(ecosystem, path);
+  const { type, versioned, immutable, step } = hostingOf(ecosystem, path);
   const open = async (): Promise<Download | undefined> => {
     const file = await storage.open(PUBLIC + path);
     return file && downloadOf(file, type);
@@ -51,7 +52,8 @@ async function serveFile(call: Call): Promise<Reply> {
   const cached = (versioned ? await earlier : undefined) ?? (await cache.get(key, await reader.revision(), load));
   const resource = cached === STREAMED ? await open() : cached;
   if (!resource) throw notFound();
-  return { resource, cache: cacheControl(call, immutable), ranges: true };
+  const headers = step === 'timestamp' ? { [BATCH_HEADER]: '1' } : undefined;
+  return { resource, cache: cacheControl(call, immutable), ranges: true, headers };
 }
 
 export const FILES: Route = { name: 'file', method: 'GET', path: /^(?<path>.+)$/, read: serveFile };

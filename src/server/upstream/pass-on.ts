@@ -1,27 +1,12 @@
 /** Questions that upstream answers: audits, searches and attestations. None of them carries one of our names there. */
-import { gunzipSync } from 'node:zlib';
 import { type Dict, dict, isDict, memo, optionalString } from '../../base/data.js';
 import { undefinedIfMissing } from '../../base/errors.js';
 import { LIMITS } from '../../base/limits.js';
 import { isName, isVersion, registrySpec, splitSpec } from '../../base/npm/names.js';
-import type { Call, Route } from '../call.js';
+import { type Call, readJson, type Route } from '../call.js';
 import { badRequest, json, notFound, type Reply, Resource } from '../respond.js';
 import { unreachable } from './source.js';
 import type { Uplink } from './uplink.js';
-
-const BODY_BYTES = 8 * 1024 * 1024;
-
-/** A reader's JSON, which npm compresses. */
-export function readJson({ request, bodies }: Call): Promise<unknown> {
-  return bodies.withBytes(request, BODY_BYTES, (bytes) => {
-    try {
-      const plain = bytes[0] === 0x1f ? gunzipSync(bytes, { maxOutputLength: BODY_BYTES }) : bytes;
-      return JSON.parse(plain.toString()) as unknown;
-    } catch {
-      throw badRequest('The body is not JSON, or is too long.');
-    }
-  });
-}
 
 /** The reader's own headers, its token among them, stay here. */
 async function ask({ fetcher, source }: Uplink, { address }: Call, path: string, body?: unknown): Promise<unknown> {

@@ -5,10 +5,10 @@ import { own } from '../../base/data.js';
 import type { TufguardError } from '../../base/errors.js';
 import { archiveTarget, indexTarget, isName, METADATA_PATH, parseArchiveTarget } from '../../base/npm/names.js';
 import { PROXY_HEADER, type Want, WANTS_PER_REQUEST } from '../../base/npm/origin.js';
-import type { Call, Route } from '../call.js';
+import { type Call, readJson, type Route } from '../call.js';
 import { API } from '../remote.js';
 import { badRequest, json, type Reply } from '../respond.js';
-import { PASSED_ON, readJson } from './pass-on.js';
+import { PASSED_ON } from './pass-on.js';
 import type { Uplink } from './uplink.js';
 
 /** Less than clients and load balancers wait for an answer. The work goes on, and the client asks again. */
