@@ -1,10 +1,12 @@
 import type { TufguardError } from '../base/errors.js';
 import type { Guard } from '../guard/guard.js';
 import type { FetchGate } from '../guard/npm/fetch-gate.js';
+import type { Router } from '../guard/npm/routing.js';
 import type { Output } from '../guard/report.js';
 import type { Repository } from '../guard/repository.js';
 import type { Provenance, SignedArchive } from '../guard/signing.js';
 import type { Tree } from '../guard/tree/tree-gate.js';
+import type { Lock } from '../lockfiles/lock.js';
 import type { Edits } from '../project/edit.js';
 import type { Project } from '../project/project.js';
 import type { Target } from '../tuf/client.js';
@@ -48,6 +50,9 @@ export interface ProjectView {
   check(options: { deep?: boolean }): Promise<Problem[]>;
   /** The lockfiles that `check` reads, relative to the view's folder, if there may be some in folders below. */
   lockfiles?(): string[];
+  /** For npm registries: where each name belongs, and the lockfiles as read. */
+  readonly router?: Router;
+  readonly locks?: () => Lock[];
   /** What is installed, for the tree gate. */
   tree?(): Tree;
   /** A version, or without one the newest. */

@@ -101,6 +101,8 @@ export function npmFamily(manager: NpmFamilyManager): Manager {
           });
           return (await Promise.all(checks)).flat();
         },
+        router,
+        locks: readLocks,
         lockfiles: () => readLocks().map(({ file }) => file),
         tree: () => new NpmTree(gate, readLocks, manager.places?.(gate, readLocks)),
         inspect: (name, range = 'latest') => inspect(gate, name, range),

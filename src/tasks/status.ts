@@ -12,6 +12,7 @@ import { pinnableKeyids, pinOf } from '../project/pins.js';
 import { HOOK_DIR } from '../project/places.js';
 import { requireProject } from '../project/project.js';
 import type { Level, RepositoryConfig } from '../project/schema.js';
+import { describeLoose, type LooseFolder, looseFolders } from './folders-below.js';
 import { MANAGERS } from './managers.js';
 import { managersOf, planHook } from './protect.js';
 
@@ -53,11 +54,11 @@ export interface Status {
   readonly managers: readonly HookStatus[];
 }
 
-function hookStatus(dir: string, manager: ManagerName): HookStatus {
+function hookStatus(dir: string, manager: ManagerName, loose: readonly LooseFolder[]): HookStatus {
   const edits = new Edits();
   planHook(edits, dir, manager);
   const pending = edits.pending(dir);
-  const gaps = MANAGERS[manager].gaps?.(dir) ?? [];
+  const gaps = [...(MANAGERS[manager].gaps?.(dir) ?? []), ...describeLoose(loose)];
   const hooked = gaps.length === 0 && pending.every((file) => file.startsWith(HOOK_DIR) && existsSync(join(dir, file)));
   const current = pending.length === 0;
   const fixes = current ? gaps : [...gaps, `Run "tufguard protect --update", which changes ${pending.join(', ')}.`];
@@ -106,7 +107,10 @@ async function registryStatus(
 }
 
 /** What a project trusts, and whether its managers are held to that. */
-export async function statusOf(cwd: string, options: { manager?: ManagerName; offline?: boolean }): Promise<Status> {
+export async function statusOf(
+  cwd: string,
+  options: { manager?: ManagerName; offline?: boolean; skip?: readonly string[] },
+): Promise<Status> {
   const project = requireProject(cwd);
   const names = managersOf(project, options.manager);
   const views = names.map((name) => MANAGERS[name].view(project, { output: SILENT, offline: options.offline }));
@@ -123,7 +127,16 @@ export async function statusOf(cwd: string, options: { manager?: ManagerName; of
   );
   await Promise.all(views.map(({ guard }) => guard.close()));
 
-  const managers = names.map((name) => hookStatus(project.dir, name));
+  // A folder of a manager that the project itself does not use counts against the first.
+  const loose = looseFolders(project, options.skip).filter(({ manager }) => manager === (options.manager ?? manager));
+  const under = ({ manager }: LooseFolder): ManagerName | undefined => (names.includes(manager) ? manager : names[0]);
+  const managers = names.map((name) =>
+    hookStatus(
+      project.dir,
+      name,
+      loose.filter((folder) => under(folder) === name),
+    ),
+  );
   const isSound = (role: RoleNode | undefined): boolean =>
     role !== undefined && !role.error && role.children.every(isSound);
   return {

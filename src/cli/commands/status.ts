@@ -3,7 +3,7 @@ import { count, print, printJson } from '../../base/terminal.js';
 import type { RoleNode } from '../../guard/roles.js';
 import type { ManagerName } from '../../install/manager.js';
 import { type HookStatus, type RegistryStatus, statusOf } from '../../tasks/status.js';
-import { jsonOption, managerOption } from '../options.js';
+import { jsonOption, managerOption, repeated } from '../options.js';
 import { SIGNATURES_PROMISE } from '../promise.js';
 
 function timeLeft(expires: string): string {
@@ -72,7 +72,12 @@ function hookLines({ manager, hooked, current, shims, fixes }: HookStatus): stri
   ];
 }
 
-async function run(flags: { manager?: ManagerName; offline?: boolean; json?: boolean }): Promise<void> {
+async function run(flags: {
+  manager?: ManagerName;
+  offline?: boolean;
+  skip?: string[];
+  json?: boolean;
+}): Promise<void> {
   const status = await statusOf(process.cwd(), flags);
   if (!status.ok) process.exitCode = 1;
   if (flags.json) return printJson(status);
@@ -90,6 +95,7 @@ export function register(program: Command): void {
   program
     .command('status')
     .description('show what this project trusts, and whether its manager is hooked')
+    .option('--skip <glob>', 'leave out these folders, in which nobody installs; repeatable', repeated)
     .option('--offline', 'use cached metadata, until it expires')
     .addOption(managerOption())
     .addOption(jsonOption())

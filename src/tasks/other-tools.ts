@@ -1,0 +1,86 @@
+/** Keeps what `protect` commits out of the way of a project's other tools, and says where it cannot. */
+import { existsSync, readdirSync } from 'node:fs';
+import { join } from 'node:path';
+import { globSync } from 'tinyglobby';
+import { readText } from '../base/text.js';
+import { isLibrary } from '../install/copy-guard.js';
+import type { ManagerName } from '../install/manager.js';
+import type { Edits } from '../project/edit.js';
+import { HOOK_DIR, NO_LINT, RC_FILES } from '../project/places.js';
+
+const SETTINGS = {
+  // Prettier takes every JSON file to have the pragma, unless it reads it as JavaScript.
+  '.pki/.prettierrc': '{ "requirePragma": true, "parser": "babel" }\n',
+  // ESLint 10 looks for this beside each file. Earlier versions go by the files' first comment.
+  [`${HOOK_DIR}/eslint.config.mjs`]: `${NO_LINT}\nexport default [{ ignores: ['**/*'] }];\n`,
+  '.pki/.npmignore': '*\n',
+};
+
+export function setToolSettings(edits: Edits, dir: string, present: boolean): void {
+  for (const [file, settings] of Object.entries(SETTINGS)) {
+    // An application may be packed to be deployed, and then needs its hook.
+    const isWanted = present && (file !== '.pki/.npmignore' || isLibrary(dir));
+    edits.text(join(dir, file), (text) => (text !== '' && text !== settings ? text : isWanted ? settings : ''));
+  }
+}
+
+/** The files beside the manifest and the lockfile that route names, hold policy or load a hook. */
+const CONFIG_FILES: Record<ManagerName, string[]> = {
+  npm: ['.npmrc', '.npm-extension.cjs'],
+  pnpm: ['.npmrc', 'pnpm-workspace.yaml', '.pnpmfile.cjs', '.pnpmfile.mjs'],
+  yarn: ['.npmrc', '.yarnrc', '.yarnrc.yml'],
+  bun: ['.npmrc', 'bunfig.toml'],
+  deno: ['.npmrc'],
+  composer: [],
+};
+
+const INSTALLS = /^\s*RUN\b.*\b((npm|pnpm|yarn|bun|deno|composer)\b.*\s(install|i|ci|fetch)\b|yarn\s*($|--|&&))/im;
+const COPIES_ALL = /^\s*(COPY|ADD)\s+(--(?!from)\S+\s+)*\.\/?\s/im;
+
+/** Whether each stage of a Dockerfile that installs has the whole project by then. */
+function copiesAllFirst(dockerfile: string): boolean {
+  const stages = dockerfile.replace(/\\\r?\n/g, ' ').split(/^\s*FROM\s/im);
+  const before = stages.filter((stage) => INSTALLS.test(stage)).map((stage) => stage.slice(0, stage.search(INSTALLS)));
+  return before.length > 0 && before.every((steps) => COPIES_ALL.test(steps));
+}
+
+function dockerNotes(dir: string, manager: ManagerName): string[] {
+  const patterns = ['**/{Dockerfile,Containerfile}{,.*}', '**/*.{Dockerfile,dockerfile}'];
+  const ignore = ['**/{node_modules,vendor}/**', '**/*.dockerignore'];
+  const dockerfiles = globSync(patterns, { cwd: dir, deep: 3, ignore, followSymbolicLinks: false }).sort();
+  const needy = dockerfiles.filter((file) => {
+    const text = readText(join(dir, file)) ?? '';
+    return !text.includes('.pki') && !copiesAllFirst(text);
+  });
+  const present = (files: string[]): string[] => files.filter((file) => existsSync(join(dir, file)));
+  const files = present([...CONFIG_FILES[manager], ...RC_FILES]);
+  const ignored = readText(join(dir, '.dockerignore')) ?? '';
+  const isIgnored = /^(\*\*\/|\/)?(\.?\*{1,2}|\.pki\/?)\s*$/m.test(ignored) && !/^!.*\.pki/m.test(ignored);
+  const steps = [
+    `In ${needy.join(' and ')}, put this before the install:`,
+    ...present(['.pki', ...(manager === 'composer' ? ['tuf'] : [])]).map((folder) => `  COPY ${folder} ${folder}`),
+    ...(files.length > 0 ? [`  COPY ${files.join(' ')} ./`] : []),
+    ...(['npm', 'bun', 'deno'].includes(manager)
+      ? [`and start it as "node ${HOOK_DIR}/guard.cjs ${manager} ...".`]
+      : []),
+  ];
+  return [
+    ...(needy.length > 0 ? steps : []),
+    ...(dockerfiles.length > 0 && isIgnored
+      ? [`Add ${['.pki', ...files].map((file) => `!${file}`).join(', ')} to .dockerignore.`]
+      : []),
+  ];
+}
+
+/** Before version 10, ESLint hands even a disabled file to a parser that wants it in a tsconfig.json. */
+function eslintNotes(dir: string): string[] {
+  return readdirSync(dir)
+    .filter((file) => /^eslint\.config\.[cm]?[jt]s$/.test(file))
+    .filter((file) => /^(?![^]*\.pki)[^]*\bproject(Service)?\s*:/.test(readText(join(dir, file)) ?? ''))
+    .map((file) => `With ESLint 9, add { ignores: [".pki/"] } to ${file}, since it lints with type information.`);
+}
+
+/** What the user has to do by hand, once the hook is in place. */
+export function notesOnTools(dir: string, manager: ManagerName): string[] {
+  return [...dockerNotes(dir, manager), ...eslintNotes(dir)];
+}
