@@ -1,4 +1,5 @@
 // The signed repositories that the benchmarks install from. They are slow to make, so they are kept for a week.
+import { randomUUID } from 'node:crypto';
 import { existsSync, mkdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -12,6 +13,8 @@ import { startHost } from './static-host.js';
 export const REAL_TREE = { verdaccio: '6.8.0', eslint: '9.39.1' };
 const DAY = 86_400;
 const PASSPHRASE = 'throwaway benchmark key';
+// Managers hold back versions that were published today.
+const OPTIONS = { passphrase: () => PASSPHRASE, now: () => new Date(Date.now() - 3 * DAY * 1000) };
 
 /** Packages `made-0` to `made-<size>` in a tree: each depends on up to six later ones. */
 export function madeTree(size) {
@@ -28,9 +31,7 @@ export function madeTree(size) {
 async function make(dir, url, targets) {
   rmSync(dir, { recursive: true, force: true });
   mkdirSync(dir, { recursive: true });
-  // Managers hold back versions that were published today.
-  const options = { passphrase: () => PASSPHRASE, now: () => new Date(Date.now() - 3 * DAY * 1000) };
-  const publisher = await Publisher.init(dir, { ...options, url, expiry: { timestamp: 30 * DAY, snapshot: 30 * DAY } });
+  const publisher = await Publisher.init(dir, { ...OPTIONS, url, expiry: { timestamp: 30 * DAY, snapshot: 30 * DAY } });
   const specs = Object.entries(REAL_TREE).map((spec) => spec.join('@'));
   succeeded(
     await tufguard(['repo', 'mirror', ...specs, '--repo', dir], {
@@ -59,7 +60,21 @@ export async function openRepository(targets) {
   if (!existsSync(ready) || Date.now() - statSync(ready).mtimeMs > 7 * DAY * 1000)
     await make(dir, `http://127.0.0.1:${port}/`, targets);
   const host = await startHost(join(dir, 'public'), port);
-  return { ...host, repo: { root: () => readFileSync(join(dir, 'public/-/tuf/1.root.json')) } };
+  let publisher;
+  return {
+    ...host,
+    dir,
+    protect: (app) =>
+      app.protect({ url: host.url, repo: { root: () => readFileSync(join(dir, 'public/-/tuf/1.root.json')) } }),
+    /** Releases packages that no project uses, which changes the snapshot and two bins for each. */
+    async publishOthers(count) {
+      publisher ??= await Publisher.open(dir, OPTIONS);
+      await publisher.add(
+        Array.from({ length: count }, () => tarball({ name: `busy-${randomUUID()}`, version: '1.0.0' })),
+      );
+      await publisher.publish();
+    },
+  };
 }
 
 /** One project twice, plain and protected, each with a user of its own. */
@@ -72,5 +87,7 @@ export async function projectPair(id, repository, manifest) {
     if (id === 'yarn4') app.edit('.yarnrc.yml', (text) => text.replace('enableScripts: true', 'enableScripts: false'));
     return app;
   };
-  return [create(), await create().protect(repository)];
+  const apps = [create(), create()];
+  await repository.protect(apps[1]);
+  return apps;
 }

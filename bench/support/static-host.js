@@ -34,7 +34,7 @@ function serve(dir, port) {
   };
   const answer = (request, response) => {
     const path = join('/', decodeURIComponent(request.url));
-    if (!files.has(path)) files.set(path, load(path));
+    if (!files.has(path) || path.endsWith('/timestamp.json')) files.set(path, load(path));
     const { body, etag, gzip } = files.get(path) ?? {};
     if (!body) return response.writeHead(404).end();
     if (request.headers['if-none-match'] === etag) return response.writeHead(304, { etag }).end();
