@@ -6,9 +6,10 @@ import { type Dict, dict, own } from '../../base/data.js';
 import { TufguardError } from '../../base/errors.js';
 import { registrySpec } from '../../base/npm/names.js';
 import { dependenciesOf, type Dependency, hasBundle } from '../../base/npm/packument.js';
+import { parsePatchSpec } from '../../base/npm/patch-spec.js';
 import { isSameSource } from '../../base/npm/sources.js';
 import { redact } from '../../base/urls.js';
-import type { LockEdge } from '../../lockfiles/lock.js';
+import type { LockEdge, LockEntry } from '../../lockfiles/lock.js';
 import { ADDED_BY_MANAGERS } from './compat-table.js';
 import type { PackageId } from './source.js';
 
@@ -25,10 +26,16 @@ export function specsOf(owner: string, manifest: Dict | undefined, name: string)
   return [...dependenciesOf(manifest).filter((other) => other.name === name), ...(isImplied ? [ANY] : [])];
 }
 
+/** A spec without Yarn's patches, and without the prefix that the lockfile gives the package's registry. */
+export function plainSpec(spec: string, { prefix }: Pick<LockEntry, 'prefix'>): string {
+  const isNamed = prefix !== undefined && spec.startsWith(`${prefix}:`);
+  return isNamed ? `npm${spec.slice(prefix.length)}` : parsePatchSpec(spec, '.', '.').spec;
+}
+
 /** Whether a spec allows the package that an edge leads to, and with `ranges` its version too. */
 export function allowsEdge({ spec, optional }: Spec, name: string, edge: LockEdge, ranges: boolean): boolean {
   if (!edge) return true;
-  const wanted = askedOfRegistry(name, spec);
+  const wanted = askedOfRegistry(name, plainSpec(spec, edge));
   if (wanted?.name !== edge.name) return false;
   // A tag has no range, and managers only warn when a peer is out of its range.
   return (

@@ -8,8 +8,9 @@ import { type Lock, type LockEdge, type LockEntry, unreadableLock } from '../../
 import { strongestSri, toSri } from '../../tuf/hashes.js';
 import type { SignedArchive } from '../signing.js';
 import { signerOf } from '../verified-file.js';
-import { allowsEdge, specsOf, wrongEdge } from './edges.js';
+import { allowsEdge, plainSpec, specsOf, wrongEdge } from './edges.js';
 import type { FetchGate } from './fetch-gate.js';
+import { checkPatches } from './lock-patches.js';
 import type { Declaration } from './manifests.js';
 
 export interface LockProblem {
@@ -75,12 +76,20 @@ class LockCheck {
     );
     if (await this.#isBundled(entry)) return;
     await this.#checkSpecs(entry);
+    if (entry.patches?.length) {
+      const declared = [...this.#gate.declarations(), ...(this.#options.adding ?? [])];
+      await checkPatches(this.#lock, entry, declared, (id) => this.#manifestOf(id));
+    }
 
     if (url !== undefined && !(await this.#isRegistryArchive(entry, url))) {
       const locked = { url, dir: this.#lock.dir };
       for (const alias of guarded) {
         if (guard.policy.ruling(alias).action === 'allow') continue;
-        await this.#needDeclared(alias, redact(url), ({ spec, dir }) => isSameSource(locked, spec, dir));
+        await this.#needDeclared(alias, redact(url), ({ spec, dir }) =>
+          spec.startsWith(`${entry.prefix ?? ' '}:`)
+            ? registrySpec(alias, plainSpec(spec, entry))?.name === name
+            : isSameSource(locked, plainSpec(spec, entry), dir),
+        );
       }
       // The project's own files are as trusted as its configuration.
       if (localPath(url, this.#lock.dir) !== undefined) return;
@@ -93,7 +102,11 @@ class LockCheck {
     if (!target) {
       // An alias must not put an unverified package where a protected one belongs.
       for (const alias of guarded.filter((other) => other !== name || !router.route(name).repository)) {
-        await this.#needDeclared(alias, `${name}@${version}`, ({ spec }) => registrySpec(alias, spec)?.name === name);
+        await this.#needDeclared(
+          alias,
+          `${name}@${version}`,
+          ({ spec }) => registrySpec(alias, plainSpec(spec, entry))?.name === name,
+        );
       }
       return;
     }
@@ -110,12 +123,12 @@ class LockCheck {
   /** Where npm's signature is all it takes, anyone's package is signed. It must not stand in for one that the project asks for. */
   async #checkAliases({ name, version, aliases = [name] }: LockEntry): Promise<void> {
     for (const alias of aliases) {
-      const asked = this.#declared(alias).map(({ spec }) => registrySpec(alias, spec)?.name ?? alias);
+      const asked = this.#declared(alias).map(({ spec }) => registrySpec(alias, plainSpec(spec, entry))?.name ?? alias);
       if (asked.every((real) => real === name)) continue;
       await this.#needDeclared(
         alias,
         `${name}@${version}`,
-        ({ spec }) => (registrySpec(alias, spec)?.name ?? alias) === name,
+        ({ spec }) => (registrySpec(alias, plainSpec(spec, entry))?.name ?? alias) === name,
       );
     }
   }
