@@ -90,7 +90,7 @@ await bundle({
   // fdir passes this to createRequire, which takes a path too.
   define: { ...define, 'import.meta.url': '__filename', SIGSTORE_DIGEST: JSON.stringify(verifierDigest) },
   banner: {
-    js: `// tufguard ${version}. Generated: "tufguard protect --update" renews it. Licences: see LICENSES.txt.`,
+    js: `/* eslint-disable */ // tufguard ${version}. Generated: "tufguard protect --update" renews it. Licences: see LICENSES.txt.`,
   },
 });
 cpSync('src/managers/composer/php', 'dist/hook/composer', { recursive: true });

@@ -26,7 +26,7 @@ export function setToolSettings(edits: Edits, dir: string, present: boolean): vo
 
 /** The files beside the manifest and the lockfile that route names, hold policy or load a hook. */
 const CONFIG_FILES: Record<ManagerName, string[]> = {
-  npm: ['.npmrc', '.npm-extension.cjs'],
+  npm: ['.npmrc', '.npm-extension.mjs', '.npm-extension.cjs'],
   pnpm: ['.npmrc', 'pnpm-workspace.yaml', '.pnpmfile.cjs', '.pnpmfile.mjs'],
   yarn: ['.npmrc', '.yarnrc', '.yarnrc.yml'],
   bun: ['.npmrc', 'bunfig.toml'],

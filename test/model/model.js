@@ -127,7 +127,7 @@ class Model {
     const { app, bare } = this;
     const hooked = CONFIG.filter((file) => app.has(file)).map((file) => [file, app.read(file)]);
     const { dependencies } = JSON.parse(app.read('package.json'));
-    app.remove('.pki', '.pnpmfile.cjs', '.npm-extension.cjs', ...hooked.map(([file]) => file));
+    app.remove('.pki', '.pnpmfile.cjs', '.npm-extension.mjs', ...hooked.map(([file]) => file));
     for (const file of CONFIG.filter((name) => bare.has(name))) app.write({ [file]: bare.read(file) });
     app.editJson('package.json', (json) => Object.assign(json, { dependencies }));
     await app.plain();
