@@ -77,7 +77,7 @@ await bundle({
 chmodSync('dist/cli/main.js', 0o755);
 
 // A hook loads Sigstore's verifier from a file of its own, which only projects with a provenance rule commit.
-const asHook = { outExtension: { '.js': '.cjs' }, format: 'cjs' };
+const asHook = { outExtension: { '.js': '.cjs' }, format: 'cjs', banner: { js: '/* eslint-disable */' } };
 await bundle({ ...asHook, entryPoints: ['src/guard/npm/provenance/sigstore.ts'], outdir: 'dist/hook/provenance' });
 const verifierDigest = createHash('sha256').update(readFileSync('dist/hook/provenance/sigstore.cjs')).digest('hex');
 const loadInHook = replacing(/^\.\/load-sigstore\.js$/, 'src/guard/npm/provenance/load-in-hook.ts');

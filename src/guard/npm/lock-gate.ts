@@ -1,6 +1,6 @@
 import { type Dict, dict, memo, optionalString } from '../../base/data.js';
 import { asTufguardError, TufguardError } from '../../base/errors.js';
-import { isName, isVersion, plainUrl, registrySpec } from '../../base/npm/names.js';
+import { isName, isOnSomeRegistry, isVersion, plainUrl, registrySpec } from '../../base/npm/names.js';
 import { dependenciesOf, hasBundle } from '../../base/npm/packument.js';
 import { isSameSource, localPath } from '../../base/npm/sources.js';
 import { redact } from '../../base/urls.js';
@@ -30,6 +30,7 @@ export interface LockOptions {
 /** One folder of node_modules, or of a scope in it. */
 const FOLDER = /^(@[^\\/]+\/)?(?!\.\.?$)[^\\/]+$/;
 const RESTORE = 'Find out who changed the lockfile. Restore it, or delete the entry and install again.';
+const MOVE = 'The digest is the signed one. Run "tufguard protect --update", which moves such URLs to the registry.';
 
 /** Holds every entry of one lockfile against signed metadata. */
 class LockCheck {
@@ -85,10 +86,14 @@ class LockCheck {
       const locked = { url, dir: this.#lock.dir };
       for (const alias of guarded) {
         if (guard.policy.ruling(alias).action === 'allow') continue;
-        await this.#needDeclared(alias, redact(url), ({ spec, dir }) =>
-          spec.startsWith(`${entry.prefix ?? ' '}:`)
-            ? registrySpec(alias, plainSpec(spec, entry))?.name === name
-            : isSameSource(locked, plainSpec(spec, entry), dir),
+        await this.#needDeclared(
+          alias,
+          redact(url),
+          ({ spec, dir }) =>
+            spec.startsWith(`${entry.prefix ?? ' '}:`)
+              ? registrySpec(alias, plainSpec(spec, entry))?.name === name
+              : isSameSource(locked, plainSpec(spec, entry), dir),
+          entry,
         );
       }
       // The project's own files are as trusted as its configuration.
@@ -209,11 +214,20 @@ class LockCheck {
     return listed !== undefined && [listed, listed.replace(registry, home)].map(plainUrl).includes(plainUrl(url));
   }
 
+  /** Whether the entry is the signed archive on another registry, as after a merge from before `protect`. */
+  async #isOnlyMoved(entry: LockEntry): Promise<boolean> {
+    if (!isOnSomeRegistry(entry.name, entry.version, entry.url ?? '')) return false;
+    const signing = this.#gate.router.route(entry.name).source?.signing(entry);
+    const target = await signing?.archive().catch(() => undefined);
+    return target !== undefined && entry.integrity === strongestSri(target.hashes);
+  }
+
   /** Throws unless the project, or the signed index of a package that depends on `name`, asks for this source. */
   async #needDeclared(
     name: string,
     source: string,
     asks: (by: { spec: string; dir: string }) => boolean,
+    entry?: LockEntry,
   ): Promise<void> {
     if (this.#declared(name).some(asks)) return;
     for (const parent of this.#lock.entries.filter(({ edges }) => edges?.has(name))) {
@@ -225,7 +239,7 @@ class LockCheck {
       details: [
         `That name belongs to ${this.#gate.router.route(name).home}, and no manifest or signed index asks for this source.`,
       ],
-      hint: RESTORE,
+      hint: entry && (await this.#isOnlyMoved(entry)) ? MOVE : RESTORE,
     });
   }
 
@@ -245,7 +259,7 @@ class LockCheck {
       `${this.#lock.file} does not lock ${id} to the archive that ${signerOf(target)} signed.`,
       {
         details: [`signed ${strongestSri(target.hashes)}`, `locked ${locked.join(' ') || 'no integrity'}`],
-        hint: RESTORE,
+        hint: locked.length > 0 ? RESTORE : 'Delete the entry and install again, so that the manager records a digest.',
       },
     );
   }

@@ -4,7 +4,7 @@ import { dirname, join, relative, resolve } from 'node:path';
 import { globSync } from 'tinyglobby';
 import { dict, optionalString } from '../../base/data.js';
 import { TufguardError } from '../../base/errors.js';
-import { decodeText, readData, readText } from '../../base/text.js';
+import { decodeAsManagers, readData, readText } from '../../base/text.js';
 import { setCopyGuard } from '../../install/copy-guard.js';
 import { needVersion } from '../../install/programs.js';
 import { readNpmrcFile } from '../../net/npmrc.js';
@@ -23,7 +23,7 @@ const FINISH = `node -e "process.env.${PNPM_PID}&&require('./${HOOK_DIR}/pnpm.cj
 
 function textOf(edits: Edits, file: string): string | undefined {
   const bytes = edits.read(file);
-  return bytes && decodeText(bytes, file).replaceAll('\r\n', '\n');
+  return bytes && decodeAsManagers(bytes).replaceAll('\r\n', '\n');
 }
 
 /** The pnpm that `packageManager` names, as 10.05 for 10.5. */

@@ -100,6 +100,7 @@ export function yarnSettings(dir: string, yarnrc: Dict = readEffective(dir)): Ma
   };
   const committed = readYarnrc(dir);
   return {
+    offlineSwitch: 'set YARN_ENABLE_NETWORK=0',
     // A scope that the project lists without a registry is not routed by the project.
     routing: {
       committed: Object.fromEntries(Object.entries(registriesOf(committed, '')).filter(([, url]) => url)),
