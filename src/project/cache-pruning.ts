@@ -16,7 +16,7 @@ export const KEPT_DAYS: Readonly<Record<string, number>> = {
   pinned: Infinity,
   targets: 30,
   ...Object.fromEntries(
-    'contents trees receipts signatures provenance versions script-shims pnpm yarn bun deno'
+    'contents trees receipts signatures provenance versions script-shims npm pnpm yarn bun deno'
       .split(' ')
       .map((folder) => [folder, 90]),
   ),

@@ -1,12 +1,23 @@
 /** The entry point of guard.cjs, the bundle that projects commit. Each job loads only its own code. */
+import { own } from '../base/data.js';
 import { tuneForShortRun } from '../base/engine.js';
 import { asTufguardError, TufguardError } from '../base/errors.js';
 import { printError } from '../base/terminal.js';
 import type { Session } from '../managers/yarn/gates.js';
 import { wrap, wrapIfProtected, WRAPPED } from './wrap.js';
 
+const NPM_ROLES = {
+  'inside-npm': 'wrapper',
+  'preparing-npm': 'preparing',
+  'resuming-npm': 'resuming',
+  'repairing-npm': 'repairing',
+} as const;
+
 async function dispatch([job = '', ...args]: readonly string[]): Promise<number | void> {
-  if (job === 'inside-npm') return (await import('../managers/npm/hook.js')).runInsideNpm(args[0] ?? '', args.slice(1));
+  const role = own(NPM_ROLES, job);
+  if (role)
+    return (await import('../managers/npm/hook.js')).runInsideNpm(args[0] ?? '', args.slice(1), __filename, role);
+  if (job === 'npm-extension') return (await import('../managers/npm/take-over.js')).takeOver(__filename);
   if (job === 'shim') return wrapIfProtected(args[0] ?? '', args.slice(1), __filename);
   if (job === 'pnpm-gateway') return (await import('../managers/pnpm/gates.js')).runPnpmGateway();
   if (job === 'composer') {

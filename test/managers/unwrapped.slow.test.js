@@ -2,10 +2,9 @@
 import assert from 'node:assert/strict';
 import { existsSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
-import { describe, test } from 'node:test';
+import { test } from 'node:test';
 import { succeeded, tempDir, writeFiles } from '../support/process.js';
 import { archivePath } from '../support/registry.js';
-import { integrityOf } from '../support/tarball.js';
 import { App, managerIds, World } from '../support/world.js';
 
 const LEAF = '@acme/leaf';
@@ -16,75 +15,7 @@ function assertToldWhatToRun(result, command) {
   assert.ok(result.output.includes(`tufguard ${command} install`), result.output);
 }
 
-for (const id of managerIds('npm12')) {
-  describe(`plain ${id}`, () => {
-    test('install and ci are verified before anything is unpacked', async (t) => {
-      const world = await World.start(t, id);
-      world.addEvilLeaf('1.0.1', { signed: false });
-      const app = await world.app();
-      world.assertInstalled(app, await app.plain());
-      const clone = app.clone();
-      world.assertInstalled(clone, await clone.plain(['ci']));
-
-      const edited = app.clone();
-      edited.edit('package-lock.json', (text) =>
-        text.replace(integrityOf(world.registry.bytes(LEAF, '1.0.0')), integrityOf(world.evilArchive())),
-      );
-      world.registry.replace(LEAF, '1.0.0', world.evilArchive());
-      world.assertRefused(edited, await edited.plain(['ci']), 'LOCK_MISMATCH');
-      for (const command of ['install', 'ci']) {
-        const victim = app.clone();
-        world.assertRefused(victim, await victim.plain([command]), 'ARCHIVE_MISMATCH');
-      }
-      assertToldWhatToRun(await app.clone().plain(['install', '--no-package-lock']), 'npm');
-    });
-
-    test('install <package>, and any install of a library, is checked after it unpacks', async (t) => {
-      const world = await World.start(t, id);
-      const files = { '.npmrc': `registry=${world.registry.url}\naudit=false\nupdate-notifier=false\n` };
-      const [app, library] = await Promise.all([
-        world.app({ dependencies: {} }, { files }),
-        world.app(LIBRARY, { files }),
-      ]);
-      const victims = [app.clone(), library.clone()];
-      succeeded(await app.plain(['install', LEAF]));
-      succeeded(await library.plain());
-      world.registry.replace(LEAF, '1.0.0', world.evilArchive());
-      world.assertRefused(victims[0], await victims[0].plain(['install', LEAF]), 'LOCK_MISMATCH');
-      world.assertRefused(victims[1], await victims[1].plain(), 'LOCK_MISMATCH');
-    });
-  });
-}
-
-for (const id of managerIds('npm11')) {
-  test(`plain ${id} fails and says what to run, though only after scripts have run`, async (t) => {
-    const world = await World.start(t, id);
-    const app = await world.app();
-    world.registry.replace(LEAF, '1.0.0', world.evilArchive());
-    assertToldWhatToRun(await app.plain(), 'npm');
-    assert.deepEqual(app.evilFiles(), []);
-    assert.ok(world.scriptRan('evil'));
-    assertToldWhatToRun(await app.plain(['install', 'top']), 'npm');
-    succeeded(await app.plain(['install', '--ignore-scripts']));
-    assert.equal(app.evilFiles().length, 1, 'with --ignore-scripts nothing is checked');
-  });
-}
-
-for (const id of managerIds('npm11', 'npm12')) {
-  test(`${id}: --strict refuses a plain install before any archive, and leaves the wrapper and scripts alone`, async (t) => {
-    const world = await World.start(t, id);
-    const app = await world
-      .unprotectedApp({ engines: { npm: '>=11' }, scripts: { hello: 'echo hello' } })
-      .protect(world.registry, '--strict');
-    for (const args of [['install'], ['install', 'top', '--ignore-scripts']])
-      assertToldWhatToRun(await app.plain(args), 'npm');
-    assert.ok(!world.registry.host.requests.some(({ path }) => path.endsWith('.tgz')));
-    const result = await app.run();
-    world.assertInstalled(app, result);
-    assert.doesNotMatch(result.output, /EBADENGINE/);
-    succeeded(await app.plain(['run', 'hello']));
-  });
-
+for (const id of managerIds('npm10', 'npm11', 'npm12')) {
   test(`${id}: npx runs verified packages only, also from its cache`, async (t) => {
     const world = await World.start(t, id);
     const add = (text) =>

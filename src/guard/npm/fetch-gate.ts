@@ -1,4 +1,5 @@
 import { createHash } from 'node:crypto';
+import { createReadStream } from 'node:fs';
 import { type Dict, dict, inBackground, memo, optionalString, own } from '../../base/data.js';
 import { undefinedIfMissing } from '../../base/errors.js';
 import { LIMITS } from '../../base/limits.js';
@@ -9,7 +10,7 @@ import type { Guard } from '../guard.js';
 import { downloadVerified } from '../repository.js';
 import type { Provenance, SignedArchive } from '../signing.js';
 import { type Contents, tarballContents } from '../tree/contents.js';
-import { Spool } from '../verified-file.js';
+import { Spool, verifyStream } from '../verified-file.js';
 import { checkIndexEntry } from './edges.js';
 import { KeptArchives } from './kept-archives.js';
 import { liveIndex } from './live-index.js';
@@ -27,6 +28,8 @@ export class FetchGate {
   readonly router: Router;
   /** The directory of the manifests and lockfile that are being installed. */
   readonly dir: string;
+  /** Where the manager may have an archive with these digests already. It is verified like a download. */
+  cachedAt: ((hashes: SignedArchive['hashes']) => string | undefined) | undefined;
   readonly #signed = new Map<string, Promise<Packument | undefined>>();
   readonly #upstream = new Map<string, Promise<Packument | undefined>>();
   /** Archive URLs that are not at the usual path, from indexes that were served or lockfiles that passed. */
@@ -162,7 +165,10 @@ export class FetchGate {
     return (await this.guard.contents.of(target.hashes, read)).manifest;
   }
 
-  #download({ name, version }: PackageId, target: SignedArchive): Promise<Spool> {
+  async #download({ name, version }: PackageId, target: SignedArchive): Promise<Spool> {
+    const file = this.cachedAt?.(target.hashes);
+    const cached = file && (await verifyStream(createReadStream(file), target, 'archive', file).catch(() => undefined));
+    if (cached) return cached;
     const { registry } = this.router.route(name);
     const download = (url: string): Promise<Spool> =>
       downloadVerified(this.guard.http, url, target, 'archive', registry);

@@ -1,182 +1,248 @@
 /**
- * Both gates inside npm. No proxy or registry setting is involved, so no flag, variable or cache can route around
- * them: indexes come from the fetch gate, the tree that npm is about to build passes the lock gate, and an archive is
- * unpacked only under its signed digest.
+ * The gates inside npm. No proxy or registry setting is involved, so no flag, variable or cache can route around them,
+ * and no command is taken on trust: whichever one builds a tree, unpacks an archive or runs dependencies' scripts meets
+ * them there. Indexes come from the fetch gate, the tree that npm is about to build passes the lock gate, and an
+ * archive is unpacked only under its signed digest.
  */
 import { rmSync } from 'node:fs';
 import { join, relative, sep } from 'node:path';
 import { dict, memo, optionalString } from '../../base/data.js';
 import type { TufguardError } from '../../base/errors.js';
-import { isVersion, splitSpec } from '../../base/npm/names.js';
+import { archiveTarget, isVersion, splitSpec } from '../../base/npm/names.js';
 import type { PackageId } from '../../guard/npm/fetch-gate.js';
 import { findLockProblems } from '../../guard/npm/lock-gate.js';
 import { needHookPoint } from '../../install/programs.js';
 import type { RegistryInstall } from '../../install/registry-install.js';
 import type { LockEntry } from '../../lockfiles/lock.js';
-import { refuseForeignFields, sourceOf } from '../../lockfiles/npm.js';
+import { readNpmLocks, refuseForeignFields } from '../../lockfiles/npm.js';
 import { strongestSri } from '../../tuf/hashes.js';
-import type { Arborist, Cacache, Npm, Pacote, TreeNode } from './internals.js';
+import type { Arborist, ArboristClass, Cacache, Npm, Pacote, TreeNode } from './internals.js';
+import { entriesOf, entryOf } from './tree-entries.js';
 
-/** Set when this npm only prepares the lockfile and the cache for a plain npm 12 that is waiting. */
-export const PREPARING = 'TUFGUARD_PREPARING';
+/** These pick a package without building a tree. Elsewhere an index that is read outside a build is the live one. */
+const PICKING = new Set(['cache', 'diff', 'exec', 'init', 'outdated', 'pack', 'patch']);
 
-/** npm prints a line for an error without a stack, and we have printed the refusal already. */
-function forNpm(error: TufguardError): Error {
-  return Object.assign(new Error(`tufguard refused ${error.subject ?? 'this install'}`), {
-    code: `TUFGUARD_${error.code}`,
-  });
-}
+export class NpmGates {
+  /** Opened when npm first does something that needs it. A command that never does works offline. */
+  install: RegistryInstall | undefined;
+  /** Whether npm wrote the project's node_modules, or ran scripts in it. */
+  touchedTree = false;
+  /** npm forgives any failure of an optional dependency. A refusal must stop the install all the same. */
+  refusal: Error | undefined;
+  readonly #npm: Npm;
+  readonly #require: NodeJS.Require;
+  readonly #opener: () => RegistryInstall;
+  readonly #preparing: boolean;
+  #builds = 0;
+  readonly #trees = new Set<TreeNode>();
+  readonly #locked = new Map<TreeNode, LockEntry>();
+  readonly #stored = new Map<string, Promise<void>>();
 
-function entryOf(node: TreeNode): LockEntry {
-  const name = node.packageName ?? node.name;
-  const locked = { name, version: node.version, resolved: node.resolved ?? undefined };
-  const url = node.isLink ? `link:${node.realpath}` : sourceOf(locked, node.location, 'package-lock.json').url;
-  const edges = new Map([...node.edgesOut.keys()].map((dependency) => [dependency, undefined]));
-  return { name, version: node.version, aliases: [node.name], url, integrity: node.integrity?.toString(), edges };
-}
+  /** With `preparing`, this npm only settles the lockfile and fills the cache, for a plain npm that is waiting. */
+  constructor(npm: Npm, require: NodeJS.Require, open: () => RegistryInstall, preparing: boolean) {
+    this.#npm = npm;
+    this.#require = require;
+    this.#opener = open;
+    this.#preparing = preparing;
+  }
 
-function entriesOf(tree: TreeNode): Map<TreeNode, LockEntry> {
-  // A failed optional dependency stays in the tree as an empty node, which npm does not install.
-  const nodes = [...tree.inventory.values()].filter(
-    (node) => !node.isTop && !node.inDepBundle && (node.resolved ?? node.version),
-  );
-  return new Map(nodes.map((node) => [node, entryOf(node)]));
-}
+  #open(): RegistryInstall {
+    return (this.install ??= this.#opener());
+  }
 
-export function attachGates(npm: Npm, require: NodeJS.Require, install: RegistryInstall): void {
-  const { gate } = install;
-  const pacote = require('pacote') as Pacote;
-  const cacache = require('cacache') as Cacache;
-  const Arborist = require('@npmcli/arborist') as { new (options: unknown): Arborist; prototype: Arborist };
-  const arborist = Arborist.prototype;
-  const fetcher = pacote.RegistryFetcher.prototype;
-  const { buildIdealTree, loadActual, loadVirtual, rebuild } = arborist;
-  const { extract } = pacote;
-  const { packument } = fetcher;
-  for (const [name, point] of Object.entries({ buildIdealTree, loadActual, loadVirtual, rebuild, extract, packument }))
-    needHookPoint('npm', name, point);
+  /** npm prints a line for an error without a stack, and we have printed the refusal already. */
+  #step<T>(work: (install: RegistryInstall) => Promise<T> | T): Promise<T> {
+    const forNpm = ({ subject = 'this install', code }: TufguardError): Error =>
+      (this.refusal ??= Object.assign(new Error(`tufguard refused ${subject}`), { code: `TUFGUARD_${code}` }));
+    const install = this.#open();
+    return install.step(() => work(install), forNpm);
+  }
 
-  // npm forgives any failure of an optional dependency. A refusal must stop the install all the same.
-  let refusal: Error | undefined;
-  const guarded = <T>(work: Promise<T>): Promise<T> =>
-    install.step(
-      () => work,
-      (error) => (refusal ??= forNpm(error)),
+  async #building<T>(work: () => Promise<T>): Promise<T> {
+    this.#builds++;
+    return work().finally(() => this.#builds--);
+  }
+
+  attachToPacote(pacote: Pacote): void {
+    const fetcher = pacote.RegistryFetcher.prototype;
+    const { extract } = pacote;
+    const { packument } = fetcher;
+    for (const [name, point] of Object.entries({ extract, packument })) needHookPoint('npm', name, point);
+
+    const indexes = new Map<string, Promise<unknown>>();
+    const signedIndex = (name: string): Promise<unknown> | undefined => {
+      if (this.#builds === 0 && !PICKING.has(this.#npm.command ?? '')) return undefined;
+      if (!this.#open().gate.handles(name)) return undefined;
+      return memo(indexes, name, async () => {
+        const index = await this.#step(({ gate }) => gate.index(name));
+        // A copy, since npm changes what it is given.
+        if (index) return structuredClone(index);
+        throw Object.assign(new Error(`${name} is not in the signed metadata`), { code: 'E404', statusCode: 404 });
+      });
+    };
+    fetcher.packument = function () {
+      return signedIndex(this.spec.name) ?? packument.call(this);
+    };
+
+    pacote.extract = async (spec, destination, options) => {
+      const url = optionalString(options.resolved) ?? /https?:.*/.exec(spec)?.[0];
+      const signed = await this.#step(() => this.#storeFor(destination, url));
+      if (!signed || this.#open().guard.level === 'audit') return extract(spec, destination, options);
+      // With both a URL and a digest, pacote reads its cache first.
+      return extract(spec, destination, { ...options, ...signed, preferOnline: false });
+    };
+  }
+
+  attachToArborist(Class: ArboristClass): void {
+    const { prototype } = Class;
+    const { buildIdealTree, loadActual, loadVirtual, rebuild, reify } = prototype;
+    for (const [name, point] of Object.entries({ buildIdealTree, loadActual, loadVirtual, rebuild, reify }))
+      needHookPoint('npm', name, point);
+    const around = <Name extends 'buildIdealTree' | 'loadActual' | 'loadVirtual' | 'rebuild' | 'reify'>(
+      name: Name,
+      hook: (arborist: Arborist, ...args: Parameters<Arborist[Name]>) => ReturnType<Arborist[Name]>,
+    ): void => {
+      prototype[name] = function (this: Arborist, ...args: Parameters<Arborist[Name]>) {
+        return hook(this, ...args);
+      } as unknown as Arborist[Name];
+    };
+
+    around('loadVirtual', async (arborist, options) => {
+      const tree = await loadVirtual.call(arborist, options);
+      const check = (): Promise<void> =>
+        Promise.resolve(refuseForeignFields(dict(tree.meta?.data?.packages), 'package-lock.json'));
+      if (this.#builds > 0) await this.#step(({ guard }) => guard.enforce('this install', check, () => undefined));
+      return tree;
+    });
+
+    around('buildIdealTree', async (arborist, options) => {
+      if (arborist.idealTree && this.#trees.has(arborist.idealTree)) return arborist.idealTree;
+      const adding = (options?.add ?? []).map((spec) => splitSpec(String(spec)));
+      this.#open().expect(adding.map(([name, range = 'latest']) => `${name}@${range}`));
+      const tree = await this.#building(() => buildIdealTree.call(arborist, options));
+      if (this.refusal) throw this.refusal;
+      try {
+        await this.#step((install) => this.#lockGate(install, arborist, tree, adding.length > 0));
+      } catch (error) {
+        // `ci` gets here before it clears the old tree, which may hold what was just refused.
+        if (this.#npm.command === 'ci' && !arborist.options.dryRun)
+          await this.#open()
+            .prepare()
+            .catch(() => undefined);
+        throw error;
+      }
+      return tree;
+    });
+
+    around('reify', (arborist, options) =>
+      this.#building(async () => {
+        const { dryRun, packageLockOnly } = arborist.options;
+        if (this.#isProject(arborist) && (this.#preparing || !(dryRun || packageLockOnly))) {
+          await this.#step((install) => install.prepare());
+          this.touchedTree = !this.#preparing;
+        }
+        return reify.call(arborist, options);
+      }),
     );
 
-  const indexes = new Map<string, Promise<unknown>>();
-  fetcher.packument = async function () {
-    const { name } = this.spec;
-    if (!gate.handles(name)) return packument.call(this);
-    // A copy, since npm changes what it is given.
-    const index = await memo(indexes, name, async () => structuredClone(await guarded(gate.index(name))));
-    if (index) return index;
-    throw Object.assign(new Error(`${name} is not in the signed metadata`), { code: 'E404', statusCode: 404 });
-  };
+    around('rebuild', async (arborist, options) => {
+      if (this.refusal) throw this.refusal;
+      if (this.#builds === 0 && this.#isProject(arborist)) {
+        // It runs the scripts of whatever is installed, so that is judged first.
+        await this.#step(async (install) => {
+          await install.lockGate(readNpmLocks(install.gate.dir));
+          await install.prepare({ reinstalls: false });
+        });
+        this.touchedTree = true;
+      }
+      return rebuild.call(arborist, options);
+    });
 
-  arborist.loadVirtual = async function (options) {
-    const tree = await loadVirtual.call(this, options);
-    const check = (): Promise<void> =>
-      Promise.resolve(refuseForeignFields(dict(tree.meta?.data?.packages), 'package-lock.json'));
-    await guarded(gate.guard.enforce('this install', check, () => undefined));
-    return tree;
-  };
+    around('loadActual', async (arborist, options) => {
+      const { flatOptions } = this.#npm;
+      const { path } = arborist;
+      if (this.#builds === 0 && path.startsWith(String(flatOptions.npxCache))) {
+        // Another instance, since each keeps the first tree that it loads.
+        await this.#dropIfBad(await loadActual.call(new Class({ ...flatOptions, path }), options));
+      }
+      return loadActual.call(arborist, options);
+    });
+  }
 
-  const trees = new Set<TreeNode>();
-  const locked = new Map<TreeNode, LockEntry>();
-  arborist.buildIdealTree = async function (options) {
-    install.expect(
-      (options?.add ?? []).map((spec) => splitSpec(String(spec))).map(([name, range = 'latest']) => `${name}@${range}`),
-    );
-    const result = await buildIdealTree.call(this, options);
-    if (refusal) throw refusal;
-    const tree = this.idealTree.target;
-    const entries = entriesOf(this.idealTree);
-    const requested = [...tree.edgesOut.values(), ...(options?.add?.length ? this.explicitRequests : [])];
-    const adding = requested.map(({ name, spec, from }) => ({ name, spec, dir: (from ?? tree).path }));
-    gate.guard.report.recount();
-    await guarded(
-      install.lockGate([{ file: 'package-lock.json', dir: tree.path, entries: [...entries.values()] }], { adding }),
-    );
-    trees.add(this.idealTree);
-    for (const [node, entry] of entries) locked.set(node, entry);
-    if (process.env[PREPARING]) {
-      const omitted = new Set([npm.flatOptions.omit].flat());
-      const needed = [...this.idealTree.inventory.values()].filter(
-        (node) => !node.inert && !node.shouldOmit?.(omitted),
+  /** As against the global folder or npx's cache. */
+  #isProject({ path, options }: Arborist): boolean {
+    return !options.global && relative(path, this.#npm.localPrefix) === '';
+  }
+
+  async #lockGate(install: RegistryInstall, arborist: Arborist, ideal: TreeNode, isAdding: boolean): Promise<void> {
+    const { path: dir, edgesOut } = ideal.target;
+    const entries = await entriesOf(install.gate, ideal);
+    const requested = [...edgesOut.values(), ...(isAdding ? arborist.explicitRequests : [])];
+    const adding = requested.map(({ name, spec, from }) => ({ name, spec, dir: from?.path ?? dir }));
+    install.guard.report.recount();
+    await install.lockGate([{ file: 'package-lock.json', dir, entries: [...entries.values()] }], { adding });
+    this.#trees.add(ideal);
+    for (const [node, entry] of entries) this.#locked.set(node, entry);
+    if (!this.#preparing) return;
+    const omitted = new Set([this.#npm.flatOptions.omit].flat());
+    const needed = [...entries.keys()].filter((node) => !node.inert && !node.shouldOmit?.(omitted));
+    await Promise.all(needed.map((node) => this.#storeFor(node.path, node.resolved ?? undefined)));
+  }
+
+  /** npx runs what it finds in its cache without building a tree. What does not pass is dropped, and installed again. */
+  async #dropIfBad(tree: TreeNode): Promise<void> {
+    const { gate } = this.#open();
+    const passes = async (): Promise<boolean> => {
+      const lock = { file: 'the npx cache', dir: tree.path, entries: [...(await entriesOf(gate, tree)).values()] };
+      const adding = [...tree.edgesOut.values()].map(({ name, spec }) => ({ name, spec, dir: tree.path }));
+      // Without a digest, nothing says which bytes were unpacked.
+      return (
+        !lock.entries.some(({ unpinned }) => unpinned) && (await findLockProblems(gate, lock, { adding })).length === 0
       );
-      await Promise.all(
-        needed.flatMap((node) => (entries.has(node) ? verifiedDigest(node.path, node.resolved ?? undefined) : [])),
-      );
-    }
-    return result;
-  };
+    };
+    if (gate.guard.level === 'audit' || (await passes().catch(() => false))) return;
+    for (const name of ['node_modules', 'package-lock.json'])
+      rmSync(join(tree.path, name), { recursive: true, force: true });
+  }
 
-  // npx runs what it finds in its cache without building a tree. What does not pass is dropped, and installed again.
-  arborist.loadActual = async function (options) {
-    if (!this.path.startsWith(String(npm.flatOptions.npxCache))) return loadActual.call(this, options);
-    // Another instance, since each keeps the first tree that it loads.
-    const tree = await loadActual.call(new Arborist({ ...npm.flatOptions, path: this.path }), options);
-    const lock = { file: 'the npx cache', dir: tree.path, entries: [...entriesOf(tree).values()] };
-    const adding = [...tree.edgesOut.values()].map(({ name, spec }) => ({ name, spec, dir: tree.path }));
-    if (gate.guard.level !== 'audit' && (await findLockProblems(gate, lock, { adding })).length > 0) {
-      for (const name of ['node_modules', 'package-lock.json'])
-        rmSync(join(this.path, name), { recursive: true, force: true });
+  /** npm also unpacks what the lock gate did not see: a dependency's shrinkwrap, or a bundled package that is missing. */
+  async #entryAt(destination: string): Promise<LockEntry | undefined> {
+    for (const tree of [...this.#trees].reverse()) {
+      const node = tree.inventory.get(relative(tree.realpath, destination).replaceAll(sep, '/'));
+      if (!node) continue;
+      if (this.#locked.has(node)) return this.#locked.get(node);
+      const entry = entryOf(node);
+      const lock = { file: "npm's tree", dir: tree.path, entries: [entry, ...this.#locked.values()] };
+      await this.#open().lockGate([lock], { only: (other) => other === entry });
+      return entry;
     }
-    return loadActual.call(this, options);
-  };
+    return undefined;
+  }
 
-  const cache = String(npm.flatOptions.cache);
-  const stored = new Map<string, Promise<void>>();
-  /** Puts a verified archive into npm's cache, which is addressed by digest and checked on every read. */
-  async function store(id: PackageId): Promise<string | undefined> {
-    const target = await gate.guard.enforce(
-      `${id.name}@${id.version}`,
+  /** Puts the verified archive for a folder into npm's cache, which is addressed by digest and checked on every read. */
+  async #storeFor(destination: string, url?: string): Promise<{ integrity: string; resolved: string } | undefined> {
+    const { gate, guard } = this.#open();
+    // While it resolves, npm unpacks some archives to read what they bundle. Those have no entry yet.
+    const entry = await this.#entryAt(destination);
+    const fromUrl = url === undefined ? undefined : gate.identify(url);
+    const id: PackageId | undefined = entry && entry.url === undefined && isVersion(entry.version) ? entry : fromUrl;
+    if (!id || !gate.router.route(id.name).repository) return undefined;
+    const label = `${id.name}@${id.version}`;
+    const target = await guard.enforce(
+      label,
       () => gate.admit(id),
       () => undefined,
     );
     if (!target) return undefined;
     const integrity = strongestSri(target.hashes);
-    await memo(stored, integrity, async () => {
+    await memo(this.#stored, integrity, async () => {
+      const cacache = this.#require('cacache') as Cacache;
+      const cache = String(this.#npm.flatOptions.cache);
       if (await cacache.get.hasContent(cache, integrity)) return;
       const archive = await gate.archive(id);
-      const writer = cacache.put.stream(cache, `tufguard:${id.name}@${id.version}`, {
-        algorithms: [integrity.split('-')[0]],
-      });
+      const writer = cacache.put.stream(cache, `tufguard:${label}`, { algorithms: [integrity.split('-')[0]] });
       await archive.stream().pipe(writer).promise();
     });
-    return integrity;
+    return { integrity, resolved: url ?? gate.router.route(id.name).registry + archiveTarget(id.name, id.version) };
   }
-  /** npm also unpacks what the lock gate did not see: a dependency's shrinkwrap, or a bundled package that is missing. */
-  async function entryAt(destination: string): Promise<LockEntry | undefined> {
-    for (const tree of [...trees].reverse()) {
-      const node = tree.inventory.get(relative(tree.realpath, destination).replaceAll(sep, '/'));
-      if (!node) continue;
-      if (locked.has(node)) return locked.get(node);
-      const entry = entryOf(node);
-      const lock = { file: "npm's tree", dir: tree.path, entries: [entry, ...locked.values()] };
-      await guarded(install.lockGate([lock], { only: (other) => other === entry }));
-      return entry;
-    }
-    return undefined;
-  }
-  async function verifiedDigest(destination: string, url: string | undefined): Promise<string | undefined> {
-    // While it resolves, npm unpacks some archives to read what they bundle. Those have no entry yet.
-    const entry = await entryAt(destination);
-    const fromUrl = url === undefined ? undefined : gate.identify(url);
-    const id = entry && entry.url === undefined && isVersion(entry.version) ? entry : fromUrl;
-    return id && gate.router.route(id.name).repository ? guarded(store(id)) : undefined;
-  }
-  pacote.extract = async (spec, destination, options) => {
-    const integrity = await verifiedDigest(
-      destination,
-      optionalString(options.resolved) ?? /https?:.*/.exec(spec)?.[0],
-    );
-    if (integrity === undefined || gate.guard.level === 'audit') return extract(spec, destination, options);
-    return extract(spec, destination, { ...options, integrity, preferOnline: false });
-  };
-
-  arborist.rebuild = function (options) {
-    return refusal ? Promise.reject(refusal) : rebuild.call(this, options);
-  };
 }

@@ -1,4 +1,4 @@
-/** Runs npm in this process, with the gates attached for any command that may install. */
+/** Runs npm in this process, with the gates attached to its modules as they load. */
 import { existsSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
@@ -6,59 +6,107 @@ import { dict, optionalString } from '../../base/data.js';
 import { tuneForShortRun } from '../../base/engine.js';
 import { asTufguardError } from '../../base/errors.js';
 import { notify, printError } from '../../base/terminal.js';
-import { ACTIVE, needHookPoint, needVersion } from '../../install/programs.js';
-import { RegistryInstall } from '../../install/registry-install.js';
-import { settingsFromNpmrc } from '../../install/settings.js';
-import { findProject, type Project, requireProject } from '../../project/project.js';
-import { attachGates } from './gates.js';
-import type { Npm } from './internals.js';
-import { liftStrict } from './strict.js';
+import { needHookPoint, needVersion } from '../../install/programs.js';
+import type { RegistryInstall } from '../../install/registry-install.js';
+import { pathWithShims } from '../../install/script-shims.js';
+import { findProject, requireProject } from '../../project/project.js';
+import { NpmGates } from './gates.js';
+import { type ArboristClass, type Npm, type Pacote, type RunScript, whenLoaded } from './internals.js';
+import { liftSettings, liftStrictEngine } from './npmrc-settings.js';
+import { NPM_MAJORS, openInstall } from './open-install.js';
+import { withoutTripwire } from './scripts.js';
+import { INSIDE } from './take-over.js';
+import { endPreparing } from './tripwire.js';
 
-/** Commands that install nothing, some of which must see the registry's live state. */
-const PASSIVE = new Set(
-  `access adduser bugs completion config deprecate dist-tag docs doctor get help help-search login logout ls org owner
-  ping pkg prefix profile publish repo restart root run run-script search set stage star stars start stop team test
-  token trust undeprecate unpublish unstar version view whoami`.split(/\s+/),
-);
+/**
+ * `preparing`: for a plain npm 12 that waits in its `preinstall`. `resuming`: in place of a plain npm 12 that has run
+ * the project's `preinstall`, if it has one to run, and nothing else. `repairing`: for a plain npm that kept packages
+ * which did not pass, and that runs the project's scripts itself.
+ */
+export type Role = 'wrapper' | 'preparing' | 'resuming' | 'repairing';
 
-function openInstall(npm: Npm, project: Project): RegistryInstall {
-  const { flatOptions, config } = npm;
+/** npm would print our error as a crash of its own, or take it for the failure of one package. */
+function orExit<T>(work: () => T): T {
+  try {
+    return work();
+  } catch (cause) {
+    printError(asTufguardError(cause));
+    process.removeAllListeners('exit');
+    return process.exit(asTufguardError(cause).exitCode);
+  }
+}
+
+function open(npm: Npm): RegistryInstall {
+  tuneForShortRun();
+  const { flatOptions, config, localPrefix, command } = npm;
   const keys = ['proxy', 'https-proxy', 'noproxy', 'strict-ssl', 'offline', 'fetch-retries'];
   const npmrc = { ...flatOptions, ...Object.fromEntries(keys.map((key) => [key, config.get(key)])), cafile: undefined };
-  const dir = existsSync(join(npm.localPrefix, 'package.json')) ? npm.localPrefix : project.dir;
-  return new RegistryInstall(project, settingsFromNpmrc(project.dir, npmrc), dir);
+  // --prefix may name another project; anything outside one, such as a global install, follows the working directory.
+  const install = openInstall(
+    findProject(localPrefix) ?? requireProject(process.cwd()),
+    localPrefix,
+    npmrc,
+    String(flatOptions.cache),
+  );
+  const isFresh =
+    command === 'update' || (command === 'install' && !existsSync(join(localPrefix, 'package-lock.json')));
+  if (command !== 'exec') install.gate.warmUp(isFresh && !npm.global);
+  return install;
+}
+
+/** The tripwire is left out of the scripts, rather than told by a variable that a script's own npm would inherit. */
+function scriptRunner(runScript: RunScript, npm: Npm, bundle: string, role: Role): RunScript {
+  let path: string | undefined;
+  return (options) => {
+    const { event, pkg } = options;
+    const isLeft = role === 'repairing' || (role === 'resuming' && event === 'preinstall');
+    if (role === 'preparing' || (isLeft && options.path === npm.localPrefix)) return Promise.resolve({ code: 0 });
+    process.env.PATH = path ??= pathWithShims(bundle);
+    const script = optionalString(dict(pkg.scripts)[event]);
+    if (script === undefined) return runScript(options);
+    return runScript({
+      ...options,
+      pkg: { ...pkg, scripts: { ...dict(pkg.scripts), [event]: withoutTripwire(script) } },
+    });
+  };
+}
+
+async function closingLine(gates: NpmGates, install: RegistryInstall, role: Role): Promise<string | undefined> {
+  if (role === 'preparing') return void (await endPreparing(install));
+  return gates.touchedTree ? install.finish() : install.finishWithoutTree();
 }
 
 /** `cli` is npm's bin/npm-cli.js or bin/npx-cli.js. npm sets the exit code and ends the process itself. */
-export function runInsideNpm(cli: string, args: readonly string[]): void {
+export function runInsideNpm(cli: string, args: readonly string[], bundle: string, role: Role): void {
   const require = createRequire(cli);
-  needVersion('npm', optionalString(dict(require('../package.json')).version), [10, 11, 12]);
-  const { deref } = require('../lib/utils/cmd-list.js') as { deref: (command: string) => string | undefined };
+  needVersion('npm', optionalString(dict(require('../package.json')).version), NPM_MAJORS);
   const { prototype } = require('../lib/npm.js') as { prototype: Npm };
   const { exec } = prototype;
   needHookPoint('npm', 'exec', exec);
+  Object.assign(globalThis, { [INSIDE]: true });
 
-  let install: RegistryInstall | undefined;
+  const patch = <T>(name: string, change: (exports: T) => T | void): void =>
+    whenLoaded<T>(require, name, (exports) => orExit(() => change(exports)));
   prototype.exec = async function (command, commandArgs) {
-    const name = deref(command) ?? command;
-    if (install || PASSIVE.has(name)) return exec.call(this, command, commandArgs);
-    tuneForShortRun();
-    try {
-      // --prefix may name another project; anything outside one, such as a global install, follows the working directory.
-      install = openInstall(this, findProject(this.localPrefix) ?? requireProject(process.cwd()));
-      const isFresh =
-        name === 'update' || (name === 'install' && !existsSync(join(this.localPrefix, 'package-lock.json')));
-      if (name !== 'exec') install.gate.warmUp(isFresh && !this.global);
-      if (name !== 'exec') process.env[ACTIVE] = install.gate.dir;
-      liftStrict(require, this.localPrefix, this.flatOptions);
-      attachGates(this, require, install);
-    } catch (cause) {
-      printError(asTufguardError(cause));
-      process.exit(asTufguardError(cause).exitCode);
-    }
+    // One command may run another.
+    prototype.exec = exec;
+    const gates = new NpmGates(this, require, () => orExit(() => open(this)), role === 'preparing');
+    liftSettings(this);
+    patch('npm-install-checks', liftStrictEngine);
+    patch<Pacote>('pacote', (pacote) => gates.attachToPacote(pacote));
+    patch<ArboristClass>('@npmcli/arborist', (Class) => gates.attachToArborist(Class));
+    patch<RunScript>('@npmcli/run-script/lib/run-script-pkg.js', (run) => scriptRunner(run, this, bundle, role));
+
     const result = await exec.call(this, command, commandArgs);
-    const summary = !process.exitCode && (await install.finish());
-    if (summary) notify(summary);
+    const { install, refusal } = gates;
+    if (refusal) process.exitCode ||= 1;
+    if (!install || (process.exitCode && !gates.touchedTree)) return result;
+    try {
+      const line = await closingLine(gates, install, role);
+      if (line && !process.exitCode) notify(line);
+    } catch (cause) {
+      process.exitCode = install.refuse(cause).exitCode;
+    }
     return result;
   };
   process.argv = [process.execPath, cli, ...args];

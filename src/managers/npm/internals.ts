@@ -1,7 +1,9 @@
+import { Module } from 'node:module';
 import type { Writable } from 'node:stream';
 import type { Dict } from '../../base/data.js';
+import { needHookPoint } from '../../install/programs.js';
 
-// The parts of npm 11 and 12 that the hook touches.
+// The parts of npm 10 to 12 that the hook touches.
 
 export interface TreeEdge {
   readonly name: string;
@@ -21,7 +23,8 @@ export interface TreeNode {
   readonly integrity: string | { toString(): string } | null;
   readonly isLink: boolean;
   readonly isTop: boolean;
-  readonly inDepBundle: boolean;
+  getBundler(): TreeNode | null;
+  readonly package: Dict;
   /** Not for this platform. */
   readonly inert?: boolean;
   shouldOmit?(omit: ReadonlySet<unknown>): boolean;
@@ -33,10 +36,12 @@ export interface TreeNode {
 }
 
 export interface Arborist {
-  readonly idealTree: TreeNode;
+  readonly idealTree: TreeNode | null;
   readonly explicitRequests: Iterable<TreeEdge>;
-  buildIdealTree: (this: Arborist, options?: { add?: string[] }) => Promise<unknown>;
+  buildIdealTree: (this: Arborist, options?: { add?: string[] }) => Promise<TreeNode>;
+  reify: (this: Arborist, options?: unknown) => Promise<unknown>;
   readonly path: string;
+  readonly options: Dict;
   loadActual: (this: Arborist, options?: unknown) => Promise<TreeNode>;
   loadVirtual: (this: Arborist, options?: unknown) => Promise<TreeNode>;
   rebuild: (this: Arborist, options?: unknown) => Promise<unknown>;
@@ -61,6 +66,29 @@ export interface Npm {
   readonly flatOptions: Record<string, unknown>;
   readonly localPrefix: string;
   readonly global: boolean;
-  readonly config: { get(key: string): unknown };
+  readonly command: string | undefined;
+  readonly config: { get(key: string): unknown; find(key: string): string | null };
   exec: (this: Npm, command: string, args?: string[]) => Promise<unknown>;
+}
+
+export interface ArboristClass {
+  new (options: unknown): Arborist;
+  readonly prototype: Arborist;
+}
+
+export type RunScript = (options: { event: string; pkg: Dict; path: string }) => Promise<unknown>;
+
+/**
+ * Changes one of npm's modules once it has loaded, before anything has used it. `patch` may return other exports.
+ * Loading Arborist ahead of need would double the time of an `npm run`.
+ */
+export function whenLoaded<T>(require: NodeJS.Require, name: string, patch: (exports: T) => T | void): void {
+  const file = require.resolve(name);
+  needHookPoint('npm', `${name} that loads on demand`, !require.cache[file]);
+  const prototype = Module.prototype as Module & { load: (this: Module, filename: string) => void };
+  const { load } = prototype;
+  prototype.load = function (filename) {
+    load.call(this, filename);
+    if (filename === file) this.exports = patch(this.exports as T) ?? (this.exports as T);
+  };
 }

@@ -1,48 +1,70 @@
 import { existsSync } from 'node:fs';
-import { join } from 'node:path';
-import { dict, optionalString } from '../../base/data.js';
+import { join, resolve } from 'node:path';
+import { dict, optionalString, stringEntries } from '../../base/data.js';
 import { TufguardError } from '../../base/errors.js';
 import { readData } from '../../base/text.js';
+import { readDeclarations } from '../../guard/npm/manifests.js';
+import { isLibrary } from '../../install/copy-guard.js';
 import { npmFamily, writeNpmrcRoute } from '../../install/npm-family.js';
 import { settingsFromNpmrc } from '../../install/settings.js';
 import { readNpmLocks } from '../../lockfiles/npm.js';
-import { readNpmrc } from '../../net/npmrc.js';
+import { readNpmrc, readNpmrcFile } from '../../net/npmrc.js';
 import { getJson, pruneJson, setJson } from '../../project/edit-json.js';
 import type { Edits } from '../../project/edit.js';
-import { HOOK_DIR } from '../../project/places.js';
-import { STRICT_ENGINE, STRICT_NPMRC } from './strict.js';
+import { findProject } from '../../project/project.js';
+import { canHaveExtension, EXTENSION, hasExtension, setExtension } from './extension.js';
+import { isStrict, setNpmrcSetting, STRICT_ENGINE } from './npmrc-settings.js';
+import { SCRIPT_EVENTS, setTripwire } from './scripts.js';
 
-/** The start of each manifest field that we own, and what joins it to the user's own value. */
-const FIELDS = {
-  // It does nothing unless the package is the top of the install, so it is harmless in a git or file dependency.
-  preinstall: {
-    path: ['scripts', 'preinstall'],
-    join: ' && ',
-    ours: `node -e "if(process.env.npm_config_local_prefix===process.cwd())require('./${HOOK_DIR}/guard.cjs').main(['tripwire'])"`,
-  },
-  // npm runs this for the top package only, after any change to node_modules.
-  afterChange: { path: ['scripts', 'predependencies'], join: ' && ', ours: `node ${HOOK_DIR}/guard.cjs tripwire` },
-  engine: { path: ['engines', 'npm'], join: ' ', ours: STRICT_ENGINE },
-};
+const manifestIn = (dir: string): Readonly<Record<string, unknown>> => dict(readData(join(dir, 'package.json')));
 
-function setField(edits: Edits, dir: string, field: (typeof FIELDS)['engine'], present: boolean): void {
+function setStrict(edits: Edits, dir: string, present: boolean): void {
+  const path = ['engines', 'npm'];
   edits.text(join(dir, 'package.json'), (text) => {
-    const value = optionalString(getJson(text, field.path));
-    if ((value?.includes(field.ours) ?? false) === present) return text;
-    if (present) return setJson(text, field.path, value ? field.ours + field.join + value : field.ours);
-    return value === field.ours
-      ? pruneJson(text, field.path)
-      : setJson(text, field.path, value?.replace(field.ours + field.join, ''));
+    const range = optionalString(getJson(text, path)) ?? '';
+    if (range.includes(STRICT_ENGINE) === present) return text;
+    const wanted = (present ? `${STRICT_ENGINE} ${range}` : range.replace(STRICT_ENGINE, '')).trim();
+    return wanted ? setJson(text, path, wanted) : pruneJson(text, path);
   });
+  setNpmrcSetting(edits, dir, 'engine-strict', present);
 }
 
-/** Whether others may install this package. Their managers would warn about a preinstall script or an odd engine. */
-function isLibrary(dir: string): boolean {
-  const manifest = dict(readData(join(dir, 'package.json')));
-  const hasContent =
-    ['exports', 'main', 'bin', 'files', 'types', 'publishConfig'].some((key) => key in manifest) ||
-    existsSync(join(dir, 'index.js'));
-  return manifest.private !== true && Boolean(manifest.name && manifest.version) && hasContent;
+/** The folders in which the project's own scripts install, as in `cd client && npm install`. npm looks for no hook above them. */
+function nestedFolders(dir: string): string[] {
+  const named = stringEntries(manifestIn(dir).scripts)
+    .filter(([, script]) => /\bnpm\b.*\s(install|i|ci)\b/.test(script))
+    .flatMap(([, script]) => [...script.matchAll(/(?:\bcd|--prefix|\s-C)[ =]+["']?([\w./@-]+)/g)])
+    .map(([, path = '']) => resolve(dir, path))
+    .filter((folder) => folder.startsWith(join(dir, '/')) && existsSync(join(folder, 'package.json')));
+  if (named.length === 0) return [];
+  const members = readDeclarations(dir).flatMap((member) => (member.kind === 'workspace' ? member.dir : []));
+  const isOurs = (folder: string): boolean => (findProject(folder)?.dir ?? dir).length <= dir.length;
+  return [...new Set(named)].filter(
+    (folder) => !members.includes(folder) && !folder.includes('node_modules') && isOurs(folder),
+  );
+}
+
+/** Why a plain npm would install here without being verified or refused, though the hook is in place. */
+function gaps(dir: string): string[] {
+  if (String(readNpmrcFile(join(dir, '.npmrc'))['ignore-scripts']) !== 'true') return [];
+  // npm does not look at the engines of a project that has devEngines.
+  if (isStrict(dir) && !manifestIn(dir).devEngines) return [];
+  const cure = isLibrary(dir) || manifestIn(dir).devEngines ? 'Remove it' : 'Run "tufguard protect --update --strict"';
+  return [`With ignore-scripts=true in .npmrc, plain npm is not verified. ${cure}, or install only through tufguard.`];
+}
+
+function notesFor(dir: string, strict: boolean, extended: boolean): string[] {
+  if (strict) return manifestIn(dir).devEngines ? ['npm ignores --strict in a project with "devEngines".'] : [];
+  if (isLibrary(dir)) {
+    const advice = 'If it never is, set "private": true and run "tufguard protect --update --strict".';
+    return [
+      ...gaps(dir),
+      `This package can be published, so plain npm is verified only after install scripts ran. ${advice}`,
+    ];
+  }
+  const late = extended ? 'Plain npm 10 and 11 are' : 'Plain npm 10 and 11, and "npm install <package>" on 12, are';
+  const advice = 'To refuse plain installs instead, run "tufguard protect --update --strict".';
+  return [...gaps(dir), `${late} verified only after install scripts ran. ${advice}`];
 }
 
 export const npm = npmFamily({
@@ -51,33 +73,35 @@ export const npm = npmFamily({
   writeRoute: writeNpmrcRoute,
   settings: (dir) => settingsFromNpmrc(dir, readNpmrc(dir)),
   readLocks: readNpmLocks,
+  gaps,
 
-  hook(edits, dir, { strict }) {
-    const library = isLibrary(dir);
-    if (library && strict) {
+  hook(edits, dir, options) {
+    if (options.strict && isLibrary(dir)) {
+      const hint = 'If it is never published, set "private": true in package.json. Otherwise leave --strict out.';
       throw new TufguardError(
         'USAGE',
         '--strict sets "engines", which would reach everyone who installs this package.',
-        {
-          hint: 'If it is never published, set "private": true in package.json. Otherwise leave --strict out.',
-        },
+        { hint },
       );
     }
-    if (library)
-      edits.notes.push(
-        'This package can be published, so a plain npm install is checked only after it unpacks. Set "private": true if it never is.',
-      );
-    setField(edits, dir, FIELDS.preinstall, !library);
-    setField(edits, dir, FIELDS.afterChange, true);
-    if (!strict) return;
-    setField(edits, dir, FIELDS.engine, true);
-    edits.text(join(dir, '.npmrc'), (text) =>
-      /^engine-strict\s*=\s*true\s*$/m.test(text) ? text : text.replace(/([^\n])$/, '$1\n') + STRICT_NPMRC,
-    );
+    const strict = options.strict || isStrict(dir);
+    for (const folder of [dir, ...nestedFolders(dir)]) {
+      const events = SCRIPT_EVENTS.filter((event) => event !== 'preinstall' || !isLibrary(folder));
+      // It is written along with the scripts only, so that a user can take it out for good.
+      if (setTripwire(edits, dir, folder, events) && folder === dir && !strict)
+        setNpmrcSetting(edits, dir, 'foreground-scripts', true);
+    }
+    if (options.strict) setStrict(edits, dir, true);
+    const extended = !strict && canHaveExtension(dir);
+    if (extended && !hasExtension(dir)) edits.notes.push(`A Dockerfile must copy ${EXTENSION} too.`);
+    setExtension(edits, dir, extended);
+    edits.notes.push(...notesFor(dir, strict, extended));
   },
 
   unhook(edits, dir) {
-    for (const field of Object.values(FIELDS)) setField(edits, dir, field, false);
-    edits.text(join(dir, '.npmrc'), (text) => text.replace(STRICT_NPMRC, ''));
+    for (const folder of [dir, ...nestedFolders(dir)]) setTripwire(edits, dir, folder, []);
+    setStrict(edits, dir, false);
+    setNpmrcSetting(edits, dir, 'foreground-scripts', false);
+    setExtension(edits, dir, false);
   },
 });

@@ -1,92 +1,190 @@
-/** What the committed scripts do when someone runs npm without the wrapper or the shims. */
-import { rmSync } from 'node:fs';
-import { join } from 'node:path';
-import { TufguardError } from '../../base/errors.js';
-import { isName } from '../../base/npm/names.js';
+/**
+ * What the committed scripts do when someone runs npm without the wrapper or the shims. npm 12 runs `preinstall` ahead
+ * of its work, and a verified npm then prepares that work. Every other script comes after it, and ends the install.
+ */
+import { existsSync, readdirSync, realpathSync, rmSync, statSync } from 'node:fs';
+import { basename, join } from 'node:path';
+import { dict, optionalString } from '../../base/data.js';
+import { tuneForShortRun } from '../../base/engine.js';
+import { asTufguardError, TufguardError } from '../../base/errors.js';
 import { notify } from '../../base/terminal.js';
-import { findLockProblems } from '../../guard/npm/lock-gate.js';
-import { ACTIVE, needVersion, run } from '../../install/programs.js';
-import { RegistryInstall } from '../../install/registry-install.js';
-import { settingsFromNpmrc } from '../../install/settings.js';
-import { readNpmLocks } from '../../lockfiles/npm.js';
+import { readData } from '../../base/text.js';
+import { isWithdrawal } from '../../guard/guard.js';
+import { needVersion, run } from '../../install/programs.js';
+import type { RegistryInstall } from '../../install/registry-install.js';
+import type { Lock } from '../../lockfiles/lock.js';
+import { parseNpmLock, readNpmLocks } from '../../lockfiles/npm.js';
+import { readJsonLock } from '../../lockfiles/strict-json.js';
 import { readNpmrc } from '../../net/npmrc.js';
 import { HOOK_DIR } from '../../project/places.js';
 import { requireProject } from '../../project/project.js';
-import { PREPARING } from './gates.js';
-import { isStrict } from './strict.js';
+import { digestOf } from '../../tuf/hashes.js';
+import { hasExtension } from './extension.js';
+import { isStrict } from './npmrc-settings.js';
+import { NPM_MAJORS, openInstall } from './open-install.js';
 
-function unverified(reason: string): TufguardError {
-  return new TufguardError('UNVERIFIED_INSTALL', `This project is protected, but ${reason}.`, {
-    hint: `Run "tufguard npm install", or "node ${HOOK_DIR}/guard.cjs npm install". After "tufguard enable", plain npm is verified.`,
-  });
+/** npm's list of what it installed. It writes that anew on every install, before it runs the project's scripts. */
+const INSTALLED = 'node_modules/.package-lock.json';
+/** The commands that run the project's `preinstall` or `preprepare`. */
+const COMMANDS = ['install', 'ci', 'install-test', 'install-ci-test', 'rebuild'];
+
+/** The npm that started this script. */
+interface Caller {
+  readonly dir: string;
+  readonly cli: string;
+  readonly version: string | undefined;
+  readonly command: string;
+  readonly event: string;
 }
 
-/** Holds the lockfile against signed metadata. With `unpacked`, a refusal also clears node_modules. */
-async function lockfilePasses(dir: string, options: { unpacked: boolean; deep: boolean }): Promise<boolean> {
-  const { gate } = new RegistryInstall(requireProject(dir), settingsFromNpmrc(dir, readNpmrc(dir)), dir);
-  const { report, level } = gate.guard;
-  try {
-    const locks = readNpmLocks(dir);
-    const problems = (await Promise.all(locks.map((lock) => findLockProblems(gate, lock, options)))).flat();
-    for (const { error } of problems) report.refuse(error);
-    if (problems.length === 0 || level === 'audit') return true;
-    const folders = problems.flatMap(({ entry }) => entry?.key?.slice(1, -1) ?? []);
-    // A location comes from the lockfile, so it is used only if it plainly lies in a node_modules of this project.
-    const nested = folders.filter(
-      (folder) => !/(^|\/)\.\.(\/|$)|\\/.test(folder) && isName(folder.split('node_modules/').at(-1) ?? ''),
+/** npm hands its scripts every setting that is not the default, and `false` as an empty variable. */
+const setting = (key: string): string | undefined => process.env[`npm_config_${key.replaceAll('-', '_')}`];
+const isOn = (key: string): boolean => setting(key) === 'true';
+const isFrozen = (command: string): boolean => command === 'ci' || command === 'install-ci-test';
+const skipsLockfile = (command: string): boolean =>
+  !isFrozen(command) && ['package-lock', 'save'].some((key) => ['', 'false'].includes(setting(key) ?? 'true'));
+
+/**
+ * Undefined for another manager, which has a hook of its own. The user agent cannot tell: it is a setting, and is
+ * inherited. npm always sets the variables that are read here. Another manager may pass them on from an npm above it,
+ * but that one is running a script, or installing in another folder.
+ */
+function findCaller(): Caller | undefined {
+  const { npm_execpath: cli = '', npm_command: command = '', npm_lifecycle_event: event = '' } = process.env;
+  const dir = process.cwd();
+  const isNpm = basename(cli) === 'npm-cli.js';
+  const top = setting('local-prefix') ?? '';
+  const isTop = existsSync(top) && realpathSync.native(top) === realpathSync.native(dir);
+  // No other manager knows this script.
+  if (event !== 'predependencies' && !(isNpm && isTop && COMMANDS.includes(command))) return undefined;
+  // Here the project is somebody's git dependency, which npm builds in its cache.
+  if (process.env._PACOTE_NO_PREPARE_ && basename(dir).startsWith('git-clone')) return undefined;
+  const version = isNpm ? optionalString(dict(readData(join(cli, '../../package.json'))).version) : undefined;
+  return { dir, cli, version, command, event };
+}
+
+/** What one script of an install leaves for the next, in our cache. */
+function note(
+  install: RegistryInstall,
+  kind: 'prepared' | 'checked',
+  facts: unknown,
+): { isLeft: boolean; leave(): void } {
+  const { cache } = install.guard;
+  const name = `npm/${digestOf('sha256', realpathSync.native(install.gate.dir)).slice(0, 32)}.${kind}`;
+  const text = digestOf('sha256', JSON.stringify(facts));
+  return { isLeft: cache.read(name)?.toString() === text, leave: () => cache.write(name, text) };
+}
+
+const pinsOf = (locks: readonly Lock[]): unknown =>
+  locks.flatMap(({ entries }) => entries.map(({ key, version, url, integrity }) => [key, version, url, integrity]));
+
+const isPinned = (locks: readonly Lock[]): boolean =>
+  locks.every(({ entries }) => !entries.some(({ unpinned }) => unpinned));
+
+/** The last step of the verified npm that prepared an install. */
+export async function endPreparing(install: RegistryInstall): Promise<void> {
+  if (skipsLockfile('install')) return;
+  // The plain npm will follow the file, also where ours would have looked again while it unpacked.
+  const locks = readNpmLocks(install.gate.dir);
+  await install.lockGate(locks);
+  if (isPinned(locks)) note(install, 'prepared', pinsOf(locks)).leave();
+}
+
+function runVerified({ cli }: Caller, bundle: string, job: string, flags: readonly string[]): Promise<number> {
+  const args = [bundle, job, cli, 'install', '--no-audit', '--no-fund', '--loglevel=silent', ...flags];
+  return run(process.env.npm_node_execpath ?? process.execPath, args);
+}
+
+/** A verified npm settles the lockfile and fills the cache. The npm that called us then has only that to install. */
+async function prepare(caller: Caller, bundle: string): Promise<number> {
+  const { dir, command } = caller;
+  if (hasExtension(dir) && !isFrozen(command) && !isOn('ignore-extension')) return 0;
+  if (isStrict(dir)) {
+    throw new TufguardError(
+      'UNVERIFIED_INSTALL',
+      'This project is protected with --strict, which allows no plain npm install.',
+      {
+        hint: `Run "tufguard npm install", or "node ${HOOK_DIR}/guard.cjs npm install". After "tufguard enable", plain npm is verified.`,
+      },
     );
-    for (const folder of options.unpacked ? ['node_modules', ...nested] : [])
-      rmSync(join(dir, folder), { recursive: true, force: true });
-    return false;
-  } finally {
-    await gate.guard.close();
   }
+  // `ci` follows the lockfile whatever these say.
+  if (isFrozen(command)) for (const key of ['package_lock', 'save']) process.env[`npm_config_${key}`] = 'true';
+  const dry = isFrozen(command) || skipsLockfile(command) ? ['--dry-run'] : [];
+  return runVerified(caller, bundle, 'preparing-npm', ['--package-lock-only', ...dry]);
 }
 
-/** Why this npm cannot be verified from a script, if it cannot. */
-function obstacle(dir: string, major: number, isFrozen: boolean): string | undefined {
-  if (!(major >= 12)) return 'this npm installs before tufguard can verify anything';
-  // npm hands a setting of false to its scripts as an empty variable.
-  const isOff = (key: string): boolean =>
-    ['false', ''].includes(process.env[`npm_config_${key.replace('-', '_')}`] ?? String(readNpmrc(dir)[key]));
-  return !isFrozen && (isOff('package-lock') || isOff('save'))
-    ? 'plain npm can be verified only when it writes a lockfile'
-    : undefined;
+function locksOf({ dir, command }: Caller): Lock[] {
+  if (!skipsLockfile(command)) return readNpmLocks(dir);
+  const data = readJsonLock(join(dir, INSTALLED));
+  return data === undefined ? [] : [parseNpmLock(data, INSTALLED, dir)];
+}
+
+/**
+ * A time before npm unpacked anything: only in what is newer do install scripts account for changes. npm tells it by
+ * the name of the log that it is writing. Too late a time costs a fresh install at most.
+ */
+function startOf({ command, event }: Caller): number {
+  if (isFrozen(command)) return 0;
+  const logs = setting('logs-dir') || join(setting('cache') ?? '', '_logs');
+  const names = event === 'predependencies' && existsSync(logs) ? readdirSync(logs) : [];
+  const writtenAt = (name: string): number => statSync(join(logs, name), { throwIfNoEntry: false })?.mtimeMs ?? 0;
+  const [newest = ''] = names.sort((a, b) => writtenAt(b) - writtenAt(a));
+  return Date.parse(newest.replace(/^(.*T\d+)_(\d+)_(\d+)_(\d+Z)-debug.*/, '$1:$2:$3.$4')) || Date.now();
+}
+
+/** The life of an install, from the point where npm has done its work. Returns the exit code. */
+async function conclude(install: RegistryInstall, caller: Caller, bundle: string): Promise<number> {
+  const { dir, command, event, version } = caller;
+  const isLockOnly = isOn('package-lock-only');
+  const hasChanged = event === 'predependencies';
+  const checked = (): ReturnType<typeof note> => {
+    const written = statSync(join(dir, INSTALLED), { bigint: true, throwIfNoEntry: false });
+    return note(install, 'checked', written ? `${written.mtimeNs} ${written.ctimeNs}` : Math.random());
+  };
+  if (!hasChanged && !isLockOnly && command !== 'rebuild' && checked().isLeft) return 0;
+
+  const needKnown = (): Promise<void> => Promise.resolve(needVersion('npm', version, NPM_MAJORS));
+  if (version !== undefined) await install.guard.enforce('this install', needKnown, () => undefined);
+  const locks = locksOf(caller);
+  const wasPrepared = parseInt(version ?? '') >= 12 && note(install, 'prepared', pinsOf(locks)).isLeft;
+  // npm may have resolved from indexes that nobody verified, and then the lists of dependencies are checked too.
+  await install.lockGate(locks, { deep: !wasPrepared && !isFrozen(command) && command !== 'rebuild' });
+
+  // Without a digest, a script's changes cannot be told from another archive.
+  const since = isPinned(locks) ? startOf(caller) : Date.now();
+  let code = 0;
+  const reinstall = async (): Promise<void> =>
+    void (code = await runVerified(caller, bundle, 'repairing-npm', ['--no-save']));
+  const summary = isLockOnly
+    ? install.finishWithoutTree()
+    : await install.finish({ since, reinstall: version === undefined ? undefined : reinstall });
+  if (summary) notify(hasChanged && !wasPrepared ? `${summary}; any install scripts ran first` : summary);
+  if (!isLockOnly && code === 0) checked().leave();
+  return code;
 }
 
 export async function runTripwire(bundle: string): Promise<number> {
-  const { env } = process;
-  const dir = process.cwd();
-  const agent = env.npm_config_user_agent ?? '';
-  // Other managers have hooks of their own, and pacote sets its variable while it builds somebody's git dependency.
-  if (env[ACTIVE] === dir || env._PACOTE_NO_PREPARE_ || /^(pnpm|yarn|bun)\//.test(agent)) return 0;
-  const major = /^npm\/(\d+)/.exec(agent)?.[1];
-  const isFrozen = env.npm_command === 'ci';
-  const isBefore = env.npm_lifecycle_event === 'preinstall' && Number(major) >= 12;
+  const caller = findCaller();
+  if (!caller || isOn('dry-run') || isOn('global')) return 0;
+  const { dir, command, event, version } = caller;
+  // Nothing is unpacked, so `preprepare` is soon enough.
+  if (event === 'preinstall' && isOn('package-lock-only')) return 0;
+  if (event === 'preinstall' && command !== 'rebuild' && parseInt(version ?? '') >= 12) return prepare(caller, bundle);
 
-  if (isBefore && isStrict(dir)) throw unverified('it was set up with --strict, which allows no plain npm install');
-  const reason = obstacle(dir, Number(major), isFrozen);
-  if (reason !== undefined && (env.TUFGUARD_LEVEL || requireProject(dir).config.level) === 'audit') {
-    notify(`audit: would refuse this install (UNVERIFIED_INSTALL): ${reason}.`);
-    return 0;
+  tuneForShortRun();
+  let install: RegistryInstall | undefined;
+  try {
+    install = openInstall(requireProject(dir), dir, readNpmrc(dir), join(setting('cache') ?? dir, '_cacache'));
+    return await conclude(install, caller, bundle);
+  } catch (cause) {
+    // Nothing vouches for what npm has just unpacked. An older tree goes only if it holds a withdrawn version.
+    const isBad = event === 'predependencies' || (isWithdrawal(asTufguardError(cause)) && !isOn('package-lock-only'));
+    if (isBad && install) install.discard();
+    else if (isBad) rmSync(join(dir, 'node_modules'), { recursive: true, force: true });
+    if (!install) throw cause;
+    return install.refuse(cause).exitCode;
+  } finally {
+    await install?.guard.close();
   }
-  if (reason !== undefined) {
-    if (!isBefore) rmSync(join(dir, 'node_modules'), { recursive: true, force: true });
-    throw unverified(reason);
-  }
-  needVersion('npm', major, [12]);
-  // Unless it was frozen, npm may have resolved from indexes that nobody verified, so dependency lists are checked too.
-  if (!isBefore) return Number(!(await lockfilePasses(dir, { unpacked: true, deep: !isFrozen })));
-  if (isFrozen && !(await lockfilePasses(dir, { unpacked: false, deep: false }))) return 1;
-  // A verified npm settles the lockfile and fills the cache. The npm that called us then has only that to install.
-  const args = [
-    'install',
-    '--package-lock-only',
-    '--ignore-scripts',
-    '--no-audit',
-    '--no-fund',
-    '--loglevel=silent',
-    ...(isFrozen ? ['--dry-run'] : []),
-  ];
-  return run(process.execPath, [bundle, 'inside-npm', env.npm_execpath ?? '', ...args], { ...env, [PREPARING]: '1' });
 }

@@ -1,0 +1,61 @@
+/**
+ * npm 12 runs no script ahead of `install <package>`, but it loads a project's extension. Ours hands the command to a
+ * verified npm. npm records the file's digest in the lockfile, and its `ci` fails without that record, which npm 10
+ * and 11 drop. So only a project that asks for npm 12 gets one.
+ */
+import { createHash } from 'node:crypto';
+import { existsSync } from 'node:fs';
+import { join } from 'node:path';
+import minVersion from 'semver/ranges/min-version.js';
+import validRange from 'semver/ranges/valid.js';
+import { dict, optionalString } from '../../base/data.js';
+import { readIfPresent } from '../../base/files.js';
+import { readData } from '../../base/text.js';
+import { readNpmrcFile } from '../../net/npmrc.js';
+import { getJson, setJson } from '../../project/edit-json.js';
+import { type Edits, setLine } from '../../project/edit.js';
+import { HOOK_DIR, NO_LINT } from '../../project/places.js';
+
+export const EXTENSION = '.npm-extension.mjs';
+const MARK = '// Written by "tufguard protect"';
+// Formatters and Git must leave it alone, or its digest would change.
+const TEXT = `${NO_LINT}
+${MARK}: npm 12 loads this before it unpacks anything.
+// prettier-ignore
+await (await import('./${HOOK_DIR}/guard.cjs')).default.main(['npm-extension']);
+// prettier-ignore
+export const transformManifest = (manifest) => manifest;
+`;
+const ATTRIBUTE = `/${EXTENSION} -text`;
+const RECORD = ['packages', '', 'npmExtensionHash'];
+
+export const hasExtension = (dir: string): boolean => readIfPresent(join(dir, EXTENSION))?.includes(MARK) ?? false;
+
+/** Whether the project asks for npm 12 or later, and has no extension of its own: npm loads only one. */
+export function canHaveExtension(dir: string): boolean {
+  const hasOwn = [EXTENSION, '.npm-extension.cjs'].some((file) => existsSync(join(dir, file))) && !hasExtension(dir);
+  if (hasOwn || readNpmrcFile(join(dir, '.npmrc'))['extension-file']) return false;
+  const { packageManager, engines, devEngines } = dict(readData(join(dir, 'package.json')));
+  const ranges = [
+    /^npm@([^+]+)/.exec(optionalString(packageManager) ?? '')?.[1],
+    dict(engines).npm,
+    ...[dict(devEngines).packageManager].flat().map((wanted) => dict(wanted).name === 'npm' && dict(wanted).version),
+  ];
+  return ranges.some(
+    (range) => typeof range === 'string' && validRange(range) && (minVersion(range)?.major ?? 0) >= 12,
+  );
+}
+
+export function setExtension(edits: Edits, dir: string, present: boolean): void {
+  if (!present && !hasExtension(dir)) return;
+  edits.set(join(dir, EXTENSION), present ? Buffer.from(TEXT) : undefined);
+  edits.text(join(dir, '.gitattributes'), (text) =>
+    setLine(text, (line) => line === ATTRIBUTE, present ? ATTRIBUTE : undefined),
+  );
+  const digest = present
+    ? `sha512-${createHash('sha512').update(`npm-extension:v1:mjs\n${TEXT}`).digest('base64')}`
+    : undefined;
+  edits.text(join(dir, 'package-lock.json'), (text) =>
+    getJson(text, ['packages', '']) && getJson(text, RECORD) !== digest ? setJson(text, RECORD, digest) : text,
+  );
+}
