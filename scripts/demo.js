@@ -1,8 +1,10 @@
 // The main job: publish real packages, protect a project, install with real pnpm, and see a tampered archive refused.
+// Then the same without a server, under npm's signatures.
 import { existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { create } from 'tar';
 import { managerEnv, MANAGERS } from '../test/support/managers.js';
+import { hoursAgo, NpmRegistry } from '../test/support/npm-registry.js';
 import { run, tempDir, TOP, writeFiles } from '../test/support/process.js';
 import { hostFolder } from './static-server.js';
 
@@ -58,3 +60,38 @@ if (!output.includes('ARCHIVE_MISMATCH') || existsSync(join(project, 'node_modul
 }
 console.log('\n# The tampered package was refused, and is not in node_modules.');
 server.closeAllConnections();
+
+console.log(
+  "\n# 4. No server: npm's own signatures. Stand-ins on loopback play the registry and Sigstore, hence the two flags",
+);
+const hosts = [];
+const npm = await NpmRegistry.start({ after: (close) => hosts.push(close) });
+npm.add({ name: 'ini', version: dependencies.ini }, { bytes: readFileSync(join(work, 'ini.tgz')) });
+const hijacked = dependencies.ini.replace(/\d+$/, '99');
+npm.add({ name: 'ini', version: hijacked }, { time: hoursAgo(1) });
+const site = writeFiles(join(work, 'site'), {
+  'package.json': { name: 'site', private: true, dependencies: { ini: `^${dependencies.ini}` } },
+  'pnpm-workspace.yaml': 'updateNotifier: false\n',
+  '.npmrc': `registry=${npm.url}\n`,
+  '../sigstore-root.json': npm.repo.root(),
+});
+await show(site, `tufguard protect --metadata-url ${npm.sigstore.metadataUrl} --root ../sigstore-root.json`);
+
+console.log(
+  `\n# 5. A hijacked account published ini ${hijacked} an hour ago, and npm signed it. The install passes it over`,
+);
+await show(site, 'pnpm install');
+if (JSON.parse(readFileSync(join(site, 'node_modules/ini/package.json'), 'utf8')).version !== dependencies.ini) {
+  throw new Error('The young version was installed.');
+}
+
+console.log('\n# 6. A mirror swaps the archive and its digest. A new teammate installs');
+npm.replace('ini', dependencies.ini, bytes);
+rmSync(join(site, 'node_modules'), { recursive: true });
+env.HOME = tempDir('teammate');
+env.TUFGUARD_CACHE_DIR = tempDir('cache');
+if (!(await show(site, 'pnpm install', { fails: true })).includes('SIGNATURE_INVALID')) {
+  throw new Error('The swapped digest was not refused.');
+}
+console.log('\n# npm did not sign those bytes, so they were refused.');
+await Promise.all(hosts.map((close) => close()));
