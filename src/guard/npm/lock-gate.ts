@@ -126,10 +126,13 @@ class LockCheck {
   }
 
   /** Where npm's signature is all it takes, anyone's package is signed. It must not stand in for one that the project asks for. */
-  async #checkAliases({ name, version, aliases = [name] }: LockEntry): Promise<void> {
+  async #checkAliases(entry: LockEntry): Promise<void> {
+    const { name, version, aliases = [name] } = entry;
     for (const alias of aliases) {
       const asked = this.#declared(alias).map(({ spec }) => registrySpec(alias, plainSpec(spec, entry))?.name ?? alias);
-      if (asked.every((real) => real === name)) continue;
+      // Other packages' edges are checked themselves, if the lockfile says where they lead.
+      const isBlind = alias !== name && this.#lock.entries.some(({ edges }) => edges?.has(alias) && !edges.get(alias));
+      if (!isBlind && asked.every((real) => real === name)) continue;
       await this.#needDeclared(
         alias,
         `${name}@${version}`,
