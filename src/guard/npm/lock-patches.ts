@@ -1,7 +1,8 @@
 /** Yarn's lockfile names the patches that it applies. One rewrites signed code, so a manifest must ask for it. */
 import { resolve } from 'node:path';
+import type { Dict } from '../../base/data.js';
 import { TufguardError } from '../../base/errors.js';
-import { dependenciesOf, type Manifest } from '../../base/npm/packument.js';
+import { dependenciesOf } from '../../base/npm/packument.js';
 import { parsePatchSpec } from '../../base/npm/patch-spec.js';
 import type { Lock, LockEntry, LockPatch } from '../../lockfiles/lock.js';
 import type { Declaration } from './manifests.js';
@@ -11,7 +12,7 @@ export async function checkPatches(
   lock: Lock,
   entry: LockEntry,
   declared: readonly Pick<Declaration, 'name' | 'spec' | 'dir'>[],
-  manifestOf: (id: Pick<LockEntry, 'name' | 'version'>) => Promise<Manifest | undefined>,
+  manifestOf: (id: Pick<LockEntry, 'name' | 'version'>) => Promise<Dict | undefined>,
 ): Promise<void> {
   const names = [entry.name, ...(entry.aliases ?? [])];
   const isAskedFor = async ({ path, inside }: LockPatch): Promise<boolean> => {
