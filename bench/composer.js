@@ -1,5 +1,6 @@
 // Times Composer with and without tufguard, and prints a Markdown table.
 //   node bench/composer.js [--pairs 3] [--latency 0,30] [--only install]
+// With --requests it counts requests instead, on a repository with as many bins as Drupal's.
 import { readdirSync, readFileSync, rmSync } from 'node:fs';
 import { cpus } from 'node:os';
 import { join } from 'node:path';
@@ -14,12 +15,13 @@ const { values: options } = parseArgs({
     pairs: { type: 'string', default: '3' },
     latency: { type: 'string', default: '0,30' },
     only: { type: 'string', default: '' },
+    requests: { type: 'boolean', default: false },
   },
 });
-const INSTALLED = 300;
+const INSTALLED = options.requests ? 100 : 300;
 // With an index and nine archives each, these make 20,000 targets.
-const PACKAGES = 2000;
-const VERSIONS = Array.from({ length: 9 }, (_, i) => `1.${8 - i}.0`);
+const PACKAGES = options.requests ? INSTALLED + 1 : 2000;
+const VERSIONS = Array.from({ length: options.requests ? 40 : 9 }, (_, i) => `1.${i}.0`).reverse();
 const nameOf = (i) => `bench/p${i}`;
 
 /** A static repository that the publisher has signed, served from memory. Package i needs 4i+1 to 4i+4. */
@@ -34,7 +36,8 @@ async function buildRegistry() {
     if (i < INSTALLED) files[`dist/${name}.zip`] = await archiveOf(name, VERSIONS[0]);
     const versions = VERSIONS.map((version) => {
       const url = `${host.url}dist/${i < INSTALLED && version === VERSIONS[0] ? name : 'unused'}.zip`;
-      return { name, version, require, dist: { type: 'zip', url } };
+      // Versions differ in what they require, or Composer's optimizer would leave the solver one of each.
+      return { name, version, require: { ...require, php: `>=5.${version.slice(2)}` }, dist: { type: 'zip', url } };
     });
     files[`p2/${name}.json`] = JSON.stringify({ packages: { [name]: versions } });
   }
@@ -43,6 +46,8 @@ async function buildRegistry() {
     passphrase: () => 'for the benchmark',
     ecosystem: 'composer',
     url: host.url,
+    // 2,048 bins, as Drupal has for its 165,000 targets. The count of requests does not depend on how full they are.
+    binSize: options.requests ? 3 : undefined,
   });
   await publisher.add(writeFiles(tempDir('static'), files));
   await publisher.publish();
@@ -58,7 +63,7 @@ async function buildRegistry() {
     else if (request.headers['if-modified-since'] === modified) response.writeHead(304).end();
     else response.writeHead(200, { 'last-modified': modified, 'content-length': Buffer.byteLength(body) }).end(body);
   });
-  return { host, url: host.url, rootFile: () => join(metadata, '1.root.json') };
+  return { host, url: host.url, rootFile: () => join(metadata, '1.root.json'), metadata };
 }
 
 /** Every run starts without vendor/. A cold one also has a new user, so that no cache helps. */
@@ -97,20 +102,51 @@ const guarded = Object.assign(await Project.installed(registry, manifest), { isP
 
 const version = succeeded(await plain.composer(['--version'])).stdout.split(' ')[2];
 console.log(`Composer ${version}, Node ${process.versions.node}, ${cpus().length} × ${cpus()[0].model}.`);
-console.log(`Median (least to most) of ${options.pairs} alternating pairs.\n`);
-console.log('| Run | Latency | Plain, s | Protected, s | Ratio |\n| --- | --- | --- | --- | --- |');
-for (const latency of options.latency.split(',')) {
-  registry.host.latencyMs = Number(latency);
-  for (const scenario of SCENARIOS.filter(({ name }) => name.includes(options.only))) {
-    const times = new Map([plain, guarded].map((project) => [project, []]));
-    for (let pair = 0; pair < Number(options.pairs); pair++) {
-      for (const project of pair % 2 ? [guarded, plain] : [plain, guarded])
-        times.get(project).push(await time(project, scenario));
+
+async function countRequests() {
+  console.log(`${readdirSync(registry.metadata).length} metadata files.\n`);
+  console.log('| Run, cold caches | Plain | Protected | Ratio |\n| --- | --- | --- | --- |');
+  const older = Object.fromEntries(Array.from({ length: INSTALLED }, (_, i) => [nameOf(i), '<1.20']));
+  const runs = {
+    update: (clone) => clone.composer(['update']),
+    'update to versions that are not the newest': (clone) =>
+      clone.edit('composer.json', ({ require }) => Object.assign(require, older)).composer(['update']),
+    install: (clone) => clone.composer(['install']),
+    'then require of one more package, warm': async (clone) => {
+      succeeded(await clone.composer(['install']));
       registry.host.requests.length = 0;
+      return clone.composer(['require', nameOf(INSTALLED)]);
+    },
+  };
+  for (const [name, run] of Object.entries(runs)) {
+    const counts = [];
+    for (const project of [plain, guarded]) {
+      registry.host.requests.length = 0;
+      succeeded(await run(project.clone()));
+      counts.push(registry.host.requests.length);
     }
-    const [without, under] = times.values();
-    const columns = [without, under, under.map((seconds, i) => seconds / without[i])].map(summarize);
-    console.log(`| ${scenario.name} | ${latency} ms | ${columns.join(' | ')} |`);
+    console.log(`| ${name} | ${counts.join(' | ')} | ${(counts[1] / counts[0]).toFixed(1)} |`);
   }
 }
+
+async function measureTimes() {
+  console.log(`Median (least to most) of ${options.pairs} alternating pairs.\n`);
+  console.log('| Run | Latency | Plain, s | Protected, s | Ratio |\n| --- | --- | --- | --- | --- |');
+  for (const latency of options.latency.split(',')) {
+    registry.host.latencyMs = Number(latency);
+    for (const scenario of SCENARIOS.filter(({ name }) => name.includes(options.only))) {
+      const times = new Map([plain, guarded].map((project) => [project, []]));
+      for (let pair = 0; pair < Number(options.pairs); pair++) {
+        for (const project of pair % 2 ? [guarded, plain] : [plain, guarded])
+          times.get(project).push(await time(project, scenario));
+        registry.host.requests.length = 0;
+      }
+      const [without, under] = times.values();
+      const columns = [without, under, under.map((seconds, i) => seconds / without[i])].map(summarize);
+      console.log(`| ${scenario.name} | ${latency} ms | ${columns.join(' | ')} |`);
+    }
+  }
+}
+
+await (options.requests ? countRequests() : measureTimes());
 await registry.host.close();

@@ -65,16 +65,16 @@ export class Install {
     for (const { installed } of bad) installed.drop?.();
     const errors = bad.flatMap(({ installed, error }) => (installed.drop ? [] : (error ?? [])));
     if (errors.length === 0) return false;
-    tree.discard();
+    tree.discard(bad);
     if (!reinstalls) this.enforce(errors);
-    this.#tellRemoved(errors);
+    this.#tellRemoved(tree, errors);
     return true;
   }
 
-  #tellRemoved([first, ...rest]: readonly TufguardError[]): void {
+  #tellRemoved(tree: Tree, [first, ...rest]: readonly TufguardError[]): void {
     const others = rest.length > 0 ? ` and ${count(rest.length, 'other')}` : '';
     this.guard.report.tell(
-      `removed the installed packages, to install afresh: ${first?.subject}${others} did not pass (${first?.code}).`,
+      `removed ${tree.discardsAlone ? 'some' : 'the'} installed packages, to install afresh: ${first?.subject}${others} did not pass (${first?.code}).`,
     );
   }
 
@@ -94,9 +94,9 @@ export class Install {
     const errors = findings.flatMap(({ error }) => error ?? []);
     if (errors.length > 0 && this.guard.level !== 'audit') {
       const isStale = findings.every(({ error, installed }) => !error || installed.read().changedAt < since);
-      tree.discard();
+      tree.discard(findings);
       if (reinstall && isStale) {
-        this.#tellRemoved(errors);
+        this.#tellRemoved(tree, errors);
         return reinstall().then(() => undefined);
       }
     }
@@ -105,11 +105,6 @@ export class Install {
     if (this.guard.level !== 'audit')
       gate.record.save(Object.fromEntries(findings.flatMap(({ path, seen }) => (seen ? [[path, seen]] : []))));
     return this.guard.report.isEmpty() ? undefined : this.guard.report.summary();
-  }
-
-  /** For an ecosystem that has no `Tree`. */
-  finish(): Promise<string | undefined> {
-    return Promise.resolve(this.guard.report.summary());
   }
 
   /** The closing line of a run that wrote no tree of the project's, such as one that only updates the lockfile. */

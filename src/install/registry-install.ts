@@ -43,9 +43,7 @@ export class RegistryInstall extends Install {
   }
 
   /** See `finishTree`. The lockfile that the manager ended with must have passed the lock gate. */
-  override finish(
-    options: TreePlaces & { since?: number; reinstall?: () => Promise<void> } = {},
-  ): Promise<string | undefined> {
+  finish(options: TreePlaces & { since?: number; reinstall?: () => Promise<void> } = {}): Promise<string | undefined> {
     this.gate.forgetDeclarations();
     return this.finishTree(this.#tree(options), options.since, options.reinstall);
   }

@@ -1,6 +1,7 @@
 import { linkNames } from '../base/composer/index-file.js';
 import { isName, lowerCase, releaseVersion, versionOf } from '../base/composer/names.js';
 import { type Dict, dict, isDict, optionalString } from '../base/data.js';
+import { readData } from '../base/text.js';
 import { unreadableLock } from './lock.js';
 
 /** A `dist` or a `source`. */
@@ -79,6 +80,15 @@ export function parseLock(data: unknown, file: string): Lock {
     names.add(name);
   }
   return { file, entries, aliases: (lists[2] ?? []).map(dict) };
+}
+
+/** For a hint of what is locked: none if there is no lockfile yet, or one that Composer will complain of. */
+export function readLockedEntries(file: string): readonly LockEntry[] {
+  try {
+    return parseLock(readData(file), file).entries;
+  } catch {
+    return [];
+  }
 }
 
 /**

@@ -1,4 +1,5 @@
-import { join } from 'node:path';
+import { statSync } from 'node:fs';
+import { basename, dirname, join, resolve } from 'node:path';
 import { dict } from '../base/data.js';
 import { TufguardError } from '../base/errors.js';
 import { exactly, readData } from '../base/text.js';
@@ -14,15 +15,27 @@ export interface ConfigSource {
   readonly config: Config;
 }
 
+const COMPOSER_PATH = ['extra', 'tufguard'];
 const PLACES: [name: string, path: string[]][] = [
   ['package.json', ['tufguard']],
-  ['composer.json', ['extra', 'tufguard']],
+  ['composer.json', COMPOSER_PATH],
   ...RC_FILES.map((name): [string, string[]] => [name, []]),
 ];
 
+/** The name of the manifest that Composer would use in a folder. COMPOSER may name another than composer.json. */
+export function composerManifestIn(dir: string): string {
+  const file = resolve(dir, process.env.COMPOSER?.trim() || 'composer.json');
+  return dirname(file) === resolve(dir) && statSync(file, { throwIfNoEntry: false })?.isFile()
+    ? basename(file)
+    : 'composer.json';
+}
+
 export function configSourcesIn(dir: string): ConfigSource[] {
+  const other = join(dir, composerManifestIn(dir));
+  // One without settings of its own is still held to those in composer.json.
+  const hasOwn = basename(other) !== 'composer.json' && dict(dict(readData(other)).extra).tufguard !== undefined;
   return PLACES.flatMap(([name, path]) => {
-    const file = join(dir, name);
+    const file = path === COMPOSER_PATH && hasOwn ? other : join(dir, name);
     const data = readData(file, path.length > 0 ? JSON.parse : (text) => parseYaml(text) ?? {});
     const value = path.reduce((parent, key) => dict(parent)[key], data);
     return value === undefined ? [] : [{ file, path, config: parseConfig(exactly(value, file), file) }];

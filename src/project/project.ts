@@ -2,7 +2,7 @@ import { existsSync, lstatSync, readdirSync, statSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
 import { TufguardError } from '../base/errors.js';
 import { digestOf } from '../tuf/hashes.js';
-import { type ConfigSource, configSourcesIn, mergeConfig } from './config.js';
+import { composerManifestIn, type ConfigSource, configSourcesIn, mergeConfig } from './config.js';
 import { directoriesUpward, ROOTS_DIR } from './places.js';
 import type { Config } from './schema.js';
 
@@ -29,7 +29,7 @@ function isBrokenLink(path: string): boolean {
 /** A directory's folders of roots. One that cannot be opened is an error, or its registries would pass as unprotected. */
 function foldersIn(dir: string): string[] {
   const own = join(dir, ROOTS_DIR);
-  const folders = [own, ...(existsSync(join(dir, 'composer.json')) ? [join(dir, 'tuf')] : [])];
+  const folders = [own, ...(existsSync(join(dir, composerManifestIn(dir))) ? [join(dir, 'tuf')] : [])];
   // Git checks a link out as a plain file where links are off.
   const broken = existsSync(own) && !isFolder(own) ? own : [dirname(own), ...folders].find(isBrokenLink);
   if (broken === undefined) return folders.filter(isFolder);

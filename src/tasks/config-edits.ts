@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { normalizeRegistry } from '../base/urls.js';
 import { isOnlyAnAge } from '../guard/policy.js';
 import type { ManagerName } from '../install/manager.js';
-import { type ConfigSource, configSourcesIn } from '../project/config.js';
+import { composerManifestIn, type ConfigSource, configSourcesIn } from '../project/config.js';
 import { pruneJson, setJson } from '../project/edit-json.js';
 import { setYaml } from '../project/edit-yaml.js';
 import type { Edits } from '../project/edit.js';
@@ -35,7 +35,7 @@ function sourceFor(dir: string, registry: string, manager?: ManagerName): Config
   const sources = configSourcesIn(dir);
   const manifest =
     manager === 'composer'
-      ? { file: join(dir, 'composer.json'), path: ['extra', 'tufguard'] }
+      ? { file: join(dir, composerManifestIn(dir)), path: ['extra', 'tufguard'] }
       : { file: join(dir, 'package.json'), path: ['tufguard'] };
   const fallback = existsSync(manifest.file) ? manifest : { file: join(dir, '.tufguardrc.json'), path: [] };
   return (

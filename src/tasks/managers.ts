@@ -12,6 +12,7 @@ import { npm } from '../managers/npm/manager.js';
 import { pnpm } from '../managers/pnpm/manager.js';
 import { yarnClassic } from '../managers/yarn-classic/manager.js';
 import { yarnModern } from '../managers/yarn/manager.js';
+import { composerManifestIn } from '../project/config.js';
 import { directoriesUpward } from '../project/places.js';
 import { isClassicYarn } from './yarn-generation.js';
 
@@ -51,7 +52,10 @@ const CONFIG_FILES: Partial<Record<ManagerName, string[]>> = {
 export function detectManagers(dir: string): ManagerName[] {
   const has = (files: string[] = []): boolean => files.some((file) => existsSync(join(dir, file)));
   const declared = optionalString(dict(readData(join(dir, 'package.json'))).packageManager)?.split('@')[0];
-  const found = MANAGER_NAMES.filter((name) => name === declared || has(LOCKFILES[name]));
+  const found = MANAGER_NAMES.filter(
+    (name) =>
+      name === declared || has(name === 'composer' ? ['composer.lock', composerManifestIn(dir)] : LOCKFILES[name]),
+  );
   if (found.some((name) => name !== 'composer'))
     return found.sort((a, b) => Number(b === declared) - Number(a === declared));
   const configured = (Object.keys(CONFIG_FILES) as ManagerName[]).find((name) => has(CONFIG_FILES[name]));

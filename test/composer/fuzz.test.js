@@ -136,7 +136,7 @@ describe('the pipe', () => {
     });
     // Strings that replace a URL are no URLs, so every request stays on this test's host.
     const honest = [
-      { op: 'lock', packages: [entry], kept: [{ ...entry, 'installation-source': 'dist' }] },
+      { op: 'lock', packages: [entry], frozen: true },
       { op: 'indexes', repository: registry.url, urls: [`${registry.url}p2/acme/lib.json`] },
       { op: 'protected', urls: [registry.url] },
       { op: 'denied', packages: [['acme/lib', '1.0.0.0']] },

@@ -98,7 +98,8 @@ describe('what works with plain Composer works under protection', withComposer, 
       succeeded(await host.composer(['install'], { PATH })).stderr,
       /nothing verified: there is no Node here\.\n$/,
     );
-    assert.match(succeeded(await host.composer(['show'], { PATH })).stdout, /acme\/lib/);
+    const shown = succeeded(await host.composer(['show', '--format=json'], { PATH }));
+    assert.equal(JSON.parse(shown.stdout).installed[0].name, 'acme/lib');
     await host.refuses(['outdated'], /NODE_MISSING/, { PATH });
     await host.refuses(['update'], /NODE_MISSING/, { PATH });
     rmSync(join(host.dir, 'vendor/acme/lib'), { recursive: true });
@@ -116,7 +117,7 @@ describe('what works with plain Composer works under protection', withComposer, 
     assert.equal(fresh.installed('acme/lib'), undefined);
   });
 
-  test.skip('COMPOSER names the manifest for protect, an install and check', async () => {
+  test('COMPOSER names the manifest for protect, an install and check', async () => {
     const env = { COMPOSER: 'other.json' };
     const other = Project.create({ require: { 'acme/lib': '*' } });
     other.write({ 'other.json': other.text('composer.json') });

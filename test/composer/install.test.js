@@ -61,19 +61,18 @@ describe('Composer under protection', withComposer, () => {
     assert.equal(clone.installed('acme/lib'), BAD);
   });
 
-  test('what an edited lockfile left in vendor/ is refused after the lockfile is restored', async () => {
+  test('what an edited lockfile left in vendor/ is replaced after the lockfile is restored', async () => {
     const clone = project
       .clone()
       .editLocked('acme/lib', (entry) => (entry.dist = next.versions.get('acme/lib')[0].dist));
     clone.editLocked('acme/app', (entry) => (entry.autoload = { files: ['id.txt'] }));
     succeeded(await clone.composer(['install', '--no-plugins', '--no-scripts']));
-    const { code, output } = await clone
-      .write({ 'composer.lock': project.text('composer.lock') })
-      .composer(['install']);
-    assert.notEqual(code, 0);
-    assert.match(output, /acme\/lib@1\.0\.0 \(STALE_INSTALL\)\n.*another "dist"/);
-    assert.match(output, /acme\/app@1\.0\.0 \(STALE_INSTALL\)\n.*another "autoload"/);
-    assert.doesNotMatch(output, /acme\/meta/);
+    clone.write({ 'composer.lock': project.text('composer.lock') });
+    const { stderr } = succeeded(await clone.composer(['install']));
+    assert.match(stderr, /to install afresh: acme\/app@1\.0\.0 and 1 other did not pass \(STALE_INSTALL\)/);
+    assert.match(stderr, /2 installs, 0 updates[^]*\ntufguard: 3 packages verified\n$/);
+    assert.deepEqual(clone.badFiles(), []);
+    assert.doesNotMatch(clone.text('vendor/composer/installed.json'), /id\.txt/);
   });
 
   test('require verifies the new package, in one Node process', async () => {
@@ -180,7 +179,7 @@ describe('Composer under protection', withComposer, () => {
     await registry.add('acme/work', '1.1.0', { source: await badSource('acme/work') });
     const { code, output } = await clone.composer(['update']);
     assert.notEqual(code, 0);
-    assert.match(output, /refused acme\/work@1\.1\.0 \(SOURCE_INSTALL\)/);
+    assert.match(output, /refused acme\/work@1\.0\.0 \(STALE_INSTALL\)/);
     assert.equal(clone.installed('acme/work'), 'mine');
   });
 

@@ -46,7 +46,7 @@ describe('protecting a Composer project', () => {
     const project = Project.create({ require: { 'acme/lib': '*', 'zeta/lib': '*' }, repositories: [registry.entry()] });
     succeeded(await project.composer(['update']));
     const original = project.text('composer.lock');
-    assert.match((await project.protect(registry)).output, /Delete it once/);
+    await project.protect(registry);
 
     const clone = project.clone();
     succeeded(await clone.composer(['update']));

@@ -1,4 +1,4 @@
-import { closeSync, openSync, readSync } from 'node:fs';
+import { closeSync, openSync, readFileSync, readSync } from 'node:fs';
 import {
   hasArchive,
   type IndexFile,
@@ -16,12 +16,14 @@ import { codeOf, TufguardError, undefinedIfMissing } from '../../base/errors.js'
 import { LIMITS } from '../../base/limits.js';
 import { count } from '../../base/terminal.js';
 import { redact } from '../../base/urls.js';
+import type { LockEntry } from '../../lockfiles/composer.js';
 import type { Target } from '../../tuf/client.js';
 import { ContentCheck, strongestSri } from '../../tuf/hashes.js';
 import type { Guard } from '../guard.js';
 import { mismatchError } from '../verified-file.js';
 import type { Catalog } from './catalog.js';
 import type { Router } from './routing.js';
+import { canUnpack, unpacked } from './unpacked.js';
 
 /** An index's bytes, or that there is none, or that Composer may fetch the URL itself. */
 export type IndexAnswer = Buffer | 'missing' | 'direct';
@@ -106,12 +108,14 @@ export class FetchGate {
    * Holds a file that Composer downloaded, or took from its cache, against the signed archive.
    * There is no file if the download was ended for passing the signed length.
    */
-  archive(id: string, target: Target, url: string, file: string | undefined): Promise<void> {
+  archive({ id, dist }: LockEntry, target: Target, url: string, file: string | undefined): Promise<void> {
     const verify = (): Promise<void> => {
       let received = 'more bytes than that';
       if (file !== undefined) {
         const check = checkFile(file, target);
         const hashes = check.mismatch();
+        // Now, since Composer is about to delete the file, and the tree gate would have to download it again.
+        if (!hashes && dist && canUnpack(dist)) inBackground(this.#guard.contents.of(target.hashes, () => unpacked(dist.type, readFileSync(file))));
         if (!hashes) return Promise.resolve();
         if (check.length <= target.length) received = `${strongestSri(hashes)}  ${count(check.length, 'byte')}`;
       }

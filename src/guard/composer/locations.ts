@@ -1,7 +1,7 @@
 /** Whether a lockfile entry's `dist` and `source` are those of its signed index. */
 import { hasArchive, typeOf } from '../../base/composer/index-file.js';
 import { isDevVersion, lowerCase } from '../../base/composer/names.js';
-import { type Dict, dict, isDict, optionalString } from '../../base/data.js';
+import { type Dict, dict, isDict, optionalString, stringEntries } from '../../base/data.js';
 import { type Location, type LockEntry, referenceOf } from '../../lockfiles/composer.js';
 import type { Catalog } from './catalog.js';
 
@@ -22,9 +22,10 @@ export function atCommit(url: string, commit: string): string {
   return url.replace(/(?<=\/|sha=)[a-f\d]{40}(?=\/|$)/gi, commit);
 }
 
-/** The commit of `dev-main#<commit>`, if one of these `require` sections asks for the entry's. */
-export function requestedCommit(requirements: readonly [string, string][], entry: LockEntry): string | undefined {
-  const commits = requirements
+/** The commit of `dev-main#<commit>`, if one of these manifests asks for the entry's. */
+export function requestedCommit(manifests: readonly Dict[], entry: LockEntry): string | undefined {
+  const commits = manifests
+    .flatMap((manifest) => [manifest.require, manifest['require-dev']].flatMap(stringEntries))
     .filter(([name]) => lowerCase(name) === entry.name)
     .map(([, constraint]) => /^[^,\s@]+?#([a-f\d]+)(?: +as .+)?$/.exec(constraint)?.[1]);
   const { reference } = entry.source ?? entry.dist ?? {};

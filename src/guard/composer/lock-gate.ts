@@ -15,30 +15,18 @@ import { type Guard, unsigned } from '../guard.js';
 import { checkSize } from '../repository.js';
 import type { Catalog, Listing } from './catalog.js';
 import { difference, EFFECTS, type Fields, LINKS, reachingOut } from './fields.js';
-import { judgeInstalled } from './installed.js';
 import { copyOf, requestedCommit, strayLocation } from './locations.js';
+import { type Owner, ownerOf } from './ownership.js';
 import { locateRepository, type Route, type Router } from './routing.js';
+import type { ComposerSettings } from './settings.js';
 import { declaredSource } from './sources.js';
 import type { Admission, Verdict } from './verdict.js';
 import { manifestOfArchive } from './without-index.js';
 
-/** What the lock gate needs to know of a project. */
-export interface LockContext {
+/** What the gates need to know of a project. */
+export interface LockContext extends ComposerSettings {
   readonly guard: Guard;
   readonly router: Router;
-  /** composer.json's folder, its content, and what it requires and lists as repositories. */
-  readonly dir: string;
-  readonly manifest: Dict;
-  readonly requirements: readonly [name: string, constraint: string][];
-  readonly declared: readonly Dict[];
-}
-
-/** The protected repository that a name belongs to, and its entry for one version. */
-export interface Owner {
-  readonly catalog: Catalog;
-  readonly listed: Listing['versions'][number] | undefined;
-  /** Set if the name's index is signed, and its host serves another. */
-  readonly mismatch?: TufguardError;
 }
 
 export interface LockOptions {
@@ -46,8 +34,6 @@ export interface LockOptions {
   readonly deep?: boolean;
   /** Nothing was resolved, so an entry can do without its index. */
   readonly frozen?: boolean;
-  /** The entries of installed.json that Composer will not replace. */
-  readonly kept?: readonly Dict[];
 }
 
 const describe = (url: string, type: string, reference: string | undefined): string =>
@@ -62,33 +48,8 @@ const TRUTHS = {
 const restore = (name: string): string =>
   `Find out who changed the lockfile. If the package changed instead, run "composer update ${name}".`;
 
-/**
- * A lockfile does not say which repository an entry came from, so a name belongs to the first protected repository
- * that signs it, wherever the lockfile points.
- */
-export async function ownerOf(router: Router, name: string, version?: string): Promise<Owner | undefined> {
-  let owner: Owner | undefined;
-  for (const route of router.routes()) {
-    const { catalog } = route;
-    if (!catalog || !route.serves(name)) continue;
-    // Only a name's own index says by being signed that the name is there.
-    await catalog.root();
-    const listing = await catalog.listing(name, version).catch((error: unknown) => {
-      if (codeOf(error) !== 'INDEX_MISMATCH') throw error;
-      return asTufguardError(error);
-    });
-    if (listing instanceof TufguardError) return { catalog, listed: undefined, mismatch: listing };
-    if (!listing) continue;
-    const listed = listing.versions.find((candidate) => candidate.version === version);
-    if (listed) return { catalog, listed };
-    owner ??= { catalog, listed };
-    if (route.canonical) break;
-  }
-  return owner;
-}
-
 /** Holds every entry of one lockfile against signed metadata. */
-class LockCheck {
+export class LockCheck {
   readonly #context: LockContext;
   readonly #lock: Lock;
   readonly #options: LockOptions;
@@ -109,6 +70,12 @@ class LockCheck {
     } catch (error) {
       return { entry, error: asTufguardError(error).about(entry.id) };
     }
+  }
+
+  /** Whether a protected repository has the entry's name, and composer.json does not take it from elsewhere. */
+  async belongsToSigner(entry: LockEntry): Promise<boolean> {
+    const { router, declared, dir } = this.#context;
+    return !declaredSource(declared, entry, dir) && (await ownerOf(router, entry.name, entry.version)) !== undefined;
   }
 
   async #admit(entry: LockEntry): Promise<Admission> {
@@ -133,7 +100,7 @@ class LockCheck {
     if (!listed) throw unsigned(entry.id, repository.url);
     const { manifest } = listed;
     const isMetapackage = typeOf(manifest) === 'metapackage';
-    const commit = requestedCommit(this.#context.requirements, entry);
+    const commit = requestedCommit(this.#context.manifests, entry);
     await this.#checkLocations(entry, manifest, catalog, commit);
     if (commit !== undefined && !referenceOf(dict(manifest.source ?? manifest.dist).reference)?.startsWith(commit)) {
       // composer.json asks for another commit than the one that is signed, as it might for a fork.
@@ -279,10 +246,7 @@ class LockCheck {
 /** The lock gate. Judges every entry and counts the verified ones, but prints no refusal. */
 export async function judgeLock(context: LockContext, lock: Lock, options: LockOptions = {}): Promise<Verdict[]> {
   const check = new LockCheck(context, lock, options);
-  const verdicts = judgeInstalled(
-    await Promise.all(lock.entries.map((entry) => check.verdict(entry))),
-    options.kept ?? [],
-  );
+  const verdicts = await Promise.all(lock.entries.map((entry) => check.verdict(entry)));
   const { verified } = context.guard.report;
   for (const { entry, isSigned, error } of verdicts) {
     if (isSigned) verified.add(entry.id);

@@ -3,7 +3,7 @@ import { existsSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { dirname, join, posix, resolve } from 'node:path';
 import { globSync } from 'tinyglobby';
-import { type Dict, dict, isDict, optionalString, stringEntries } from '../../base/data.js';
+import { type Dict, dict, isDict, optionalString } from '../../base/data.js';
 import { readData } from '../../base/text.js';
 import { normalizeRegistry } from '../../base/urls.js';
 import type { Configured } from '../../net/composer-network.js';
@@ -19,8 +19,9 @@ export interface ComposerFiles {
 
 export interface ComposerSettings extends Configured {
   readonly manifest: Dict;
-  /** The names and constraints that composer.json requires, with those of the files that it merges. */
-  readonly requirements: readonly [name: string, constraint: string][];
+  /** That, and the files that it merges. */
+  readonly manifests: readonly Dict[];
+  readonly lockFile: string;
   /** The repositories of those files. */
   readonly declared: readonly Dict[];
   /** Those and the user's, in order of priority. */
@@ -55,7 +56,7 @@ export function repositoriesIn(file: Dict): [key: string | number, entry: Dict][
  */
 function pinned(project: Pick<Project, 'sources'>, manifestFile: string): Dict[] {
   return project.sources
-    .filter(({ file }) => file === manifestFile)
+    .filter(({ file, path }) => path[0] === 'extra' && dirname(file) === dirname(manifestFile))
     .flatMap(({ config }) => Object.entries(config.repositories ?? {}))
     .flatMap(([url, { covers }]) => (covers ? [] : [{ type: 'composer', url: normalizeRegistry(url) }]));
 }
@@ -95,12 +96,19 @@ export function readSettings(
           : entry,
       ),
     );
-  const requirements = merged.flatMap(([, file]) => [file.require, file['require-dev']].flatMap(stringEntries));
   const repositories = [...declared];
   const registryOf = (entry: Dict): unknown => entry.type === 'composer' && locateRepository(entry.url)?.registry;
   const others = [...repositoriesIn(user).map(([, entry]) => entry), ...added, ...pinned(project, files.manifestFile)];
   for (const entry of others)
     if (!repositories.some((known) => registryOf(known) === registryOf(entry))) repositories.push(entry);
   const layers = [dict(user.config), read(files.home, 'auth.json'), dict(manifest.config), read(dir, 'auth.json')];
-  return { dir, manifest, requirements, declared, repositories, layers };
+  return {
+    dir,
+    manifest,
+    manifests: merged.map(([, file]) => file),
+    lockFile: files.lockFile,
+    declared,
+    repositories,
+    layers,
+  };
 }

@@ -19,7 +19,7 @@ const FORGE_PATHS = ['/repos/', '/api/v3/repos/', '/api/v4/projects/', '/api/v1/
 const plainPath = (path: string): string => posix.normalize(path.replaceAll('\\', '/')).replace(/\/+$/, '');
 
 /** Composer expands `~/`, `$NAME` and `%NAME%` at the start of a folder's path. */
-function expandPath(path: string): string {
+export function expandPath(path: string): string {
   const variable = (_: string, posixName?: string, windowsName?: string): string => {
     const name = posixName ?? windowsName ?? '';
     return process.env[name] ?? (name === 'HOME' ? homedir() : '');

@@ -28,11 +28,14 @@ export function parseManifest(bytes: Buffer | undefined): Dict {
   }
 }
 
-/** An npm tarball, less its top folder. As when it is unpacked, the last entry of a name wins. */
-export async function tarballContents(body: AsyncIterable<Buffer> | Iterable<Buffer>): Promise<Contents> {
+/** An npm tarball, less its top folder, or with `keepTop` any other. As when it is unpacked, the last entry of a name wins. */
+export async function tarballContents(
+  body: AsyncIterable<Buffer> | Iterable<Buffer>,
+  { keepTop = false } = {},
+): Promise<Contents> {
   const { Parser } = await import('tar/parse');
   const files = Object.create(null) as Record<string, string>;
-  const pathOf = (path: string): string => posix.normalize(path.replace(/^\/*[^/]*\/+/, ''));
+  const pathOf = (path: string): string => posix.normalize(keepTop ? path : path.replace(/^\/*[^/]*\/+/, ''));
   let manifest: Buffer[] = [];
   const onReadEntry = (entry: ReadEntry): void => {
     const path = pathOf(entry.path);

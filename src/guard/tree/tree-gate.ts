@@ -50,7 +50,9 @@ export interface Tree {
   /** Whether the project has install scripts of its own, which may write packages. */
   hasScripts(): boolean;
   /** Removes what is installed, and the manager's notes of it. */
-  discard(): void;
+  discard(bad?: readonly Finding[]): void;
+  /** Set if `discard` takes only the bad packages. */
+  readonly discardsAlone?: boolean;
 }
 
 /**
@@ -79,7 +81,8 @@ const AFRESH = 'Install again, which starts afresh. To keep a change, declare it
 
 /** A refusal of this very package. Any other failure, such as an outage, says nothing about what is on disk. */
 const isVerdict = (error: TufguardError): boolean =>
-  isWithdrawal(error) || ['UNPROTECTED', 'WRONG_REPOSITORY', 'NAME_INVALID', 'STRAY_PACKAGE'].includes(error.code);
+  isWithdrawal(error) ||
+  ['UNPROTECTED', 'WRONG_REPOSITORY', 'NAME_INVALID', 'STRAY_PACKAGE', 'STALE_INSTALL'].includes(error.code);
 
 export function strayPackage(path: string): TufguardError {
   return new TufguardError('STRAY_PACKAGE', `${path} is installed, but no lockfile lists it there.`, {

@@ -1,17 +1,19 @@
-import { basename, dirname } from 'node:path';
+import { basename, dirname, relative, resolve } from 'node:path';
 import { linkNames } from '../../base/composer/index-file.js';
 import { archiveTarget } from '../../base/composer/names.js';
 import { inBackground } from '../../base/data.js';
 import { readData } from '../../base/text.js';
 import type { Catalog } from '../../guard/composer/catalog.js';
 import { FetchGate } from '../../guard/composer/fetch-gate.js';
-import { judgeLock, type LockContext, ownerOf } from '../../guard/composer/lock-gate.js';
+import { judgeLock, type LockContext } from '../../guard/composer/lock-gate.js';
+import { ownerOf } from '../../guard/composer/ownership.js';
 import { Router } from '../../guard/composer/routing.js';
 import { composerFiles, readSettings } from '../../guard/composer/settings.js';
+import { ComposerTree } from '../../guard/composer/tree.js';
 import { Guard } from '../../guard/guard.js';
 import type { Output } from '../../guard/report.js';
 import { Install } from '../../install/install.js';
-import { isFromPackagist, type LockEntry, parseLock } from '../../lockfiles/composer.js';
+import { isFromPackagist, type LockEntry, parseLock, readLockedEntries } from '../../lockfiles/composer.js';
 import { networkOf } from '../../net/composer-network.js';
 import { requireProject } from '../../project/project.js';
 import type { Target } from '../../tuf/client.js';
@@ -22,17 +24,19 @@ export interface Answer {
   readonly bodies?: readonly Buffer[];
 }
 
+type Places = Extract<Request, { op: 'prepare' }>['places'];
+
 interface Opened extends LockContext {
   readonly install: Install;
   readonly gate: FetchGate;
-  readonly lockFile: string;
 }
 
-/** One run of Composer: turns the plugin's requests into calls of the two gates. */
+/** One run of Composer: turns the plugin's requests into calls of the gates. */
 export class Session {
   readonly #output: Output;
   /** The archives that passed the lock gate, by target. */
-  readonly #archives = new Map<string, { id: string; target: Target }>();
+  readonly #archives = new Map<string, { entry: LockEntry; target: Target }>();
+  readonly #trees: ComposerTree[] = [];
   #opened: Opened | undefined;
 
   constructor(output: Output) {
@@ -74,12 +78,15 @@ export class Session {
       case 'bypassed': {
         const archive = this.#archives.get(request.target);
         if (!archive) throw protocolError('an archive that did not pass the lock gate');
-        if (request.op === 'bypassed') await gate.bypassed(archive.id, request.how);
-        else await gate.archive(archive.id, archive.target, request.url, 'file' in request ? request.file : undefined);
+        if (request.op === 'bypassed') await gate.bypassed(archive.entry.id, request.how);
+        else await gate.archive(archive.entry, archive.target, request.url, 'file' in request ? request.file : undefined);
         return {};
       }
+      case 'prepare':
+        return { result: await this.#prepare(this.#opened, request.places) };
       case 'finish':
-        if (request.succeeded) this.#output.notify((await this.#opened.install.finish()) ?? guard.report.summary());
+        for (const tree of this.#trees) tree.sweep();
+        if (request.succeeded) await this.#finish(this.#opened, request);
         else if (gate.withheld.size > 0) this.#explain([...gate.withheld].sort());
         return {};
     }
@@ -105,7 +112,6 @@ export class Session {
       guard,
       router,
       gate,
-      lockFile: files.lockFile,
     };
     if (request.intent === 'resolve') gate.onlySolves = true;
     if (request.intent !== 'none') this.#warmUp(this.#opened, request.intent);
@@ -114,12 +120,7 @@ export class Session {
 
   /** Fetches what the gates will need while Composer is busy. The lockfile on disk is only a hint of what that is. */
   #warmUp({ router, gate, manifest, lockFile }: Opened, intent: 'install' | 'resolve'): void {
-    let entries: readonly LockEntry[] = [];
-    try {
-      entries = parseLock(readData(lockFile), lockFile).entries;
-    } catch {
-      // There is none yet, or Composer will say what is wrong with it.
-    }
+    const entries = readLockedEntries(lockFile);
     for (const catalog of router.catalogs()) inBackground(catalog.root());
     // Looking up archives needs no index, so their roles arrive while packages.json is still on its way.
     for (const entry of entries.filter((candidate) => !isFromPackagist(candidate)))
@@ -133,15 +134,40 @@ export class Session {
     }
   }
 
+  #tree(opened: Opened, { vendor, bin, paths }: Places): ComposerTree {
+    const tree = new ComposerTree(opened, { dir: opened.dir, vendor: resolve(vendor), bin: resolve(bin), paths });
+    this.#trees.push(tree);
+    return tree;
+  }
+
+  async #prepare(opened: Opened, places: Places): Promise<string[]> {
+    // Some plugins start a second update inside the first.
+    if (this.#trees.length > 0) return [];
+    const tree = this.#tree(opened, places);
+    await opened.install.prepareTree(tree);
+    // What it counted is about to change.
+    opened.guard.report.recount();
+    return [...tree.discarded.keys()];
+  }
+
+  async #finish(opened: Opened, { places, since }: Extract<Request, { op: 'finish' }>): Promise<void> {
+    const { install, guard, dir } = opened;
+    const tree = places && this.#tree(opened, places);
+    const line = tree ? await install.finishTree(tree, since).finally(() => tree.sweep()) : install.finishWithoutTree();
+    for (const path of (await tree?.strays()) ?? [])
+      guard.report.warn(`${relative(dir, path)} belongs to no installed package, and is not verified.`);
+    this.#output.notify(line ?? guard.report.summary());
+  }
+
   /** Refuses the lockfile, or says for each signed archive how Composer is to download it. */
-  async #lock(opened: Opened, { packages, kept, frozen }: Extract<Request, { op: 'lock' }>): Promise<object> {
+  async #lock(opened: Opened, { packages, frozen }: Extract<Request, { op: 'lock' }>): Promise<object> {
     const { guard, gate, lockFile } = opened;
     const isAudit = guard.level === 'audit';
     // Resolution is over, so what it was not shown no longer explains a failure.
     gate.withheld.clear();
     const verdicts = await guard.enforce(
       basename(lockFile),
-      async () => judgeLock(opened, parseLock({ packages }, basename(lockFile)), { kept, frozen }),
+      async () => judgeLock(opened, parseLock({ packages }, basename(lockFile)), { frozen }),
       () => [],
     );
     opened.install.enforce(verdicts.flatMap(({ error }) => error ?? []));
@@ -149,7 +175,7 @@ export class Session {
     const archives = verdicts.flatMap(({ entry, archive, copy }) => {
       if (!archive) return [];
       const path = archiveTarget(entry.name, entry.version);
-      this.#archives.set(path, { id: entry.id, target: archive });
+      this.#archives.set(path, { entry, target: archive });
       const limits = { length: archive.length, cacheKey: Object.values(archive.hashes).join() };
       return [[path, { url: copy, ...(!isAudit && limits) }] as const];
     });

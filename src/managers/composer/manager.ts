@@ -12,9 +12,12 @@ import {
 } from '../../base/composer/names.js';
 import { TufguardError } from '../../base/errors.js';
 import { readData } from '../../base/text.js';
-import { judgeLock, type LockContext, missingPlugin, ownerOf } from '../../guard/composer/lock-gate.js';
+import { configuredPlaces } from '../../guard/composer/installed.js';
+import { judgeLock, type LockContext, missingPlugin } from '../../guard/composer/lock-gate.js';
+import { ownerOf } from '../../guard/composer/ownership.js';
 import { Router } from '../../guard/composer/routing.js';
 import { composerFiles, readSettings } from '../../guard/composer/settings.js';
+import { ComposerTree } from '../../guard/composer/tree.js';
 import { Guard, unsigned } from '../../guard/guard.js';
 import type { Inspection, Manager } from '../../install/manager.js';
 import { parseLock } from '../../lockfiles/composer.js';
@@ -31,6 +34,7 @@ const PHP_CLASSES = [
   'Picks',
   'Pipe',
   'Session',
+  'Vendor',
   'plugin/Plugin',
 ];
 
@@ -79,8 +83,9 @@ export const composer: Manager = {
     return undefined;
   },
 
-  view(project, { output, offline }) {
-    const files = composerFiles(project.dir);
+  view(project, { output, offline, dir = project.dir }) {
+    // COMPOSER speaks of the project, not of the folders below it.
+    const files = dir === project.dir ? composerFiles(dir) : composerFiles(dir, '');
     const settings = readSettings(project, files);
     const network = networkOf(settings);
     const guard = new Guard(project, { network: { ...network, offline: offline ?? network.offline }, output });
@@ -106,7 +111,7 @@ export const composer: Manager = {
         const data = readData(files.lockFile, JSON.parse, 'LOCKFILE_INVALID');
         if (data === undefined) {
           const hint = 'Run "composer update" and commit composer.lock.';
-          throw new TufguardError('LOCKFILE_MISSING', `${project.dir} has no lockfile.`, { hint });
+          throw new TufguardError('LOCKFILE_MISSING', `${dir} has no lockfile.`, { hint });
         }
         const lock = parseLock(data, basename(files.lockFile));
         const problems = (await judgeLock(context(), lock, { deep, frozen: !deep })).flatMap(({ error, entry }) =>
@@ -115,6 +120,7 @@ export const composer: Manager = {
         const error = missingPlugin(context(), lock);
         return error ? [...problems, { error, file: lock.file, key: '"packages"' }] : problems;
       },
+      tree: () => new ComposerTree(context(), configuredPlaces(settings.dir, settings.layers)),
       inspect: (name, version = '*') => inspect(context(), lowerCase(name), version),
     };
   },

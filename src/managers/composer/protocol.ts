@@ -8,6 +8,8 @@ const object = v.pipe(
   v.transform((value): Dict => (Array.isArray(value) ? {} : value)),
 );
 
+const places = v.object({ vendor: v.string(), bin: v.string(), paths: v.record(v.string(), v.string()) });
+
 const request = v.variant('op', [
   /** Comes first, and again whenever Composer has read its configuration anew. */
   v.object({
@@ -32,19 +34,17 @@ const request = v.variant('op', [
     packages: v.array(v.tuple([v.string(), v.string(), v.string()])),
     picked: v.boolean(),
   }),
-  /** The lock gate. `kept` are the packages in vendor/ that Composer will leave as they are. */
-  v.object({
-    op: v.literal('lock'),
-    packages: v.array(v.unknown()),
-    kept: v.array(object),
-    frozen: v.optional(v.boolean(), false),
-  }),
+  /** The tree gate, before Composer plans anything: which installed packages must it install afresh? */
+  v.object({ op: v.literal('prepare'), places }),
+  /** The lock gate. `frozen`: the lockfile is installed as it is. */
+  v.object({ op: v.literal('lock'), packages: v.array(v.unknown()), frozen: v.optional(v.boolean(), false) }),
   v.object({ op: v.literal('archive'), target: v.string(), file: v.string(), url: v.string() }),
   /** Composer has ended a download that passed its signed length. */
   v.object({ op: v.literal('oversized'), target: v.string(), url: v.string() }),
   /** A signed package is about to be installed without its archive having been checked. */
   v.object({ op: v.literal('bypassed'), target: v.string(), how: v.string() }),
-  v.object({ op: v.literal('finish'), succeeded: v.boolean() }),
+  /** With `places` if Composer has written the tree, and the time in milliseconds at which it started. */
+  v.object({ op: v.literal('finish'), succeeded: v.boolean(), places: v.nullish(places), since: v.optional(v.number()) }),
 ]);
 
 export type Request = v.InferOutput<typeof request>;

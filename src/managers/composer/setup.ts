@@ -175,8 +175,6 @@ export function hook(edits: Edits, dir: string): void {
       const path = ['extra', 'tufguard', 'repositories', registry, 'root'];
       if (getJson(text, path) === undefined) text = setMember(text, path, pin);
     }
-    if (pluginRepositoryIn(source) === undefined && existsSync(join(dir, 'vendor')))
-      edits.notes.push('What is in vendor/ now was not verified by tufguard. Delete it once, and install again.');
     if (pluginRepositoryIn(source) === undefined) edits.notes.push(...drupalNotes(linkNames(manifest.require)));
     return text;
   });

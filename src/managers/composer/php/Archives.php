@@ -54,26 +54,17 @@ final class Archives
     /**
      * The lock gate.
      *
-     * @param PackageInterface[] $packages Without aliases, as are the next.
-     * @param PackageInterface[] $installed What is in vendor/.
-     * @param OperationInterface[] $operations What Composer will change there.
+     * @param PackageInterface[] $packages Without aliases.
+     * @param OperationInterface[] $operations What Composer will change in vendor/.
      * @param bool $isFrozen Whether the lockfile is installed as it is.
      */
-    public function admit(array $packages, array $installed = [], array $operations = [], bool $isFrozen = false): void
+    public function admit(array $packages, array $operations = [], bool $isFrozen = false): void
     {
-        $kept = [];
-        foreach ($installed as $package) {
-            $kept[$package->getName()] = $package;
-        }
-        $incoming = array_filter(array_map([self::class, 'incoming'], $operations));
-        foreach ($incoming as $package) {
-            unset($kept[$package->getName()]);
-        }
-        $dump = static fn (array $list): array => array_values(array_map([new ArrayDumper(), 'dump'], $list));
-        $request = ['op' => 'lock', 'packages' => $dump($packages), 'kept' => $dump($kept), 'frozen' => $isFrozen];
+        $dumped = array_values(array_map([new ArrayDumper(), 'dump'], $packages));
+        $request = ['op' => 'lock', 'packages' => $dumped, 'frozen' => $isFrozen];
         ['archives' => $signed, 'local' => $local] = $this->pipe->call($request);
         $this->signed = $signed + $this->signed;
-        foreach ($incoming as $package) {
+        foreach (array_filter(array_map([self::class, 'incoming'], $operations)) as $package) {
             if (isset($local[$package->getName()]) && $package instanceof Package) {
                 self::describe($package, $local[$package->getName()]);
             }

@@ -42,7 +42,7 @@ final class Hook
     {
         self::checkVersions();
         if (self::$pipe === null) {
-            foreach (['Archives', 'Curl', 'Downloader', 'Indexes', 'Picks', 'Pipe', 'Session'] as $class) {
+            foreach (['Archives', 'Curl', 'Downloader', 'Indexes', 'Picks', 'Pipe', 'Session', 'Vendor'] as $class) {
                 require_once __DIR__ . "/$class.php";
             }
             self::$pipe = new Pipe($io, dirname(__DIR__) . '/guard.cjs', $composer->getConfig()->get('bin-dir'));

@@ -19,7 +19,6 @@ use Composer\Plugin\PreCommandRunEvent;
 use Composer\Plugin\PreFileDownloadEvent;
 use Composer\Plugin\PrePoolCreateEvent;
 use Composer\Repository\ComposerRepository;
-use Composer\Repository\RepositoryInterface;
 use Composer\Script\Event;
 
 /** Takes the events of one Composer instance to the guard. A command that fetches nothing never starts Node. */
@@ -35,11 +34,12 @@ final class Session implements EventSubscriberInterface
     private Pipe $pipe;
     private Archives $archives;
     private Indexes $indexes;
+    private Vendor $vendor;
 
     private bool $opened = false;
     private bool $idleWithoutNode = false;
     private bool $lockChecked = false;
-    private bool $resolving = false;
+    private bool $underWay = false;
 
     public function __construct(Composer $composer, IOInterface $io, Pipe $pipe)
     {
@@ -48,6 +48,7 @@ final class Session implements EventSubscriberInterface
         $this->pipe = $pipe;
         $this->archives = new Archives($composer, $io, $pipe);
         $this->indexes = new Indexes($composer, $io, $pipe);
+        $this->vendor = new Vendor($composer, $pipe);
         $composer->getEventDispatcher()->addSubscriber($this);
         register_shutdown_function([$this, 'onExit']);
     }
@@ -88,10 +89,17 @@ final class Session implements EventSubscriberInterface
 
     public function begin(Event $event): void
     {
-        $this->resolving = $event->getName() === 'pre-update-cmd';
+        $resolving = $event->getName() === 'pre-update-cmd';
         // Composer 2.10 reads indexes during an install too, for their lists of blocked packages.
-        if ($this->resolving || $this->pipe->isAvailable()) {
-            $this->guardRepositories($this->resolving ? 'resolve' : 'install');
+        if (!$resolving && !$this->pipe->isAvailable()) {
+            return;
+        }
+        $this->guardRepositories($resolving ? 'resolve' : 'install');
+        $this->opened();
+        // The script and the plugin both get here.
+        [$isFirst, $this->underWay] = [!$this->underWay, true];
+        if ($isFirst && Vendor::isWritten()) {
+            $this->vendor->prepare();
         }
     }
 
@@ -136,19 +144,22 @@ final class Session implements EventSubscriberInterface
     {
         // `update --no-install` writes a lockfile and runs no operations.
         if (!$this->lockChecked) {
-            $this->checkLock($event->isDevMode(), null);
+            $this->checkLock($event->isDevMode(), []);
         }
         if ($this->idleWithoutNode) {
             $this->io->writeErrorRaw('tufguard: nothing was installed, and nothing verified: there is no Node here.');
             return;
         }
-        $this->pipe->call(['op' => 'finish', 'succeeded' => true]);
+        $this->underWay = false;
+        $places = Vendor::isWritten() ? $this->vendor->places() : null;
+        $since = $_SERVER['REQUEST_TIME_FLOAT'] * 1000;
+        $this->pipe->call(['op' => 'finish', 'succeeded' => true, 'places' => $places, 'since' => $since]);
     }
 
     public function onExit(): void
     {
         try {
-            if ($this->resolving) {
+            if ($this->underWay) {
                 $this->pipe->call(['op' => 'finish', 'succeeded' => false]);
             }
         } catch (\LogicException $failure) {
@@ -156,26 +167,23 @@ final class Session implements EventSubscriberInterface
         }
     }
 
-    /** @param OperationInterface[]|null $operations Null if vendor/ is not to follow the lockfile. */
-    private function checkLock(bool $withDev, ?array $operations): void
+    /** @param OperationInterface[] $operations */
+    private function checkLock(bool $withDev, array $operations): void
     {
-        $this->resolving = false;
         $installer = Internals::caller(Installer::class);
         $isFrozen = $installer !== null && !Internals::get($installer, Installer::class, 'update');
-        if ($isFrozen && !array_filter($operations ?? [], [Archives::class, 'incoming']) && !$this->pipe->isAvailable()) {
+        if ($isFrozen && !array_filter($operations, [Archives::class, 'incoming']) && !$this->pipe->isAvailable()) {
             $this->lockChecked = $this->idleWithoutNode = true;
             return;
         }
-        $real = static fn (RepositoryInterface $repository): array => array_filter(
-            $repository->getPackages(),
+        $locked = array_filter(
+            $this->composer->getLocker()->getLockedRepository($withDev)->getPackages(),
             static fn (object $each): bool => !$each instanceof AliasPackage
         );
-        $locked = $real($this->composer->getLocker()->getLockedRepository($withDev));
-        $installed = $operations === null ? [] : $real($this->composer->getRepositoryManager()->getLocalRepository());
-        $this->opened()->admit($locked, $installed, $operations ?? [], $isFrozen);
+        $this->opened()->admit($locked, $operations, $isFrozen);
         $this->lockChecked = true;
         $preferSource = Internals::get($this->composer->getDownloadManager(), DownloadManager::class, 'preferSource');
-        if ($this->archives->hideSources($operations ?? []) > 0 && $preferSource) {
+        if ($this->archives->hideSources($operations) > 0 && $preferSource) {
             $this->io->writeErrorRaw('tufguard: signed packages come from their archives, as git cannot be verified.');
         }
     }

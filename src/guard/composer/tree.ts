@@ -1,0 +1,198 @@
+/** A Composer project for the tree gate: says which signed archive, if any, each installed package must equal. */
+import { existsSync, rmSync } from 'node:fs';
+import { join, relative, resolve } from 'node:path';
+import { typeOf } from '../../base/composer/index-file.js';
+import { PLUGIN_NAME } from '../../base/composer/names.js';
+import { dict, own } from '../../base/data.js';
+import { codeOf, TufguardError } from '../../base/errors.js';
+import { type LockEntry, readLockedEntries } from '../../lockfiles/composer.js';
+import type { Target } from '../../tuf/client.js';
+import { strongestSri } from '../../tuf/hashes.js';
+import { downloadVerified } from '../repository.js';
+import { type Contents, fileDigest, LINK } from '../tree/contents.js';
+import { type Difference, type OnDisk, readFolder } from '../tree/files.js';
+import type { Finding, InstalledPackage, Origin, Tree } from '../tree/tree-gate.js';
+import { type DeclaredPatches, declaredPatches, readPatch } from './declared-patches.js';
+import { findInstalled, findStrays, type Installed, isInside, type Places } from './installed.js';
+import { LockCheck, type LockContext } from './lock-gate.js';
+import { declaredSource } from './sources.js';
+import { canUnpack, unpacked } from './unpacked.js';
+
+const EMPTY: Contents = { files: {}, manifest: {} };
+const NO_FILES: OnDisk = { stamp: '', changedAt: 0, files: () => Promise.resolve(new Map()) };
+const SCRIPTS = /^(pre|post)-(install-cmd|update-cmd|autoload-dump|package-\w+|drupal-scaffold-cmd)$/;
+/** Version 1 of composer-patches writes this into each package that it patches. */
+const PATCH_REPORT = 'PATCHES.txt';
+
+const isPlugin = ({ name, manifest }: LockEntry): boolean =>
+  name !== PLUGIN_NAME && /^composer-(plugin|installer)$/.test(typeOf(manifest));
+
+const stale = ({ id }: LockEntry, problem: string, details?: readonly string[]): TufguardError =>
+  new TufguardError('STALE_INSTALL', `${id} was installed ${problem}.`, {
+    details,
+    hint: 'Delete its folder and install again. To keep a git checkout, add an "allow" rule for it.',
+  });
+
+export class ComposerTree implements Tree {
+  readonly dir: string;
+  readonly discardsAlone = true;
+  /** The packages that did not pass, by name, each with its folder and that folder's stamp. */
+  readonly discarded = new Map<string, { path: string; stamp: string }>();
+  readonly #context: LockContext;
+  readonly #places: Places;
+  /** The rest is what the last walk found. */
+  #installed: readonly Installed[] = [];
+  #locked: readonly LockEntry[] = [];
+  #patches: DeclaredPatches = new Map();
+
+  constructor(context: LockContext, places: Places) {
+    this.dir = places.dir;
+    this.#context = context;
+    this.#places = places;
+  }
+
+  /** Outside an install, which is `check --installed`. */
+  get #isCheck(): boolean {
+    return this.#places.paths === undefined;
+  }
+
+  async packages(): Promise<InstalledPackage[]> {
+    const { lock, installed } = findInstalled(this.#places);
+    this.#installed = installed;
+    this.#locked = readLockedEntries(this.#context.lockFile);
+    this.#patches = declaredPatches(this.#context, this.#locked);
+    const check = new LockCheck(this.#context, lock, { frozen: true });
+    const packages = installed.map((found): InstalledPackage => {
+      const { entry, path } = found;
+      return {
+        path,
+        label: entry.id,
+        isStray: () => !this.#locked.some(({ id }) => id === entry.id),
+        read: () => this.#read(found),
+        origins: () => Promise.resolve([() => this.#origin(found, check)]),
+      };
+    });
+    if (!this.#isCheck) return packages;
+    const strays = (await this.strays()).map((path): InstalledPackage => {
+      const label = relative(this.dir, path).replaceAll('\\', '/');
+      return { path, label, isStray: () => true, read: () => readFolder(path), origins: () => Promise.resolve([]) };
+    });
+    return [...packages, ...strays];
+  }
+
+  /** An install only names these, since Composer never made them and would leave them too. */
+  async strays(): Promise<string[]> {
+    const check = new LockCheck(this.#context, { file: '', entries: this.#locked, aliases: [] }, {});
+    const owned = await Promise.all(this.#locked.map((entry) => check.belongsToSigner(entry)));
+    const signed = this.#locked.filter((_, i) => owned[i]);
+    return findStrays(this.#places, this.#context.manifest, this.#installed, signed);
+  }
+
+  /** Plugins count, as they run on every install. */
+  hasScripts(): boolean {
+    const scripts = this.#context.manifests.flatMap((manifest) => Object.entries(dict(manifest.scripts)));
+    const isTheirs = (step: unknown): boolean => !String(step).startsWith('Tufguard\\');
+    return (
+      this.#installed.some(({ entry }) => isPlugin(entry)) ||
+      scripts.some(([event, steps]) => SCRIPTS.test(event) && [steps].flat().some(isTheirs))
+    );
+  }
+
+  /** Only notes them: a plugin that is running may still load its files. One that may hold somebody's work is refused. */
+  discard(bad: readonly Finding[] = []): void {
+    const refusals: TufguardError[] = [];
+    for (const { installed: { path }, error } of bad) {
+      const found = this.#installed.find((other) => other.path === path);
+      if (!found || !error) continue;
+      const isOurs = [this.dir, this.#places.vendor].some((folder) => isInside(path, folder));
+      if (isOurs && !this.#isShared(path) && !['.git', '.hg', '.svn'].some((name) => existsSync(join(path, name)))) {
+        this.discarded.set(found.entry.name, { path, stamp: existsSync(path) ? readFolder(path).stamp : '' });
+      } else {
+        const hint = 'Its folder may hold work of yours, so it was left. Delete it and install again, or add an "allow" rule for it.';
+        refusals.push(new TufguardError(error.code, error.message, { subject: error.subject, details: error.details, hint }));
+      }
+    }
+    for (const refusal of refusals) this.#context.guard.report.refuse(refusal);
+    if (refusals[0]) throw refusals[0];
+  }
+
+  /** Removes the discarded folders that Composer has not filled anew. */
+  sweep(): void {
+    for (const { path, stamp } of this.discarded.values())
+      if (existsSync(path) && readFolder(path).stamp === stamp) rmSync(path, { recursive: true, force: true });
+    this.discarded.clear();
+  }
+
+  /** As when an installer puts a framework at the web root, around the site's own files and other packages. */
+  #isShared(folder: string): boolean {
+    return [join(this.dir, 'composer.json'), ...this.#installed.map(({ path }) => path)].some((path) => isInside(path, folder));
+  }
+
+  #read({ entry, path }: Installed): OnDisk {
+    if (typeOf(entry.manifest) === 'metapackage') return NO_FILES;
+    const inner = new Set(this.#installed.filter((other) => isInside(other.path, path)).map((other) => other.path));
+    const isPatched = this.#patches.has(entry.name);
+    return readFolder(path, (file) => (isPatched && file === PATCH_REPORT) || (inner.size > 0 && inner.has(join(path, file))));
+  }
+
+  async #origin(found: Installed, check: LockCheck): Promise<Origin> {
+    const { guard, declared, dir } = this.#context;
+    const { entry } = found;
+    if (entry.dist?.type === 'path' && declaredSource(declared, entry, dir)?.local)
+      return entry.name === PLUGIN_NAME && this.#isCheck ? ownPlugin(resolve(dir, entry.dist.url)) : 'unverified';
+    const { error, isSigned, archive, copy } = await check.verdict(entry);
+    // Composer goes on using the entry in installed.json, so what an edited lockfile left there outlives the edit.
+    if (error?.code.startsWith('LOCK_')) throw stale(entry, 'as something else than was signed', [error.message, ...error.details]);
+    if (error) throw error;
+    if (!isSigned) return 'unverified';
+    const { id, dist } = entry;
+    if (!archive || !dist) return { id, digest: id, contents: () => Promise.resolve(EMPTY), excuses: () => false };
+    if (entry.manifest['installation-source'] === 'source') throw stale(entry, `from ${entry.source?.type}`);
+    if (!canUnpack(dist)) {
+      guard.report.warn(`${id} is not counted: tufguard verifies a "${dist.type}" download, but cannot compare its files.`);
+      return 'unverified';
+    }
+
+    const patches = [...(this.#patches.get(entry.name) ?? [])];
+    return {
+      id,
+      digest: strongestSri(archive.hashes),
+      patches: await Promise.all(patches.map((patch) => readPatch(guard, dir, patch, this.#isCheck))),
+      contents: async () => {
+        const { files, manifest } = await this.#contents(archive, dist.type, copy ?? dist.url);
+        const kept = Object.entries(files).filter(([file]) => patches.length === 0 || file !== PATCH_REPORT);
+        return { files: Object.fromEntries(kept), manifest };
+      },
+      excuses: (difference, contents, justRan) => (justRan && this.hasScripts()) || this.#isUsual(found, difference, contents),
+    };
+  }
+
+  #contents(archive: Target, type: string, url: string): Promise<Contents> {
+    const { contents, http } = this.#context.guard;
+    return contents.of(archive.hashes, async () => {
+      const spool = await downloadVerified(http, url, archive, 'archive').catch((cause) => {
+        // An archive that is gone for good must not keep the version that replaces it from being installed.
+        if (codeOf(cause) === 'NOT_FOUND' && !this.#isCheck) throw new TufguardError('OFFLINE', `${url} is gone.`, { cause });
+        throw cause;
+      });
+      return unpacked(type, await spool.bytes());
+    });
+  }
+
+  /** What is known to happen to a package's files at every install. It is listed apart, and never called verified. */
+  #isUsual({ entry, path }: Installed, { file, kind, digest }: Difference, { files }: Contents): boolean {
+    const signed = own(files, file) ?? '';
+    // Without unzip, a link becomes a file that holds its target.
+    if (signed.startsWith(LINK) && digest === fileDigest(signed.slice(LINK.length))) return true;
+    if (isPlugin(entry)) return file !== 'composer.json';
+    if (kind === 'missing') return this.#locked.some(({ name }) => name === 'drupal/core-vendor-hardening');
+    return kind === 'added' && (this.#isShared(path) || (entry.name === 'squizlabs/php_codesniffer' && file === 'CodeSniffer.conf'));
+  }
+}
+
+/** The copy of our plugin in vendor/ must be the committed one, or `--no-scripts` would verify nothing. */
+async function ownPlugin(folder: string): Promise<Origin> {
+  const digests = [...(await readFolder(folder).files())].map(([file, read]) => [file, fileDigest(read())] as const);
+  const contents = { files: Object.fromEntries(digests), manifest: {} };
+  return { digest: JSON.stringify(digests), contents: () => Promise.resolve(contents), excuses: () => false };
+}

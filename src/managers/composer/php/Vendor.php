@@ -1,0 +1,56 @@
+<?php
+
+declare(strict_types=1);
+
+namespace Tufguard\Composer;
+
+use Composer\Composer;
+use Composer\Installer;
+use Composer\Package\AliasPackage;
+
+/** Tells the tree gate where packages are, which only Composer and its installer plugins know. */
+final class Vendor
+{
+    private Composer $composer;
+    private Pipe $pipe;
+
+    public function __construct(Composer $composer, Pipe $pipe)
+    {
+        $this->composer = $composer;
+        $this->pipe = $pipe;
+    }
+
+    /** False in `update --no-install` and `install --download-only`. */
+    public static function isWritten(): bool
+    {
+        $installer = Internals::caller(Installer::class);
+        $is = static fn (string $name): bool =>
+            property_exists(Installer::class, $name) && Internals::get($installer, Installer::class, $name);
+        return $installer === null || ($is('install') && !$is('downloadOnly'));
+    }
+
+    /** Makes Composer forget each package that is not as signed, so that it installs that one afresh. */
+    public function prepare(): void
+    {
+        $bad = $this->pipe->call(['op' => 'prepare', 'places' => $this->places()]);
+        $repository = $this->composer->getRepositoryManager()->getLocalRepository();
+        foreach ($repository->getPackages() as $package) {
+            if (in_array($package->getName(), $bad, true)) {
+                $repository->removePackage($package);
+            }
+        }
+    }
+
+    /** @return array<string, mixed> */
+    public function places(): array
+    {
+        $paths = [];
+        foreach ($this->composer->getRepositoryManager()->getLocalRepository()->getPackages() as $package) {
+            if (!$package instanceof AliasPackage) {
+                $paths[$package->getName()] = (string) $this->composer->getInstallationManager()->getInstallPath($package);
+            }
+        }
+        $config = $this->composer->getConfig();
+        return ['vendor' => $config->get('vendor-dir'), 'bin' => $config->get('bin-dir'), 'paths' => (object) $paths];
+    }
+}
