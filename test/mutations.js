@@ -12,6 +12,7 @@ const [signatures, update, delegations, spoilings] = ['signatures', 'update', 'd
 );
 const [http, credentials, repository] = ['http', 'credentials', 'repository'].map((name) => of(`net/${name}`));
 const [roots, config, decisions] = ['roots', 'config', 'decisions'].map((name) => of(`project/${name}`));
+const [source, edges, provenance] = ['source', 'edges', 'provenance'].map((name) => of(`signatures/${name}`));
 const [cache, limits] = ['cache', 'limits.slow'].map((name) => of(`faults/${name}`));
 
 // By source file: what is checked, the code that does it, what replaces that code, and the tests that must notice.
@@ -149,6 +150,8 @@ const CHECKS = {
     ['signed length bounds a download', 'check.length + chunk.length > (target.length ?? Infinity)', 'check.length > 1e7', repository('signed length')],
   ],
   'guard/guard': [
+    ['minimum age', '!this.isOldEnough(name, version, time)', 'false', source('minimumAge')],
+    ['provenance', 'if (rule.provenance)', 'if (false)', provenance('must verify')],
     ['listed without a root', '!root && findRootFile(project, url) === undefined', 'false', roots('root file and pin')],
     ['deny', "if (action === 'deny')", 'if (false)', decisions('policy denies')],
     ['repository rule', 'normalizeRegistry(repository) === source', 'true', decisions('policy denies')],
@@ -173,9 +176,27 @@ const CHECKS = {
     ['some digest', 'locked.length > 0 &&', '', decisions('signed digests')],
     ['declared source', 'isSameSource(locked, spec, dir)', 'true', decisions('another source')],
     ['alias', 'guarded.filter((other) => other !== name || !router.route(name).repository)', '[]', decisions('another source')],
-    ['dependencies', 'if (specs.some(allows)) return;', 'return;', decisions('deep check')],
+    ['dependencies', 'await this.#checkEdges(entry);', ';', decisions('deep check')],
+    ['edges under unsigned indexes', 'this.#options.deep || !isIndexSigned', 'this.#options.deep', edges('edges are held')],
+    ['signed impostor', 'await this.#checkAliases(entry);', '', edges('take the folder')],
+    ['edited index', 'await this.#gate.checkIndexEntry(entry, target);', '', edges('edited index')],
+  ],
+  'guard/npm/signatures/keys': [
+    ['signature', "verify('sha256', message, key.key,", "Boolean(", source('counts only')],
+    ['key usage', "keyUsage === 'npm:signatures' &&", '', source('counts only')],
+    ['retired key', 'key.end <= now &&', 'false &&', source('counts only')],
+  ],
+  'guard/npm/signatures/source': [
+    ['taken down', 'guard.afresh && !offline', 'false', source('taken down')],
+    ['archive URL', 'isUsualUrl({ name, version }, listed)', 'true', source('another host')],
+    ['index scripts', 'scripts: Object.fromEntries(inert)', 'scripts', edges('edited index')],
+  ],
+  'guard/npm/provenance/provenance': [
+    ['subject', '!listOf(statement.subject).some(isThis)', 'false', provenance('must verify')],
+    ['issuer', '!source.startsWith(`https://${host}/`)', 'false', provenance('must verify')],
   ],
   'guard/npm/resolution': [
+    ['young version', '&& !this.#isWaiting(base, version)', '', source('minimumAge')],
     ['revoked version', 'if (!target) return delete versions[version];', 'if (!target) return false;', decisions('an index')],
     ['denied version', "policy.ruling(name, version).action !== 'deny'", 'true', decisions('an index')],
   ],

@@ -98,7 +98,6 @@ const ATTACKS = {
     t.after(() => (world.registry.edit = () => {}));
     const fresh = unlocked(app, app.home);
     fresh.editJson('package.json', (json) => json.trustedDependencies?.push('slipped'));
-    if (app.manager.name === 'pnpm') Object.assign(fresh, unlocked(app));
     world.assertRefused(fresh, await fresh.run(), 'INDEX_MISMATCH|LOCK_DEPENDENCY', /top/);
   },
 
@@ -110,6 +109,15 @@ const ATTACKS = {
     const fresh = unlocked(app);
     world.assertInstalled(fresh, await fresh.run());
     assert.ok(world.scriptRan('honest'), "the archive's own script still runs");
+  },
+
+  async 'none: a user whose caches are warm sees a later release'(world, app, t) {
+    const user = unlocked(app, app.home);
+    world.assertInstalled(user, await user.run());
+    world.addLeaf('1.0.2');
+    t.after(() => world.registry.takeDown(LEAF, '1.0.2'));
+    user.remove(app.manager.lockfile, 'node_modules', '.yarn/install-state.gz');
+    world.assertInstalled(user, await user.run(), '1.0.2');
   },
 
   async 'a release of an hour ago: passed over when resolving, and refused in a lockfile'(world, app, t) {

@@ -5,6 +5,7 @@ import { test } from 'node:test';
 import { runInNewContext } from 'node:vm';
 import { ADDED_BY_MANAGERS } from '../../dist/guard/npm/compat-table.js';
 import { checkIndexEntry } from '../../dist/guard/npm/edges.js';
+import { findLockProblems } from '../../dist/guard/npm/lock-gate.js';
 import { TOOLS } from '../support/managers.js';
 import { NpmRegistry } from '../support/npm-registry.js';
 import { integrityOf } from '../support/tarball.js';
@@ -58,6 +59,17 @@ test('a signed package cannot take the folder of another', async (t) => {
   assert.deepEqual(await problems({}, top, entry('leaf@1.0.0', {}, { aliases: ['leaf-cjs'] })), []);
 });
 
+test('a URL dependency passes if the archive asks for that URL, and a signed package cannot replace it', async (t) => {
+  const { registry, entry } = await world(t);
+  const url = 'https://cdn.invalid/leaf-1.0.0.tgz';
+  registry.add({ name: 'sheet', version: '1.0.0', dependencies: { leaf: url } });
+  const problems = (more) =>
+    project(t, registry).lockProblems([entry('sheet@1.0.0', { leaf: 'leaf@1.0.0' }), entry('leaf@1.0.0', {}, more)]);
+  assert.deepEqual(await problems({ url }), []);
+  assert.deepEqual(await problems({ url: url.replace('cdn', 'evil') }), ['leaf@1.0.0 LOCK_SOURCE']);
+  assert.deepEqual(await problems(), ['sheet@1.0.0 LOCK_DEPENDENCY']);
+});
+
 test('neither a SHA-1 nor a claim to be bundled is taken from the index', async (t) => {
   const { registry, entry } = await world(t);
   registry.edit = (listed) =>
@@ -102,6 +114,18 @@ test('an index may differ from the archive as registries make it differ, and no 
     if (isHonest) run();
     else assert.throws(run, { code: 'INDEX_MISMATCH' }, `${archived} listed as ${listed}`);
   }
+});
+
+test('an edited index is refused at the archive and at the lock gate, and its scripts are inert', async (t) => {
+  const { registry, entry } = await world(t);
+  registry.edit = (listed) => Object.assign(listed, { dependencies: { leaf: '2.0.0' }, scripts: { install: 'evil' } });
+  const app = project(t, registry);
+  const gate = app.open();
+  const { scripts, hasInstallScript } = (await gate.index('top')).versions['1.0.0'];
+  assert.deepEqual([scripts.install, hasInstallScript], [undefined, true]);
+  await assert.rejects(gate.archive({ name: 'top', version: '1.0.0' }), { code: 'INDEX_MISMATCH' });
+  const [problem] = await findLockProblems(gate, { file: 'the lockfile', dir: app.dir, entries: [entry('top@1.0.0')] });
+  assert.equal(problem.error.code, 'INDEX_MISMATCH');
 });
 
 test('the table of what managers add covers what pnpm ships, which includes Yarn’s list', () => {

@@ -95,11 +95,12 @@ test('signaturesUrl serves a mirror that strips signatures, and hears of no priv
   const app = project(t, mirror, {
     entry: { signaturesUrl: npm.url },
     policy: [{ pattern: 'ours', action: 'allow' }],
-    routes: { '@corp': company.url },
+    routes: { '@corp': company.url, '@team': mirror.url },
   });
   assert.deepEqual(await (await app.open().archive(A)).bytes(), mirror.bytes('a', '1.0.0'));
   assert.equal(await app.verdict('ours', '1.0.0'), 'passes');
   assert.equal(await app.verdict('@corp/secret', '1.0.0'), 'UNSIGNED');
+  assert.equal(await app.verdict('@team/secret', '1.0.0'), 'UNSIGNED');
   const fromGit = {
     name: 'secret',
     version: '1.0.0',

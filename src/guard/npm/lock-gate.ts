@@ -9,7 +9,7 @@ import { strongestSri, toSri } from '../../tuf/hashes.js';
 import type { SignedArchive } from '../signing.js';
 import { signerOf } from '../verified-file.js';
 import { allowsEdge, plainSpec, specsOf, wrongEdge } from './edges.js';
-import type { FetchGate } from './fetch-gate.js';
+import type { FetchGate, PackageId } from './fetch-gate.js';
 import { checkPatches } from './lock-patches.js';
 import type { Declaration } from './manifests.js';
 
@@ -156,8 +156,17 @@ class LockCheck {
         ({ kind }) => kind === 'substitute' || !deep || specs.some(({ optional }) => optional),
       );
       if ([...specs, ...projects].some((spec) => allowsEdge(spec, name, edge, deep))) continue;
+      if (edge && specs.length > 0 && this.#isUrlSource(edge)) continue;
       throw wrongEdge(this.#lock.file, `${entry.name}@${entry.version}`, name, edge, specs);
     }
+  }
+
+  /** Whether an edge leads to an archive from a URL, which has a version too and is judged by its own entry. */
+  #isUrlSource({ name, version }: PackageId): boolean {
+    const { router } = this.#gate;
+    const found = this.#lock.entries.filter((entry) => entry.name === name && entry.version === version);
+    const isElsewhere = ({ url }: LockEntry): boolean => url !== undefined && !router.isUsualUrl(name, version, url);
+    return router.route(name).source?.signsIndexes === false && found.length > 0 && found.every(isElsewhere);
   }
 
   #declared(name: string): Declaration[] {

@@ -74,8 +74,8 @@ export class Router {
             repository,
             source: new TufSource(repository, registry),
           };
-        // A scope that is sent to a registry of its own may be private, so its names go nowhere else.
-        const isApart = registry !== home && registry !== normalizeRegistry(effective.default ?? NPM_REGISTRY);
+        // A scope with a route of its own may be private, so its names go nowhere else unless it is covered by name.
+        const isApart = scope !== 'default' && own(effective, scope) !== undefined && this.#covering(scope) !== home;
         const signatures = signaturesUrl === undefined || isApart ? registry : normalizeRegistry(signaturesUrl);
         const isUsualUrl = ({ name, version }: PackageId, url: string): boolean => this.isUsualUrl(name, version, url);
         const source = new SignatureSource(this.#guard, { repository, registry, signatures, isUsualUrl });

@@ -9,6 +9,7 @@ export interface TreeEdge {
   readonly name: string;
   readonly spec: string;
   readonly from?: TreeNode;
+  readonly to?: TreeNode | null;
 }
 
 export interface TreeNode {

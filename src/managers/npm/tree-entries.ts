@@ -1,18 +1,24 @@
 /** npm's tree in memory, as entries for the lock gate. */
 import { hasBundle } from '../../base/npm/packument.js';
 import type { FetchGate } from '../../guard/npm/fetch-gate.js';
-import type { LockEntry } from '../../lockfiles/lock.js';
+import type { LockEdge, LockEntry } from '../../lockfiles/lock.js';
 import { bundleClaim, sourceOf } from '../../lockfiles/npm.js';
 import type { TreeNode } from './internals.js';
 
 const nameOf = (node: TreeNode): string => node.packageName ?? node.name;
+
+/** Links and git or file sources are judged by their own entries. */
+function edgeTo(node: TreeNode | null | undefined): LockEdge {
+  const isVersion = node?.version && !node.isLink && /^(https?:|$)/.test(node.resolved ?? '');
+  return isVersion ? { name: nameOf(node), version: node.version } : undefined;
+}
 
 export function entryOf(node: TreeNode): LockEntry {
   const { version, location } = node;
   const name = nameOf(node);
   const locked = { name, version, resolved: node.resolved ?? undefined, integrity: node.integrity?.toString() };
   const source = node.isLink ? { url: `link:${node.realpath}` } : sourceOf(locked, location, 'package-lock.json');
-  const edges = new Map([...node.edgesOut.keys()].map((dependency) => [dependency, undefined]));
+  const edges = new Map([...node.edgesOut].map(([dependency, { to }]) => [dependency, edgeTo(to)]));
   return { name, version, aliases: [node.name], ...source, edges };
 }
 
