@@ -13,6 +13,7 @@ import { launch, type Launcher } from './launch.js';
 import { versionOf } from './manager-version.js';
 import { needVersion } from './programs.js';
 import { RegistryInstall } from './registry-install.js';
+import { hasUnsignedIndexes, rehearse } from './rehearsal.js';
 import { type ManagerSettings, settingsBelow } from './settings.js';
 import { type CacheLayout, VerifiedCache } from './verified-cache.js';
 
@@ -34,6 +35,8 @@ export interface ProxiedRun extends Launcher {
   readonly prefersCache?: boolean;
   /** For a lockfile that only the manager can read once it has a merge conflict: a command that rewrites just that. */
   readonly mend?: { readonly lockfile: string; readonly launcher: Launcher };
+  /** The same command, made to write the lockfile and install nothing. */
+  readonly rehearsal?: Launcher;
   settings(dir: string): ManagerSettings;
   readLocks(): Lock[];
   /** Where packages go, if not only to node_modules. */
@@ -100,6 +103,17 @@ async function installBehindProxy(manager: ProxiedRun, install: RegistryInstall)
   cache.evictReplaced(before);
   if (manager.prefersCache || http.settings.offline) await cache.review();
   const passed = before.flatMap(({ entries }) => entries).filter((entry) => !withdrawn.includes(entry));
+
+  const { rehearsal, mend } = manager;
+  if (rehearsal && kind === 'install' && hasUnsignedIndexes(gate)) {
+    const failure = await rehearse(gate, mend ? [mend.lockfile] : [], async () => {
+      const code = await launch(rehearsal, gate, cache);
+      gate.forgetDeclarations();
+      if (code === 0) await install.lockGate(manager.readLocks());
+      return code;
+    });
+    if (failure !== 0) return failure;
+  }
 
   const code = await launch(manager, gate, cache, { passed });
   const isRefused = level !== 'audit' && report.problems.length > 0;

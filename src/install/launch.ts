@@ -25,6 +25,8 @@ export interface Launch {
 export interface Launcher {
   /** The program, and any arguments that come before the manager's own. */
   readonly program: readonly [string, ...string[]];
+  /** It runs no script before it has every archive, but passes over an optional one. So a refusal must end it. */
+  readonly stopsAtRefusal?: boolean;
   /** `env` is laid over ours. `succeeded` is called if the manager does. */
   launch(launch: Launch): { args: readonly string[]; env: NodeJS.ProcessEnv; succeeded?: () => void };
 }
@@ -50,7 +52,9 @@ export function proxyVariables({ proxy, folder }: Launch, names = PROXY_VARIABLE
   const extra = join(folder, 'extra-ca.pem');
   writeFileSync(extra, [proxy.ca, ...certificatesIn(env.NODE_EXTRA_CA_CERTS)].join('\n'));
   return {
-    ...Object.fromEntries(variables.flatMap(([name = '', value]) => [name, name.toLowerCase()].map((key) => [key, value]))),
+    ...Object.fromEntries(
+      variables.flatMap(([name = '', value]) => [name, name.toLowerCase()].map((key) => [key, value])),
+    ),
     NODE_EXTRA_CA_CERTS: extra,
   } as NodeJS.ProcessEnv;
 }
@@ -68,7 +72,9 @@ export async function launch(
   cache: VerifiedCache,
   { passed = [], isCacheThrownAway = false }: { passed?: readonly LockEntry[]; isCacheThrownAway?: boolean } = {},
 ): Promise<number> {
+  const stop = new AbortController();
   const proxy = await startProxy(gate, {
+    refusedArchive: () => void (manager.stopsAtRefusal && gate.guard.level !== 'audit' && stop.abort()),
     index: (name) => cache.review(name),
     archive: (id) => (isCacheThrownAway ? Promise.resolve() : cache.note(id)),
   });
@@ -83,9 +89,9 @@ export async function launch(
     const cacheDir = isCacheThrownAway ? join(folder, 'cache') : cache.dir;
     const { args, env, succeeded } = manager.launch({ gate, proxy, cacheDir, folder, passed, caFile });
     const [command, ...before] = manager.program;
-    const code = await run(command, [...before, ...args], { ...process.env, ...env });
+    const code = await run(command, [...before, ...args], { ...process.env, ...env }, stop.signal);
     if (code === 0) succeeded?.();
-    return code;
+    return stop.signal.aborted ? 1 : code;
   } finally {
     proxy.close();
     rmSync(folder, { recursive: true, force: true });

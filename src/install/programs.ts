@@ -27,12 +27,18 @@ export function findProgram(name: string): string {
 }
 
 /** Runs a program on our terminal, passes signals on to it, and returns its exit code. */
-export function run(command: string, args: readonly string[], env: NodeJS.ProcessEnv = process.env): Promise<number> {
+export function run(
+  command: string,
+  args: readonly string[],
+  env: NodeJS.ProcessEnv = process.env,
+  stop?: AbortSignal,
+): Promise<number> {
   return new Promise((resolve, reject) => {
     const child = spawn(...commandLine(command, args, { stdio: 'inherit' as const, env }));
     const signals = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
     const pass = (signal: NodeJS.Signals): void => void child.kill(signal);
     for (const signal of signals) process.on(signal, pass);
+    stop?.addEventListener('abort', () => pass('SIGKILL'));
     child.once('error', reject).once('exit', (code, signal) => {
       for (const name of signals) process.off(name, pass);
       resolve(code ?? 128 + (signal ? osConstants.signals[signal] : 0));

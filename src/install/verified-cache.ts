@@ -23,6 +23,9 @@ function trustKey({ guard, router }: FetchGate): string {
   return digestOf('sha256', JSON.stringify([routes, guard.level, guard.project.config.policy])).slice(0, 32);
 }
 
+export const verifiedCacheDir = (manager: string, gate: FetchGate): string =>
+  join(privateDir(manager, trustKey(gate)), 'packages');
+
 /** Patterns for all that a manager's cache keeps of a version. Both arguments are escaped for a pattern. */
 export type CacheLayout = (name: string, version: string) => string[];
 
@@ -43,9 +46,8 @@ export class VerifiedCache {
   readonly #held = new Map<string, Map<string, string>>();
 
   constructor(manager: string, gate: FetchGate, layout: CacheLayout) {
-    const folder = privateDir(manager, trustKey(gate));
-    this.dir = join(folder, 'packages');
-    this.#ledger = join(folder, 'ledger.v1');
+    this.dir = verifiedCacheDir(manager, gate);
+    this.#ledger = join(this.dir, '../ledger.v1');
     this.#gate = gate;
     this.#layout = layout;
     const lines = readIfPresent(this.#ledger)?.toString().split('\n');
@@ -65,18 +67,14 @@ export class VerifiedCache {
     return this.#held.get(name)?.get(version);
   }
 
-  /** Evicts the versions of a name, or of all, that were withdrawn or signed anew. */
+  /** Evicts what the fetch gate would no longer release: of the name whose index is about to be served, or of all. */
   async review(only?: string): Promise<void> {
     const names = only === undefined ? [...this.#held.keys()] : [only];
-    const ids = names.flatMap((name) => [...(this.#held.get(name)?.keys() ?? [])].map((version) => ({ name, version })));
-    const reviews = ids.map(async (id) => {
-      const isCurrent = await this.#gate.admit(id).then(
-        (target) => !target || strongestSri(target.hashes) === this.digestOf(id),
-        (cause) => !isWithdrawal(asTufguardError(cause)),
-      );
-      if (!isCurrent) this.evict(id);
-    });
-    await Promise.all(reviews);
+    const ids = names.flatMap((name) =>
+      [...(this.#held.get(name)?.keys() ?? [])].map((version) => ({ name, version })),
+    );
+    const verdicts = await Promise.all(ids.map((id) => this.#isCurrent(id, only !== undefined)));
+    for (const id of ids.filter((_, i) => !verdicts[i])) this.evict(id);
   }
 
   /** Evicts what a lockfile that passed has another digest for, and returns whether there was any. */
@@ -91,7 +89,12 @@ export class VerifiedCache {
   evict(id: PackageId): void {
     if (this.digestOf(id) === undefined) return;
     const patterns = this.#layout(escapePath(id.name), escapePath(id.version));
-    const paths = globSync(patterns, { cwd: this.dir, onlyFiles: false, expandDirectories: false, followSymbolicLinks: false });
+    const paths = globSync(patterns, {
+      cwd: this.dir,
+      onlyFiles: false,
+      expandDirectories: false,
+      followSymbolicLinks: false,
+    });
     // The manager may keep it where we do not look.
     if (paths.length === 0) return this.clear();
     for (const path of paths) rmSync(join(this.dir, path), { recursive: true, force: true });
@@ -102,6 +105,17 @@ export class VerifiedCache {
     for (const path of [this.dir, this.#ledger]) rmSync(path, { recursive: true, force: true });
     this.#held.clear();
     appendFileSync(this.#ledger, '');
+  }
+
+  async #isCurrent(id: PackageId, withIndex: boolean): Promise<boolean> {
+    try {
+      const target = await this.#gate.admit(id);
+      if (target && withIndex) await this.#gate.signedIndex(id.name).then(() => this.#gate.checkIndexEntry(id, target));
+      return !target || strongestSri(target.hashes) === this.digestOf(id);
+    } catch (cause) {
+      // Offline, what another project cached may be beyond judging. The lock gate follows.
+      return !withIndex && !isWithdrawal(asTufguardError(cause));
+    }
   }
 
   #write(id: PackageId, digest: string): void {

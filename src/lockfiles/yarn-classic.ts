@@ -19,6 +19,12 @@ function isPlain({ name, version, uid, registry, resolved, integrity, prebuiltVa
   );
 }
 
+/**
+ * A local folder's own local dependency, which Yarn locks by a path into a copy that it makes anew at each install.
+ * It reads a folder's dependencies from its manifest, so the path counts only if another kind of entry claims it.
+ */
+const IN_COPY = /(^|@)file:.*\/npm-[^/]+-\d{13}\/node_modules\//;
+
 /** Yarn 1 reads `name@range: {version, resolved}` and takes the real name from the range, never from the entry. */
 export function parseClassicLock(data: Dict, dir: string, file = 'yarn.lock'): Lock {
   const edgeTo = (name: string, spec: string): LockEdge => {
@@ -26,7 +32,10 @@ export function parseClassicLock(data: Dict, dir: string, file = 'yarn.lock'): L
     const wanted = registrySpec(name, spec);
     return wanted && version !== undefined ? { name: wanted.name, version } : undefined;
   };
-  const entries = Object.entries(data).map(([pattern, entry]): LockEntry => {
+  const used = Object.entries(data).filter(
+    ([pattern, entry]) => dict(entry).resolved !== undefined || !IN_COPY.test(pattern),
+  );
+  const entries = used.map(([pattern, entry]): LockEntry => {
     const [alias, spec = ''] = splitSpec(pattern);
     if (!isDict(entry) || typeof entry.version !== 'string' || !isPlain(entry)) {
       throw unreadableLock(file, `"${pattern}" is not a package as Yarn writes one`);
@@ -36,6 +45,7 @@ export function parseClassicLock(data: Dict, dir: string, file = 'yarn.lock'): L
     if (resolved !== undefined) knownSource(file, pattern, resolved);
     const isArchive = resolved !== undefined && (wanted !== undefined || /\.t(ar\.)?gz(#|$)/.test(resolved));
     const [url, sha1] = isArchive ? resolved.split('#') : [resolved];
+    const isFolder = spec.startsWith('file:') && !isArchive && entry.resolved === undefined;
     const dependencies = [...stringEntries(entry.dependencies), ...stringEntries(entry.optionalDependencies)];
     return {
       name: wanted?.name ?? alias,
@@ -46,7 +56,9 @@ export function parseClassicLock(data: Dict, dir: string, file = 'yarn.lock'): L
       url: url !== undefined && localPath(url, dir) !== undefined && !/^\w+:/.test(url) ? `file:${url}` : url,
       integrity: optionalString(entry.integrity) ?? (sha1 ? toSri('sha1', sha1) : undefined),
       edges: new Map(dependencies.map(([name, range]) => [name, edgeTo(name, range)])),
-      specs: dependencies.map(([name, range]) => ({ name, spec: range })),
+      specs: dependencies
+        .filter(([, range]) => !(isFolder && IN_COPY.test(range)))
+        .map(([name, range]) => ({ name, spec: range })),
       key: pattern,
     };
   });

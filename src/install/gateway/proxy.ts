@@ -25,6 +25,7 @@ export interface Proxy {
 export interface Watcher {
   index(name: string): Promise<void>;
   archive(id: PackageId): Promise<void>;
+  refusedArchive(): void;
 }
 
 /** A connection to a host that we do not look into, through the user's own proxy if there is one. */
@@ -74,7 +75,13 @@ export async function startProxy(gate: FetchGate, watcher: Watcher): Promise<Pro
   async function answer(url: URL, request: IncomingMessage, response: ServerResponse): Promise<void> {
     if (request.method !== 'GET') return forward(gate, url, request, response);
     const id = gate.identify(url.href) ?? gate.identify(url.origin + url.pathname);
-    if (id && gate.handles(id.name)) return watcher.archive(id).then(() => sendArchive(gate, id, response));
+    if (id && gate.handles(id.name)) {
+      await watcher.archive(id);
+      return sendArchive(gate, id, response).catch((error) => {
+        if (!response.headersSent) watcher.refusedArchive();
+        throw error;
+      });
+    }
     const path = plainUrl(url.origin + url.pathname);
     const names = registries
       .map(plainUrl)

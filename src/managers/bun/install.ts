@@ -39,7 +39,9 @@ function launcher({ program, args, bundle }: BunRun, dir: string): Launcher {
       };
       if (!kind) return { args, env };
       // An archive at an unusual URL passes by the gateway, so Bun must go on holding it to its digest.
-      const rest = withoutFlags(args.slice(at + 1), '--cache-dir', '--cafile', '--ca').filter((arg) => arg !== '--no-verify');
+      const rest = withoutFlags(args.slice(at + 1), '--cache-dir', '--cafile', '--ca').filter(
+        (arg) => arg !== '--no-verify',
+      );
       const first = args.slice(0, at + 1).filter((arg) => !/^--(cache-dir=|cafile=|ca=|no-verify$)/.test(arg));
       return {
         args: [...first, `--cafile=${caFile()}`, `--cache-dir=${cacheDir}`, ...rest],
@@ -59,6 +61,11 @@ export function installWithBun(run: BunRun): Promise<number> | undefined {
   const dir = installDir(cwd);
   const settingFlags = own.filter((arg) => /^(--config|-c|--registry|--env-file)=/.test(arg));
   const mending = ['install', '--lockfile-only', '--ignore-scripts', `--cwd=${dir}`, ...settingFlags];
+  const isRepeatable =
+    !/^(patch|link|prune|audit)/.test(command) && !args.includes('-i') && !args.includes('--interactive');
+  const rehearsing = args
+    .toSpliced(at + 1, 0, '--lockfile-only', '--ignore-scripts', '--no-summary')
+    .filter((arg) => arg !== '--no-save');
   return runProxied({
     ...launcher(run, dir),
     name: 'bun',
@@ -74,6 +81,7 @@ export function installWithBun(run: BunRun): Promise<number> | undefined {
     },
     prefersCache: own.includes('--prefer-offline'),
     mend: { lockfile: join(dir, 'bun.lock'), launcher: launcher({ ...run, args: mending }, dir) },
+    rehearsal: isRepeatable ? launcher({ ...run, args: rehearsing }, dir) : undefined,
     settings: (folder) => bunSettings(folder, own),
     readLocks: () => bunLocks(dir),
   });

@@ -1,12 +1,10 @@
+import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { parse } from 'smol-toml';
 import { type Dict, dict } from '../../base/data.js';
 import { TufguardError } from '../../base/errors.js';
-import { readData } from '../../base/text.js';
 import { isLibrary, setCopyGuard } from '../../install/copy-guard.js';
 import { npmFamily, writeNpmrcRoute } from '../../install/npm-family.js';
-import { ACTIVE } from '../../install/programs.js';
-import { HOOK_DIR } from '../../project/places.js';
 import { BUNFIG, installTableIn } from './bunfig.js';
 import { SCANNER, SCANNER_FILE } from './scanner.js';
 import { bunLocks, bunSettings } from './settings.js';
@@ -14,6 +12,10 @@ import { bunLocks, bunSettings } from './settings.js';
 const SCANNER_LINE = `scanner = "./${SCANNER_FILE}"`;
 // Auto-install would fetch packages for a script, unverified.
 const AUTO_LINE = 'auto = "disable" # tufguard';
+
+// bun.lockb records the project's scripts, so a new one would fail every frozen install.
+const BINARY_NOTE =
+  'With bun.lockb, nothing stops an install from a copy that lacks .pki/. Run "tufguard bun install --save-text-lockfile", then "tufguard protect --update".';
 
 const installTable = (text: string): Dict => dict(parse(text).install);
 
@@ -42,8 +44,9 @@ export const bun = npmFamily({
 
   hook(edits, dir) {
     edits.text(join(dir, SCANNER_FILE), () => SCANNER);
+    if (existsSync(join(dir, 'bun.lockb')) && !existsSync(join(dir, 'bun.lock'))) edits.notes.push(BINARY_NOTE);
     // Bun runs `preprepare` after an install, and no manager reports it for a dependency.
-    setCopyGuard(edits, dir, isLibrary(dir) ? 'preprepare' : 'preinstall', [BUNFIG]);
+    else setCopyGuard(edits, dir, isLibrary(dir) ? 'preprepare' : 'preinstall', [BUNFIG]);
     edits.text(join(dir, BUNFIG), (text) =>
       installTable(text).auto === undefined ? addLine(text, 'install', AUTO_LINE) : text,
     );

@@ -1,11 +1,12 @@
-import { HOOK_DIR } from '../../project/places.js';
+import { HOOK_DIR, NO_LINT } from '../../project/places.js';
 
 /** Set for a Bun that runs behind the gateway, to the folder that it installs. Its scripts do not inherit it. */
 export const VERIFIED = 'TUFGUARD_BUN';
 
 export const SCANNER_FILE = `${HOOK_DIR}/bun-scanner.mjs`;
 
-export const SCANNER = `// Bun asks this before it installs. It cannot verify from here, so it stops an install that tufguard did not start.
+export const SCANNER = `${NO_LINT}
+// Bun asks this before it installs. It cannot verify from here, so it stops an install that tufguard did not start.
 import { execFileSync } from 'node:child_process';
 import { readFileSync, realpathSync } from 'node:fs';
 

@@ -1,8 +1,9 @@
 /** DENO_DIR, which under the wrapper is the verified cache. */
-import { lstatSync, mkdirSync, readlinkSync, rmSync, symlinkSync } from 'node:fs';
+import { cpSync, existsSync, lstatSync, mkdirSync, readdirSync, readlinkSync, rmSync, symlinkSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { globSync } from 'tinyglobby';
+import type { TreePlaces } from '../../guard/npm/tree.js';
 import type { Lock } from '../../lockfiles/lock.js';
 
 const VERSION = '[0-9]*.[0-9]*.[0-9]*';
@@ -23,6 +24,10 @@ export function shareUserData(cacheDir: string): void {
     // A wrapper that was started under another has the link already.
     if (link === target || (present && (!present.isSymbolicLink() || resolve(readlinkSync(link)) === target))) return;
     for (const dir of [target, cacheDir]) mkdirSync(dir, { recursive: true });
+    // Where the first release let Deno store it.
+    const earlier = join(cacheDir, '../cache', USER_DATA);
+    for (const origin of existsSync(earlier) ? readdirSync(earlier) : [])
+      if (!existsSync(join(target, origin))) cpSync(join(earlier, origin), join(target, origin), { recursive: true });
     rmSync(link, { force: true });
     symlinkSync(target, link, 'junction');
   } catch {
@@ -36,11 +41,15 @@ export function forgetIndexes(cacheDir: string): void {
   for (const file of globSync('npm/*/**/registry.json', options)) rmSync(file, { force: true });
 }
 
-/** The locked packages in the cache, from where Deno runs them if the project has no node_modules. */
-export function cachedPackages(cacheDir: string, locks: readonly Lock[]): string[] {
+function cachedPackages(cacheDir: string, locks: readonly Lock[]): string[] {
   const locked = new Set(locks.flatMap(({ entries }) => entries.map(({ name, version }) => `${name}/${version}`)));
   const options = { cwd: cacheDir, onlyDirectories: true, ignore: [`npm/*/**/${VERSION}/*/**`] };
   return globSync(`npm/*/**/${VERSION}`, options)
     .filter((path) => locked.has(/(?:@[^/]+\/)?[^/]+\/[^/]+(?=\/$)/.exec(path)?.[0] ?? ''))
     .map((path) => resolve(cacheDir, path));
+}
+
+/** Without a node_modules, Deno runs packages straight from the cache. */
+export function denoPlaces(dir: string, cacheDir: string, locks: () => readonly Lock[]): TreePlaces {
+  return { packages: () => (existsSync(join(dir, 'node_modules/.deno')) ? [] : cachedPackages(cacheDir, locks())) };
 }

@@ -3,7 +3,7 @@ import { dirname, join, resolve } from 'node:path';
 import { parse } from 'jsonc-parser';
 import { dict } from '../../base/data.js';
 import { readData } from '../../base/text.js';
-import { flagValue, operandsOf, withoutFlags } from '../../install/arguments.js';
+import { flagValue, operandsOf, withoutFlags, words } from '../../install/arguments.js';
 import { runProxied } from '../../install/behind-proxy.js';
 import { installDir, packageWorkspaces, patternsIn } from '../../install/install-dir.js';
 import { type Launcher, proxyVariables } from '../../install/launch.js';
@@ -12,10 +12,11 @@ import { denoLockfile, readDenoConfig, readDenoLocks } from '../../lockfiles/den
 import type { Lock } from '../../lockfiles/lock.js';
 import { findProject, requireProject } from '../../project/project.js';
 import { denoCommand } from './command.js';
-import { cachedPackages, forgetIndexes, shareUserData } from './deno-dir.js';
+import { denoPlaces, forgetIndexes, shareUserData } from './deno-dir.js';
 import { INSTALL_SCRIPTS, otherLocks, tasksInstall } from './nested.js';
 import { denoSettings } from './settings.js';
 
+const REHEARSED = words('install i add remove rm uninstall update outdated');
 const MANIFESTS = ['deno.json', 'deno.jsonc', 'package.json'];
 
 function workspacesIn(dir: string): string[] | undefined {
@@ -32,9 +33,16 @@ function locate(own: readonly string[], entry: string | undefined): { start: str
   // A configuration file under another name stands by itself.
   const isApart = config !== undefined && !MANIFESTS.some((name) => existsSync(join(start, name)));
   const dir = isApart ? start : installDir(start, MANIFESTS, workspacesIn);
-  const named = own.includes('--lock') || own.some((arg) => arg.startsWith('--lock=')) ? (flagValue(own, '--lock') ?? '-') : undefined;
+  const named =
+    own.includes('--lock') || own.some((arg) => arg.startsWith('--lock='))
+      ? (flagValue(own, '--lock') ?? '-')
+      : undefined;
   if (named !== undefined) return { start, dir, lockfile: resolve(named.startsWith('-') ? 'deno.lock' : named) };
-  return { start, dir, lockfile: denoLockfile(dir, config !== undefined && dir === start ? dict(readData(config, parse)) : undefined) };
+  return {
+    start,
+    dir,
+    lockfile: denoLockfile(dir, config !== undefined && dir === start ? dict(readData(config, parse)) : undefined),
+  };
 }
 
 function launcher(program: string, args: readonly string[], bundle: string, resolves: boolean): Launcher {
@@ -48,7 +56,12 @@ function launcher(program: string, args: readonly string[], bundle: string, reso
       return {
         args: [...withoutFlags(args.slice(0, count), '--cert'), ...args.slice(count)],
         // Deno passes all its variables on. It ranks ALL_PROXY first, and few other programs read that one.
-        env: { ...proxyVariables(launch, ['ALL_PROXY']), DENO_DIR: cacheDir, DENO_CERT: caFile(), PATH: pathWithShims(bundle) },
+        env: {
+          ...proxyVariables(launch, ['ALL_PROXY']),
+          DENO_DIR: cacheDir,
+          DENO_CERT: caFile(),
+          PATH: pathWithShims(bundle),
+        },
       };
     },
   };
@@ -57,14 +70,24 @@ function launcher(program: string, args: readonly string[], bundle: string, reso
 export function installWithDeno(program: string, args: readonly string[], bundle: string): Promise<number> {
   const { command, count, operand, kind: asked } = denoCommand(args);
   const own = args.slice(0, count);
-  const { start, dir, lockfile } = locate(own, ['run', 'watch', 'serve', 'compile'].includes(command) ? operand : undefined);
+  const { start, dir, lockfile } = locate(
+    own,
+    ['run', 'watch', 'serve', 'compile'].includes(command) ? operand : undefined,
+  );
   const project = findProject(start) ?? requireProject(process.cwd());
   const tasks = asked !== 'run' ? INSTALL_SCRIPTS : ['task', 'run'].includes(command) && operand ? [operand] : [];
   const nests = tasksInstall([dir, installDir(start, MANIFESTS, () => undefined)], tasks);
   const kind = nests && asked === 'run' ? 'install' : asked;
   const ownLocks = (): Lock[] => (own.includes('--no-lock') ? [] : readDenoLocks(dir, lockfile));
   const config = flagValue(own, '--config', '-c');
-  const mending = ['install', '--lockfile-only', `--lock=${lockfile}`, ...(config === undefined ? [] : [`--config=${config}`])];
+  const mending = [
+    'install',
+    '--lockfile-only',
+    `--lock=${lockfile}`,
+    ...(config === undefined ? [] : [`--config=${config}`]),
+  ];
+  const isRepeatable =
+    REHEARSED.has(command) && !own.some((arg) => /^(-i|--interactive|-e|--entrypoint|--no-lock)$/.test(arg));
   return runProxied({
     ...launcher(program, args, bundle, kind !== 'run'),
     name: 'deno',
@@ -75,10 +98,11 @@ export function installWithDeno(program: string, args: readonly string[], bundle
     adding: command === 'add' ? operandsOf(own, command) : [],
     cacheLayout: (name, version) => [`npm/*/**/${name}/${version}`, `npm/*/**/${name}/${version}_*`],
     mend: { lockfile, launcher: launcher(program, mending, bundle, true) },
+    rehearsal: isRepeatable
+      ? launcher(program, [...own, '--lockfile-only', '--quiet', ...args.slice(count)], bundle, true)
+      : undefined,
     settings: (folder) => denoSettings(folder, own),
     readLocks: () => [...ownLocks(), ...(nests ? otherLocks(project.dir, dir) : [])],
-    places: (cacheDir) => ({
-      packages: () => (existsSync(join(dir, 'node_modules/.deno')) ? [] : cachedPackages(cacheDir, ownLocks())),
-    }),
+    places: (cacheDir) => denoPlaces(dir, cacheDir, ownLocks),
   });
 }

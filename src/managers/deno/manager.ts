@@ -1,5 +1,7 @@
 import { npmFamily, writeNpmrcRoute } from '../../install/npm-family.js';
+import { verifiedCacheDir } from '../../install/verified-cache.js';
 import { readDenoLocks } from '../../lockfiles/deno.js';
+import { denoPlaces } from './deno-dir.js';
 import { denoSettings } from './settings.js';
 
 /** No committed file can hook Deno, so only the wrapper and the shims protect it. */
@@ -14,4 +16,5 @@ export const deno = npmFamily({
   writeRoute: writeNpmrcRoute,
   settings: denoSettings,
   readLocks: readDenoLocks,
+  places: (gate, locks) => denoPlaces(gate.dir, verifiedCacheDir('deno', gate), locks),
 });

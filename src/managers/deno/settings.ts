@@ -17,5 +17,5 @@ export function denoSettings(dir: string, args: readonly string[] = []): Manager
   const { routing, network } = settingsFromNpmrc(dir, { ...files, registry, offline: args.includes('--cached-only') });
   const extra = readPem(flagValue(args, '--cert') ?? env.DENO_CERT);
   const ca = extra === undefined ? network.ca : [extra, ...(network.ca ?? defaultAuthorities())];
-  return { routing, network: withAllProxy({ ...network, ca }) };
+  return { routing, network: withAllProxy({ ...network, ca }), offlineSwitch: 'add --cached-only' };
 }

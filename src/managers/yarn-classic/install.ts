@@ -11,7 +11,7 @@ import type { Project } from '../../project/project.js';
 import type { ClassicCommand } from './command.js';
 import { stageMirror } from './offline-mirror.js';
 import { forYarnAlone, realYarn } from './real-yarn.js';
-import { classicConfig, classicSettings, VERIFIED, yarnrcFlags } from './settings.js';
+import { classicConfig, classicPlaces, classicSettings, VERIFIED, yarnrcFlags } from './settings.js';
 
 /** Where Yarn works: `--cwd` counts on the command line and in a .yarnrc. */
 export function yarnCwd({ name }: ClassicCommand, args: readonly string[]): string {
@@ -19,16 +19,34 @@ export function yarnCwd({ name }: ClassicCommand, args: readonly string[]): stri
 }
 
 /** Yarn is told the routes that the gateway watches, so that no source of settings that we missed can differ. */
-function environment({ gate, proxy, caFile }: Launch, config: Npmrc, mirror: string, bundle: string): NodeJS.ProcessEnv {
+function environment(
+  { gate, proxy, caFile }: Launch,
+  config: Npmrc,
+  mirror: string,
+  bundle: string,
+): NodeJS.ProcessEnv {
   const ours = { proxy: proxy.url, https_proxy: proxy.url, cafile: caFile(), yarn_offline_mirror: mirror };
-  const routes = gate.router.scopes().map((scope) => [scope === 'default' ? 'registry' : `${scope}:registry`, gate.router.routeScope(scope).registry] as const);
+  const routes = gate.router
+    .scopes()
+    .map(
+      (scope) =>
+        [scope === 'default' ? 'registry' : `${scope}:registry`, gate.router.routeScope(scope).registry] as const,
+    );
   const settings = [...Object.entries(ours), ...routes];
-  const names = settings.flatMap(([key, value]) => [`yarn_${key}`, `npm_config_${key}`].map((name) => [name, value] as const));
+  const names = settings.flatMap(([key, value]) =>
+    [`yarn_${key}`, `npm_config_${key}`].map((name) => [name, value] as const),
+  );
   const inherited = Object.keys(process.env).filter((name) => names.some(([other]) => other === name.toLowerCase()));
   // Yarn tells scripts its settings, and these four they are to have as the user set them.
-  const forScripts = Object.keys(ours).map((key) => [`npm_config_${key}`, optionalString(config[key.replaceAll('_', '-')])] as const);
+  const forScripts = Object.keys(ours).map(
+    (key) => [`npm_config_${key}`, optionalString(config[key.replaceAll('_', '-')])] as const,
+  );
   return {
-    ...forYarnAlone(bundle, Object.fromEntries([...inherited.map((name) => [name, undefined] as const), ...names]), Object.fromEntries(forScripts)),
+    ...forYarnAlone(
+      bundle,
+      Object.fromEntries([...inherited.map((name) => [name, undefined] as const), ...names]),
+      Object.fromEntries(forScripts),
+    ),
     PATH: pathWithShims(bundle),
     [VERIFIED]: gate.dir,
   };
@@ -42,11 +60,11 @@ export function installWithYarn(
   const dir = installDir(cwd);
   const flags = [...yarnrcFlags(cwd, name, args), ...(flagsAt > 0 ? args : beforeDashes(args))];
   const config = classicConfig(cwd, flags);
-  const modules = flagValue(flags, '--modules-folder');
   const mirror = optionalString(config['yarn-offline-mirror']);
   // An empty proxy flag overrides one in a .yarnrc, and lets the variable count. The secret must not be on a command line.
   const ours = (cacheDir: string): string[] => ['--cache-folder', cacheDir, '--proxy', '', '--https-proxy', ''];
-  const theirs = (part: readonly string[]): string[] => withoutFlags(part, '--cache-folder', '--preferred-cache-folder', '--proxy', '--https-proxy');
+  const theirs = (part: readonly string[]): string[] =>
+    withoutFlags(part, '--cache-folder', '--preferred-cache-folder', '--proxy', '--https-proxy');
   return runProxied({
     name: 'yarn',
     majors: [1],
@@ -59,7 +77,8 @@ export function installWithYarn(
     prefersCache: flags.includes('--prefer-offline'),
     settings: (folder) => classicSettings(folder, flags, folder === dir ? cwd : folder),
     readLocks: () => (flags.includes('--no-lockfile') ? [] : readClassicLocks(dir)),
-    places: () => ({ folders: modules === undefined ? [] : [resolve(cwd, modules)] }),
+    places: () => classicPlaces(cwd, flags),
+    stopsAtRefusal: true,
     launch(launch) {
       const staged = mirror && mirror !== 'false' ? join(launch.folder, 'mirror') : undefined;
       // With --update-checksums, Yarn would take whatever the mirror holds.

@@ -5,19 +5,20 @@ import { npmFamily, writeNpmrcRoute } from '../../install/npm-family.js';
 import { readClassicLocks } from '../../lockfiles/yarn-classic.js';
 import { parseYarnSyntax } from '../../lockfiles/yarn-syntax.js';
 import { setLine } from '../../project/edit.js';
-import { HOOK_DIR } from '../../project/places.js';
+import { HOOK_DIR, NO_LINT } from '../../project/places.js';
 import { HOOK_BUNDLE, OWN_YARN_KEY, readYarnrc } from './real-yarn.js';
-import { classicSettings, VERIFIED } from './settings.js';
+import { classicPlaces, classicSettings, VERIFIED } from './settings.js';
 
 const STUB_FILE = `${HOOK_DIR}/yarn-classic.js`;
 // A .js file, which every Yarn 1 hands to Node. It reads alike as CommonJS and as a module.
-const STUB = `const load = process.getBuiltinModule('node:module').createRequire(process.argv[1]);
+const STUB = `${NO_LINT}
+const load = process.getBuiltinModule('node:module').createRequire(process.argv[1]);
 load('./${HOOK_BUNDLE}').main(process.argv.slice(2));
 `;
 // Yarn passes over `yarn-path` if it is started outside the project with --cwd, or if the user's .yarnrc sets one.
 // In a folder named *.prepare, it is building somebody's git dependency.
 const UNHOOKED = {
-  test: `/^yarn.1/.test(process.env.npm_config_user_agent)&&!/.prepare$/.test(d)&&process.env.${VERIFIED}!==d`,
+  test: `/^yarn.1/.test(process.env.npm_config_user_agent)&&!/.prepare$/.test(d)&&!d.startsWith(process.env.${VERIFIED})`,
   hint: 'Run yarn inside the project, or tufguard yarn.',
 };
 
@@ -38,6 +39,7 @@ export const yarnClassic = npmFamily({
   hookFiles: () => ['guard.cjs', HOOK_BUNDLE],
   settings: classicSettings,
   readLocks: readClassicLocks,
+  places: ({ dir }) => classicPlaces(dir),
 
   hook(edits, dir) {
     edits.text(join(dir, STUB_FILE), () => STUB);

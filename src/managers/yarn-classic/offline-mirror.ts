@@ -4,7 +4,9 @@ import { join } from 'node:path';
 import type { LockEntry } from '../../lockfiles/lock.js';
 
 const filesIn = (dir: string): string[] =>
-  existsSync(dir) ? readdirSync(dir).filter((name) => statSync(join(dir, name), { throwIfNoEntry: false })?.isFile()) : [];
+  existsSync(dir)
+    ? readdirSync(dir).filter((name) => statSync(join(dir, name), { throwIfNoEntry: false })?.isFile())
+    : [];
 
 /** The name that Yarn gives an archive in the mirror. */
 function mirrorName(url: string): string {
@@ -39,6 +41,8 @@ export function stageMirror(mirror: string, staged: string, passed: readonly Loc
       rmSync(join(mirror, name), { force: true });
       copyFileSync(join(staged, name), join(mirror, name));
     }
-    for (const name of prunes ? filesIn(mirror) : []) if (!now.includes(name)) rmSync(join(mirror, name));
+    // A Yarn that found nothing to do has not said which files it needs.
+    const isChanged = written.length > 0 || now.length < offered.length;
+    for (const name of prunes && isChanged ? filesIn(mirror) : []) if (!now.includes(name)) rmSync(join(mirror, name));
   };
 }

@@ -1,6 +1,8 @@
 import { homedir } from 'node:os';
 import { dirname, join, resolve } from 'node:path';
 import { type Dict, stringEntries } from '../../base/data.js';
+import type { TreePlaces } from '../../guard/npm/tree.js';
+import { flagValue } from '../../install/arguments.js';
 import { type ManagerSettings, settingsFromNpmrc } from '../../install/settings.js';
 import { type Npmrc, npmrcFromArguments, npmrcFromEnvironment, readNpmrc, readNpmrcFile } from '../../net/npmrc.js';
 import { directoriesUpward } from '../../project/places.js';
@@ -13,8 +15,13 @@ export const VERIFIED = 'TUFGUARD_YARN';
 
 /** A path in a settings file starts from that file. */
 function anchored(dir: string, settings: Dict): Dict {
-  const paths = stringEntries(settings).filter(([key, value]) => /(^|[-.])(yarn-offline-mirror|modules-folder|cwd)$/.test(key) && value !== 'false');
-  return { ...settings, ...Object.fromEntries(paths.map(([key, path]) => [key, resolve(dir, path.replace(/^~(?=[\\/])/, homedir()))])) };
+  const paths = stringEntries(settings).filter(
+    ([key, value]) => /(^|[-.])(yarn-offline-mirror|modules-folder|cwd)$/.test(key) && value !== 'false',
+  );
+  return {
+    ...settings,
+    ...Object.fromEntries(paths.map(([key, path]) => [key, resolve(dir, path.replace(/^~(?=[\\/])/, homedir()))])),
+  };
 }
 
 function namedYarnrcs(args: readonly string[]): Dict[] {
@@ -25,7 +32,11 @@ function namedYarnrcs(args: readonly string[]): Dict[] {
 /** The flags that .yarnrc files add to a command, such as `--install.modules-folder`. Here the user's file ranks first. */
 export function yarnrcFlags(cwd: string, command: string, args: readonly string[]): string[] {
   const folders = args.includes('--no-default-rc') ? [] : [...directoriesUpward(cwd).reverse(), homedir()];
-  const settings = Object.assign({}, ...folders.map((dir) => anchored(dir, readYarnrc(dir))), ...namedYarnrcs(args)) as Dict;
+  const settings = Object.assign(
+    {},
+    ...folders.map((dir) => anchored(dir, readYarnrc(dir))),
+    ...namedYarnrcs(args),
+  ) as Dict;
   return ['*', command].flatMap((wanted) =>
     stringEntries(settings).flatMap(([key, value]) => {
       const [, only = '*', flag] = /^--(?:([^.]+)\.)?(.*)$/.exec(key) ?? [];
@@ -33,6 +44,11 @@ export function yarnrcFlags(cwd: string, command: string, args: readonly string[
       return value === 'true' ? [`--${flag}`] : [`--${flag}`, value];
     }),
   );
+}
+
+export function classicPlaces(cwd: string, flags = yarnrcFlags(cwd, 'install', [])): TreePlaces {
+  const modules = flagValue(flags, '--modules-folder');
+  return { folders: modules === undefined ? [] : [resolve(cwd, modules)] };
 }
 
 /** A flag in a .yarnrc, such as `--install.registry`, counts as that setting. */
