@@ -37,10 +37,11 @@ function namesIn(modules: string): [name: string, entry: Dirent][] {
 
 /** The node_modules in which a package from a store finds its dependencies. Undefined if it lies in none. */
 function siblingsOf(path: string): string | undefined {
-  const above = basename(dirname(path)).startsWith('@') ? dirname(dirname(path)) : dirname(path);
-  if (basename(above) === MODULES) return above;
+  const [parent, above] = [dirname(path), dirname(dirname(path))];
   // Yarn's pnpm linker.
-  return basename(path) === 'package' && basename(dirname(above)) === '.store' ? join(above, MODULES) : undefined;
+  if (basename(path) === 'package' && basename(above) === '.store') return join(parent, MODULES);
+  const folder = basename(parent).startsWith('@') ? above : parent;
+  return basename(folder) === MODULES ? folder : undefined;
 }
 
 /** `folders` are the node_modules of a project and its workspaces; `packages` lie in a manager's cache. */

@@ -148,7 +148,10 @@ export class NpmTree implements Tree {
     return {
       path,
       label: id.version ? `${id.name}@${id.version}` : id.name,
-      isStray: (release) => !isUnused && !names.every((name) => isListed(name, release)),
+      // Deno's lockfile leaves out the names that the project gives to its own dependencies.
+      isStray: (release) =>
+        !isUnused &&
+        !names.every((name) => isListed(name, release) || (this.#isAlias(name, id) && isListed(id.name, release))),
       drop: isUnused ? () => rmSync(orphanIn, { recursive: true, force: true }) : undefined,
       read: (): OnDisk =>
         zip
