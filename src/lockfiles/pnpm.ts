@@ -98,6 +98,7 @@ export interface PnpmLockOptions {
 /** Reads a lockfile as it is on disk, or as pnpm hands it to a hook, with `snapshots` merged into `packages`. */
 export function parsePnpmLock(data: unknown, dir: string, options: PnpmLockOptions = {}): PnpmLock {
   const { label: file = PNPM_LOCK, prefixes, isDropped } = options;
+  const named = { ...BUILT_IN_PREFIXES, ...prefixes };
   const lock = dict(data);
   if (!/^"?[69](\.\d+)?"?$/.test(JSON.stringify(lock.lockfileVersion)))
     throw unreadableLock(file, 'its lockfileVersion is not 6 or 9');
@@ -111,7 +112,7 @@ export function parsePnpmLock(data: unknown, dir: string, options: PnpmLockOptio
   /** The keys of the packages that need each key; '' stands for a manifest. */
   const users = new Map<string, Set<string>>();
   const edgesOf = (owner: unknown, from: string, user = ''): [string, LockEdge][] => {
-    const specifiers = user === '' && isDropped ? specifiersIn(owner) : undefined;
+    const specifiers = user === '' ? specifiersIn(owner) : undefined;
     return referencesOf(owner, file).map(([name, reference]) => {
       const specifier = specifiers?.get(name);
       const isLive = specifier === undefined || !isDropped?.(name, specifier);
@@ -133,8 +134,10 @@ export function parsePnpmLock(data: unknown, dir: string, options: PnpmLockOptio
       if (isLive) known.add(user);
       aliases.set(key, (aliases.get(key) ?? new Set<string>()).add(name));
       const [real, target = ''] = splitSpec(key);
-      const pinned = qualified(target);
-      return [name, isVersion(pinned.version) ? { name: real, ...pinned } : undefined];
+      // A named registry that is also the name's own leaves no mark in the key.
+      const { version, prefix = Object.keys(named).find((other) => specifier?.startsWith(`${other}:`)) } =
+        qualified(target);
+      return [name, isVersion(version) ? { name: real, version, prefix } : undefined];
     });
   };
 
@@ -163,16 +166,16 @@ export function parsePnpmLock(data: unknown, dir: string, options: PnpmLockOptio
     // With an id, pnpm would find the package in its store by something other than its digest.
     if (isVersion(reference) && (id ?? key) !== key)
       throw unreadableLock(file, `"${key}" has a field that no registry version has`);
-    const named = prefix === undefined ? undefined : own({ ...BUILT_IN_PREFIXES, ...prefixes }, prefix);
-    if (prefix !== undefined && (named === undefined || !isName(name)))
+    const registry = prefix === undefined ? undefined : own(named, prefix);
+    if (prefix !== undefined && (registry === undefined || !isName(name)))
       throw unreadableLock(file, `"${key}" is from a registry that the project does not name`);
     const installedAs = aliases.get(key);
     return {
       name,
       version,
       aliases: installedAs && [...installedAs],
-      url: url ?? (named && named.replace(/\/?$/, '/') + archiveTarget(name, version)),
-      prefix: url === undefined || url.startsWith(named ?? ' ') ? prefix : undefined,
+      url: url ?? (registry && registry.replace(/\/?$/, '/') + archiveTarget(name, version)),
+      prefix: url === undefined || url.startsWith(registry ?? ' ') ? prefix : undefined,
       integrity: optionalString(resolution.integrity),
       edges: edges[i],
       key,

@@ -6,8 +6,7 @@ async function runYarn(args: readonly string[], bundle: string): Promise<number 
   const { dir } = (await import('../project/project.js')).requireProject(process.cwd());
   if ((await import('./yarn-generation.js')).isClassicYarn(dir))
     return (await import('../managers/yarn-classic/run.js')).runClassicYarn(args, bundle);
-  (await import('../install/committed-hook.js')).needHook('yarn', dir, '.yarnrc.yml');
-  return run(findProgram('yarn'), args);
+  return (await import('../managers/yarn/run.js')).runModernYarn(dir, args);
 }
 
 /**

@@ -1,17 +1,16 @@
-import { existsSync } from 'node:fs';
-import { join, resolve } from 'node:path';
-import { dict, optionalString, stringEntries } from '../../base/data.js';
+import { join } from 'node:path';
+import { dict, optionalString } from '../../base/data.js';
 import { TufguardError } from '../../base/errors.js';
 import { readData } from '../../base/text.js';
 import { readDeclarations } from '../../guard/npm/manifests.js';
 import { isLibrary } from '../../install/copy-guard.js';
+import { foldersInScripts } from '../../install/nested-folders.js';
 import { npmFamily, writeNpmrcRoute } from '../../install/npm-family.js';
 import { settingsFromNpmrc } from '../../install/settings.js';
 import { readNpmLocks } from '../../lockfiles/npm.js';
 import { readNpmrc, readNpmrcFile } from '../../net/npmrc.js';
 import { getJson, pruneJson, setJson } from '../../project/edit-json.js';
 import type { Edits } from '../../project/edit.js';
-import { findProject } from '../../project/project.js';
 import { canHaveExtension, EXTENSION, hasExtension, setExtension } from './extension.js';
 import { isStrict, setNpmrcSetting, STRICT_ENGINE } from './npmrc-settings.js';
 import { SCRIPT_EVENTS, setTripwire } from './scripts.js';
@@ -31,17 +30,10 @@ function setStrict(edits: Edits, dir: string, present: boolean): void {
 
 /** The folders in which the project's own scripts install, as in `cd client && npm install`. npm looks for no hook above them. */
 function nestedFolders(dir: string): string[] {
-  const named = stringEntries(manifestIn(dir).scripts)
-    .filter(([, script]) => /\bnpm\b.*\s(install|i|ci)\b/.test(script))
-    .flatMap(([, script]) => [...script.matchAll(/(?:\bcd|--prefix|\s-C)[ =]+["']?([\w./@-]+)/g)])
-    .map(([, path = '']) => resolve(dir, path))
-    .filter((folder) => folder.startsWith(join(dir, '/')) && existsSync(join(folder, 'package.json')));
+  const named = foldersInScripts(dir, 'npm');
   if (named.length === 0) return [];
   const members = readDeclarations(dir).flatMap((member) => (member.kind === 'workspace' ? member.dir : []));
-  const isOurs = (folder: string): boolean => (findProject(folder)?.dir ?? dir).length <= dir.length;
-  return [...new Set(named)].filter(
-    (folder) => !members.includes(folder) && !folder.includes('node_modules') && isOurs(folder),
-  );
+  return named.filter((folder) => !members.includes(folder));
 }
 
 /** Why a plain npm would install here without being verified or refused, though the hook is in place. */

@@ -54,6 +54,7 @@ export function startOf(config: Dict, args: readonly string[], pnpmPid: number):
     pnpmfiles: [config.pnpmfile ?? '.pnpmfile.cjs']
       .flat()
       .flatMap((file) => (typeof file === 'string' && file !== config.globalPnpmfile ? resolve(hooksDir, file) : [])),
+    isGlobal: config.globalPnpmfile === __filename,
     registries,
     prefixes: mapOf(config.registriesByPrefix ?? config.namedRegistries),
     pnpmPid,
@@ -80,6 +81,7 @@ export function changesFor(config: Dict, { pnpmPid, version }: Start, opened: Op
     ...(Object.keys(prefixes).length > 0 && { registriesByPrefix: { ...dict(registriesByPrefix), ...prefixes } }),
     noProxy: noProxy === true ? true : [optionalString(noProxy), '127.0.0.1'].filter(Boolean).join(','),
     cacheDir,
+    extraBinPaths: [...[config.extraBinPaths ?? []].flat(), opened.shims],
     extraEnv: { ...dict(extraEnv), [PNPM_PID]: parseInt(version) >= 12 ? String(pnpmPid) : '' },
     // The up-to-date shortcut calls no other hook.
     ...(!isRead && { optimisticRepeatInstall: false }),

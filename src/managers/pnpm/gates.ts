@@ -1,6 +1,6 @@
 /** The process behind the pnpmfile: a registry on loopback that also answers the hook, for one pnpm command. */
 import { rmSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { delimiter, join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { json } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -13,6 +13,7 @@ import { newSecret } from '../../install/gateway/secret.js';
 import { createGateway, sendJson } from '../../install/gateway/serve.js';
 import { needVersion } from '../../install/programs.js';
 import { RegistryInstall } from '../../install/registry-install.js';
+import { pathWithShims } from '../../install/script-shims.js';
 import { settingsBelow } from '../../install/settings.js';
 import { PNPM_LOCK } from '../../lockfiles/pnpm.js';
 import { npmrcFromArguments, registriesIn } from '../../net/npmrc.js';
@@ -89,7 +90,8 @@ async function open(install: RegistryInstall, session: Session, start: Start): P
     routes.scopes.map((scope) => router.routeScope(scope).registry),
     await Promise.all(versions),
   ]);
-  return { ...opened, ...routes.at(url), url, cacheDir: cacheFor(port, digestOf('sha256', state)) };
+  const [shims = ''] = pathWithShims(__filename).split(delimiter);
+  return { ...opened, ...routes.at(url), url, shims, cacheDir: cacheFor(port, digestOf('sha256', state)) };
 }
 
 /** Returns what is left to do when pnpm 12 has ended. */

@@ -90,11 +90,20 @@ async function updateConfig(config: Dict): Promise<Dict> {
   return start ? { ...config, ...adopt(config, dict(config.hooks), start, await startGateway(start)) } : config;
 }
 
+function amend(lockfile: Dict, { fields = {} }: Answer): Dict {
+  for (const [field, value] of Object.entries(fields))
+    if (value === null) Reflect.deleteProperty(lockfile, field);
+    // pnpm 11 saves even a frozen lockfile, and leaves out what it cannot list.
+    else if (!native && !(field in lockfile))
+      Object.defineProperty(lockfile, field, { value, writable: true, configurable: true });
+    else Reflect.set(lockfile, field, value);
+  return lockfile;
+}
+
 /** The lockfile as pnpm read it, which may be a merge, a branch's, or the copy in node_modules. */
 async function preResolution({ wantedLockfile, lockfileDir }: Dict): Promise<void> {
   const answer = await ask({ kind: 'wanted', lockfile: wantedLockfile, dir: optionalString(lockfileDir) });
-  if (answer.checksum !== undefined)
-    Object.assign(dict(wantedLockfile), { pnpmfileChecksum: answer.checksum ?? undefined });
+  amend(dict(wantedLockfile), answer);
 }
 
 /** pnpm 12 links before afterAllResolved, so each new version is checked as it is resolved. */
@@ -108,8 +117,7 @@ function readPackage(manifest: Dict): Dict | Promise<Dict> {
 }
 
 async function afterAllResolved(lockfile: Dict): Promise<Dict> {
-  const { checksum } = await ask({ kind: 'resolved', lockfile });
-  return checksum === null ? { ...lockfile, pnpmfileChecksum: undefined } : lockfile;
+  return amend(lockfile, await ask({ kind: 'resolved', lockfile }));
 }
 
 const isOlder = !native && isOlderPnpm();

@@ -1,8 +1,10 @@
 /** The small committed files through which pnpm reaches the hook, and what they do to a lockfile's checksum. */
 import { join, relative } from 'node:path';
+import { type Dict, optionalString } from '../../base/data.js';
 import { readText } from '../../base/text.js';
-import { HOOK_DIR } from '../../project/places.js';
+import { HOOK_DIR, NO_LINT } from '../../project/places.js';
 import { digestOf, toSri } from '../../tuf/hashes.js';
+import type { Start } from './protocol.js';
 
 /** Listed in pnpm-workspace.yaml. */
 export const STUB_FILE = `${HOOK_DIR}/pnpmfile.cjs`;
@@ -22,16 +24,26 @@ export const lastLinesIn = (from: string, top: string): string =>
   `// tufguard's hook. Keep it last. A "pnpmfile" setting takes the place of this file.\n// prettier-ignore\n` +
   `module.exports = require('${hookFrom(from, top)}').after(module.exports); // eslint-disable-line\n`;
 
+export const unlinted = (text: string): string => `${NO_LINT}\n${text}`;
+
+const LINT_LINES = /^(\/\* eslint.*\*\/\s+)+/;
 const LAST_LINES = /\n?^\/\/ tufguard's hook\..*\n\/\/ prettier-ignore\nmodule\.exports = require\(.*\n/m;
 const ANY_STUB = /^module\.exports = require\(['"][^\n]*\/pnpm\.cjs['"]\);?\s*$/;
 
 /** A pnpmfile without our part. */
-export const theirPart = (text: string): string => (ANY_STUB.test(text) ? '' : text.replace(LAST_LINES, ''));
+export function theirPart(text: string): string {
+  const rest = text.replace(LAST_LINES, '\n').replace(LINT_LINES, '').replace(ANY_STUB, '');
+  return rest.trim() === '' && text.trim() !== '' ? '' : text.replace(LAST_LINES, '');
+}
 export const loadsHook = (text: string | undefined): boolean => text !== undefined && theirPart(text) !== text;
 
 export const checksumOf = (text: string): string => toSri('sha256', digestOf('sha256', text.replaceAll('\r\n', '\n')));
-export const STUB_CHECKSUM = checksumOf(stubIn(HOOK_DIR, '.'));
-const OURS_ALONE = [undefined, STUB_CHECKSUM, checksumOf(lastLinesIn('.', '.'))];
+const [FIRST_STUB, STUB, LINES] = [
+  stubIn(HOOK_DIR, '.'),
+  unlinted(stubIn(HOOK_DIR, '.')),
+  unlinted(lastLinesIn('.', '.')),
+].map(checksumOf);
+const OURS_ALONE = [undefined, FIRST_STUB, STUB, LINES];
 
 /**
  * pnpm resolves again, or fails a frozen install, if the lockfile was made with other pnpmfiles. Ours changes no
@@ -40,28 +52,43 @@ const OURS_ALONE = [undefined, STUB_CHECKSUM, checksumOf(lastLinesIn('.', '.'))]
 export class Checksum {
   /** What pnpm is to take for the checksum of its pnpmfiles: null for none, undefined if the project has its own. */
   readonly value: string | null | undefined;
-  /** The folder has no pnpmfile and the wrapper brought ours, which its lockfile must not record. */
-  readonly isGlobal: boolean = false;
+  readonly #ours: readonly unknown[];
+  /** The folder has no pnpmfile, so its lockfile must record none. */
+  readonly #hasNone: boolean;
+  /** pnpm 11 and 12 note a global pnpmfile in the lockfile. The wrapper's must leave no trace. */
+  readonly #isNoted: boolean;
 
-  /** `recorded` is what each lockfile says. Before pnpm 11 the first is adopted, so that no lockfile changes. */
-  constructor(pnpmfiles: readonly string[], recorded: readonly unknown[], canAdopt: boolean) {
+  /** `recorded` is what each lockfile says. Before pnpm 11 the hook can choose the checksum, and takes the first. */
+  constructor({ pnpmfiles, isGlobal, version }: Start, recorded: readonly unknown[]) {
     const texts = pnpmfiles.flatMap((file) => readText(file)?.replaceAll('\r\n', '\n') ?? []);
-    if (texts.length > 1 || texts.some((text) => theirPart(text) !== '')) return;
-    const [text] = texts;
+    const [text = ''] = texts;
+    const canChoose = parseInt(version) < 11;
+    this.#ours = [...OURS_ALONE, checksumOf(text)];
+    this.#hasNone = texts.length === 0;
+    this.#isNoted = isGlobal && !canChoose;
+    if (texts.length > 1 || theirPart(text) !== '') return;
     const [first] = recorded;
-    this.isGlobal = text === undefined;
-    if (!canAdopt) this.value = checksumOf(text ?? '');
-    else if (text === undefined) this.value = null;
-    else if (recorded.length > 0 && this.#isOurs(first)) this.value = (first as string | undefined) ?? null;
-    else this.value = ANY_STUB.test(text) ? STUB_CHECKSUM : OURS_ALONE[2];
+    if (!canChoose) this.value = checksumOf(text);
+    else if (this.#hasNone) this.value = null;
+    else if (recorded.length > 0 && this.#ours.includes(first)) this.value = optionalString(first) ?? null;
+    // A member's stub stands for the one at the top.
+    else if (!LAST_LINES.test(text)) this.value = LINT_LINES.test(text) ? STUB : FIRST_STUB;
+    else this.value = checksumOf(text);
   }
 
-  /** What a lockfile's checksum is to be taken for, or undefined to leave it. */
-  insteadOf(recorded: unknown): string | null | undefined {
-    return this.#isOurs(recorded) ? this.value : undefined;
+  /** The fields that make a lockfile fit. */
+  whenRead(recorded: unknown): Dict {
+    const fits = this.value !== undefined && this.#ours.includes(recorded ?? undefined);
+    return {
+      ...(fits && { pnpmfileChecksum: this.value }),
+      ...(this.#isNoted && { untrackedPnpmfileReadPackageHook: false }),
+    };
   }
 
-  #isOurs(recorded: unknown): boolean {
-    return OURS_ALONE.includes((recorded ?? undefined) as string | undefined);
+  whenWritten(): Dict {
+    return {
+      ...(this.#hasNone && { pnpmfileChecksum: null }),
+      ...(this.#isNoted && { untrackedPnpmfileReadPackageHook: null }),
+    };
   }
 }

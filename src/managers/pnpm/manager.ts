@@ -5,7 +5,7 @@ import { setYaml } from '../../project/edit-yaml.js';
 import { parseYaml } from '../../project/yaml.js';
 import { lockfileDirs, readProjectLocks, treeFolders } from './lockfiles.js';
 import { pnpmSettings, WORKSPACE_FILE, workspaceRoutes, workspaceSettings } from './settings.js';
-import { hookPnpm, unhookPnpm } from './setup.js';
+import { hookPnpm, pnpmGaps, unhookPnpm } from './setup.js';
 
 export const pnpm = npmFamily({
   installCommand: 'pnpm install',
@@ -15,6 +15,7 @@ export const pnpm = npmFamily({
   places: ({ dir }) => ({ folders: treeFolders(dir, lockfileDirs(dir)[0] ?? dir, workspaceSettings(dir)) }),
   hook: hookPnpm,
   unhook: unhookPnpm,
+  gaps: pnpmGaps,
 
   writeRoute(edits, dir, scope, registry) {
     if (!((scope === 'default' ? 'registry' : `${scope}:registry`) in workspaceRoutes(dir)))

@@ -17,6 +17,8 @@ export interface Start {
   readonly branches: 'none' | 'current' | 'all';
   /** The pnpmfiles that count towards the lockfile's checksum. */
   readonly pnpmfiles: readonly string[];
+  /** Whether the wrapper brought the hook, as pnpm's global pnpmfile. */
+  readonly isGlobal: boolean;
   /** pnpm's registries without us, by scope and by prefix. */
   readonly registries: Dict<string>;
   readonly prefixes: Dict<string>;
@@ -40,6 +42,8 @@ export interface Opened {
   readonly registries: Dict<string>;
   readonly prefixes: Dict<string>;
   readonly cacheDir: string;
+  /** A folder for scripts' PATH, on which other managers are the wrapper. */
+  readonly shims: string;
   /** The checksum that pnpm is to take for its pnpmfiles', or null for none; see `Checksum`. */
   readonly checksum?: string | null;
   /** Whether every lockfile could be read. If not, pnpm must show the hooks what it makes of them. */
@@ -57,8 +61,8 @@ export type Question =
 
 export interface Answer {
   readonly refused?: string;
-  /** What the lockfile's pnpmfileChecksum is to become, or null for none. */
-  readonly checksum?: string | null;
+  /** What the lockfile is to say about pnpmfiles; see `Checksum`. Null removes a field. */
+  readonly fields?: Dict;
 }
 
 /** pnpm 12 runs later hooks in another process, which finds the gateway's URL in this file. */

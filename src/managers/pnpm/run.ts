@@ -10,15 +10,18 @@ import { pnpmCommand } from './command.js';
 import { LATE_REFUSAL, lateGateways } from './ending.js';
 import { lockfileDirs, memberDirs } from './lockfiles.js';
 import { WORKSPACE_FILE } from './settings.js';
-import { isPnpmHooked } from './setup.js';
+import { isPnpmHooked, pnpmGaps } from './setup.js';
 
 const ESCAPE = /^(--(config\.)?(ignore-pnpmfile|(global-)?pnpmfile|global)(=.*)?|-g)$/;
 const MOVES_PNPMFILE = /^--(config\.|no-)?(ignore-workspace|lockfile-dir|shared-workspace-lockfile)(=.*)?$/;
 const TOP_FILES = ['package.json', 'package.json5', 'package.yaml', WORKSPACE_FILE];
 
-function refuseEscapes(command: string, args: readonly string[]): void {
+function refuseEscapes(command: string, args: readonly string[], isTop: boolean): void {
+  // Below the top, this flag is how pnpm 10 installs a folder that is no member.
+  const isEscape = (arg: string): boolean =>
+    ESCAPE.test(arg) || (isTop && /^--(config\.)?ignore-workspace\b(?!-)/.test(arg));
   const variable = Object.keys(process.env).find((name) => /^p?npm_config_(ignore.)?pnpmfile$/i.test(name));
-  const escape = ['dlx', 'create'].includes(command) ? command : (args.find((arg) => ESCAPE.test(arg)) ?? variable);
+  const escape = ['dlx', 'create'].includes(command) ? command : (args.find(isEscape) ?? variable);
   if (escape === undefined) return;
   throw new TufguardError('UNVERIFIED_INSTALL', `With ${escape}, pnpm does not load the project's hook.`, {
     hint: 'Leave it out. To run a package once, use "tufguard npx".',
@@ -43,7 +46,9 @@ export async function runPnpm(args: readonly string[]): Promise<number> {
     });
   }
   if (command === undefined) return run(findProgram('pnpm'), args);
-  refuseEscapes(command, args);
+  refuseEscapes(command, args, cwd === dir);
+  const [gap] = pnpmGaps(dir);
+  if (gap !== undefined) throw new TufguardError('UNVERIFIED_INSTALL', gap);
   const hook = findsHook(dir, cwd, args) ? [] : [`--config.global-pnpmfile=${join(dir, HOOK_DIR, 'pnpm.cjs')}`];
   const verdict = join(privateDir('pnpm'), `refusal-${process.pid}`);
   rmSync(verdict, { force: true });

@@ -54,7 +54,7 @@ export class Session {
   /** The tree and the lockfiles as they are on disk, before pnpm can reuse or run anything. */
   async open(): Promise<Pick<Opened, 'checksum' | 'isRead'>> {
     const install = this.#install;
-    const { command, args, writesTree, pnpmfiles } = this.#start;
+    const { command, args, writesTree } = this.#start;
     install.gate.warmUp(false);
     if (writesTree) await this.#prepare();
     const { locks, isRead } = this.#locksOnDisk();
@@ -62,7 +62,7 @@ export class Session {
     if (command === 'add') install.expect(operandsOf(args, 'add'));
     await install.lockGate(locks, { updating: this.#isUpdating() });
     const recorded = locks.map(({ pnpmfileChecksum }) => pnpmfileChecksum);
-    this.#checksum = new Checksum(pnpmfiles, recorded, parseInt(this.#start.version) < 11);
+    this.#checksum = new Checksum(this.#start, recorded);
     return { checksum: this.#checksum.value, isRead };
   }
 
@@ -97,14 +97,14 @@ export class Session {
     });
     if (question.kind === 'wanted') {
       await install.lockGate([lock], { updating: this.#isUpdating() });
-      return { checksum: this.#checksum?.insteadOf(lock.pnpmfileChecksum) };
+      return { fields: this.#checksum?.whenRead(lock.pnpmfileChecksum) };
     }
     if (start.lockfileDir !== undefined) install.guard.report.recount();
     await install.lockGate([lock], { adding: specifiersOf(question.lockfile, dir) });
     // pnpm 12 has linked by now, and this is the last that we hear of a command which runs no script of the project.
     const hasScript = start.writesTree && !start.ignoreScripts && WITH_SCRIPTS.includes(start.command);
     if (this.#isNative && !hasScript && start.lockfileDir !== undefined) await inTime(this.finish());
-    return this.#checksum?.isGlobal ? { checksum: null } : {};
+    return { fields: this.#checksum?.whenWritten() };
   }
 
   /** The tree gate, and the closing line. */

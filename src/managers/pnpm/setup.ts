@@ -6,18 +6,18 @@ import { dict, optionalString } from '../../base/data.js';
 import { TufguardError } from '../../base/errors.js';
 import { decodeAsManagers, readData, readText } from '../../base/text.js';
 import { setCopyGuard } from '../../install/copy-guard.js';
+import { foldersInScripts } from '../../install/nested-folders.js';
 import { needVersion } from '../../install/programs.js';
 import { readNpmrcFile } from '../../net/npmrc.js';
 import { getJson, pruneJson, setJson } from '../../project/edit-json.js';
 import { setYaml } from '../../project/edit-yaml.js';
 import type { Edits } from '../../project/edit.js';
 import { HOOK_DIR } from '../../project/places.js';
-import { checksumOf, DEFAULT_FILE, lastLinesIn, loadsHook, STUB_FILE, stubIn, theirPart } from './loaders.js';
+import { checksumOf, DEFAULT_FILE, lastLinesIn, loadsHook, STUB_FILE, stubIn, theirPart, unlinted } from './loaders.js';
 import { lockfileDirs, lockfilesIn, memberDirs } from './lockfiles.js';
 import { PNPM_PID } from './protocol.js';
 import { PNPM_MAJORS, WORKSPACE_FILE, workspaceSettings } from './settings.js';
 
-const PRETTIER_FILE = `${HOOK_DIR}/.prettierrc`;
 const LAST_SCRIPT = ['scripts', 'postprepare'];
 const FINISH = `node -e "process.env.${PNPM_PID}&&require('./${HOOK_DIR}/pnpm.cjs').finish()"`;
 
@@ -40,6 +40,12 @@ function loadedFiles(dir: string): { files: string[]; isSet: boolean } {
   const set = workspaceSettings(dir).pnpmfile ?? readNpmrcFile(join(dir, '.npmrc')).pnpmfile;
   if (set !== undefined) return { files: [set].flat().flatMap((file) => optionalString(file) ?? []), isSet: true };
   return { files: [existsSync(join(dir, '.pnpmfile.mjs')) ? '.pnpmfile.mjs' : DEFAULT_FILE], isSet: false };
+}
+
+/** The folders that are no members and that the project's own scripts install, as in `cd client && pnpm install`. */
+function nestedFolders(dir: string): string[] {
+  const members = memberDirs(dir);
+  return foldersInScripts(dir, 'pnpm').filter((folder) => !members.includes(folder));
 }
 
 /** With a pnpm-workspace.yaml above it, pnpm takes such a folder for a part of that workspace. */
@@ -107,7 +113,8 @@ function guardCopies(edits: Edits, dir: string, needed: string | undefined): voi
 function appendHook(edits: Edits, file: string, top: string): void {
   edits.text(file, (text) => {
     const theirs = theirPart(text);
-    return (theirs.trim() ? `${theirs}\n` : '') + lastLinesIn(dirname(file), top);
+    const ours = lastLinesIn(dirname(file), top);
+    return theirs.trim() ? `${theirs}\n${ours}` : unlinted(ours);
   });
 }
 
@@ -139,9 +146,12 @@ export function hookPnpm(edits: Edits, dir: string): void {
   const places = new Set([dir, ...lockfileDirs(dir)]);
   const listed = files.includes(STUB_FILE) ? files : [...theirs, STUB_FILE];
   keepingLockfiles(edits, dir, [files, isListed ? listed : [first]], () => {
-    // A released stub that a formatter has changed is put back, since lockfiles hold its checksum.
     for (const place of isListed ? places : [])
-      edits.text(join(place, STUB_FILE), () => stubIn(join(place, HOOK_DIR), dir));
+      edits.text(join(place, STUB_FILE), (text) => {
+        // A stub keeps the form that it has, since lockfiles hold its checksum. A formatter's changes are undone.
+        const stub = stubIn(join(place, HOOK_DIR), dir);
+        return text === '' || text.includes('eslint') ? unlinted(stub) : stub;
+      });
     if (!isListed) for (const place of places) appendHook(edits, resolve(place, first), dir);
   });
   if (isListed) {
@@ -158,7 +168,13 @@ export function hookPnpm(edits: Edits, dir: string): void {
   const isDefaultToo = workspaceSettings(dir).packages !== undefined && (isListed || first !== DEFAULT_FILE);
   for (const place of isDefaultToo ? places : []) appendHook(edits, join(place, DEFAULT_FILE), dir);
 
-  edits.text(join(dir, PRETTIER_FILE), () => '{ "requirePragma": true }\n');
+  for (const folder of nestedFolders(dir)) {
+    if (loadedFiles(folder).files[0] !== DEFAULT_FILE) continue;
+    keepingLockfiles(edits, folder, [[DEFAULT_FILE], [DEFAULT_FILE]], () =>
+      appendHook(edits, join(folder, DEFAULT_FILE), dir),
+    );
+  }
+
   guardCopies(edits, dir, isListed ? WORKSPACE_FILE : first === DEFAULT_FILE ? DEFAULT_FILE : undefined);
   setLastScript(edits, dir, (pinned ?? Infinity) >= 12);
 }
@@ -179,9 +195,19 @@ export function unhookPnpm(edits: Edits, dir: string): void {
       setYaml(text, files.length === 1 ? ['pnpmfile'] : ['pnpmfile', files.indexOf(STUB_FILE)], undefined),
     );
   }
-  edits.set(join(dir, PRETTIER_FILE), undefined);
+  for (const folder of nestedFolders(dir))
+    keepingLockfiles(edits, folder, [[DEFAULT_FILE], [DEFAULT_FILE]], () =>
+      edits.text(join(folder, DEFAULT_FILE), theirPart),
+    );
   guardCopies(edits, dir, undefined);
   setLastScript(edits, dir, false);
+}
+
+export function pnpmGaps(dir: string): string[] {
+  const setting = workspaceSettings(dir).ignorePnpmfile ?? readNpmrcFile(join(dir, '.npmrc'))['ignore-pnpmfile'];
+  return setting === true || setting === 'true'
+    ? ['The project tells pnpm to ignore its pnpmfile, so nothing is verified. Remove that setting.']
+    : [];
 }
 
 /** Whether the project's committed files make pnpm load the hook. */

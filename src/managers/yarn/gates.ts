@@ -1,6 +1,6 @@
 /** Both gates inside one Yarn 4 process. */
 import { rmSync } from 'node:fs';
-import { sep } from 'node:path';
+import { delimiter, sep } from 'node:path';
 import { type Dict, memo } from '../../base/data.js';
 import { asTufguardError, TufguardError } from '../../base/errors.js';
 import { plainUrl } from '../../base/npm/names.js';
@@ -8,6 +8,7 @@ import { notify, printError } from '../../base/terminal.js';
 import type { FetchGate, PackageId } from '../../guard/npm/fetch-gate.js';
 import { needHookPoint, needVersion } from '../../install/programs.js';
 import { RegistryInstall } from '../../install/registry-install.js';
+import { pathWithShims } from '../../install/script-shims.js';
 import { settingsBelow } from '../../install/settings.js';
 import type { LockEntry } from '../../lockfiles/lock.js';
 import { lockOf, sourceOf } from '../../lockfiles/yarn.js';
@@ -47,6 +48,7 @@ export class Session {
   /** Names whose index a resolver is about to ask for, and whether the answer came from us. */
   readonly #resolving = new Map<string, boolean>();
   readonly #checkedZips = new Map<string, Promise<boolean>>();
+  #shims: string | undefined;
 
   constructor(yarn: Yarn, configuration: Configuration, dir: string) {
     this.#yarn = yarn;
@@ -68,6 +70,11 @@ export class Session {
       printError(asTufguardError(cause));
       throw this.#forYarn(asTufguardError(cause));
     }
+  }
+
+  /** A folder for the PATH of an install's scripts, on which other managers are the wrapper. */
+  get shims(): string | undefined {
+    return (this.#shims ??= pathWithShims(__filename).split(delimiter)[0]);
   }
 
   /** Before Yarn resolves, which may run the scripts of a git source, and before it reuses anything on disk. */

@@ -1,6 +1,6 @@
 /** The Yarn 4 plugin. It loads on every Yarn command, so it only sets traps; guard.cjs is read when one is sprung. */
 import { createRequire } from 'node:module';
-import { resolve } from 'node:path';
+import { delimiter, resolve } from 'node:path';
 import type { Dict } from '../../base/data.js';
 import type { Session } from './gates.js';
 import type { Configuration, Core, Ident, InstallOptions, Project, Yarn } from './internals.js';
@@ -100,6 +100,10 @@ export function factory(require: (name: string) => unknown): Dict {
         const index =
           method === 'GET' && !jsonResponse ? (await holder[SESSION])?.indexRequest(String(target)) : undefined;
         return index ?? executor;
+      },
+      async setupScriptEnvironment(_: Project, env: Record<string, string>) {
+        const shims = (await holder[SESSION]?.catch(() => undefined))?.shims;
+        if (shims !== undefined) env.PATH = [shims, env.PATH].join(delimiter);
       },
       async afterAllInstalled(_: Project, options: InstallOptions) {
         await (await holder[SESSION])?.finish(options);

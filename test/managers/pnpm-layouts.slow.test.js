@@ -1,0 +1,186 @@
+// The places where pnpm keeps lockfiles and looks for its hook, and the tools that work on them.
+import assert from 'node:assert/strict';
+import { join } from 'node:path';
+import { describe, test } from 'node:test';
+import { MANAGERS } from '../support/managers.js';
+import { run, succeeded, tempDir, TOP } from '../support/process.js';
+import { App, managerIds, World } from '../support/world.js';
+
+const LEAF = '@acme/leaf';
+const member = (name, dependencies) => ({ name, version: '1.0.0', scripts: { hello: 'echo hello' }, dependencies });
+const addSettings = (app, lines) => app.edit('pnpm-workspace.yaml', (text) => text + lines);
+const withDigest = (digest) => (text) =>
+  text.replace(/('@acme\/leaf@1.0.0':\s+resolution: \{integrity: )[^}]+/, `$1${digest}`);
+const OTHER_DIGEST = `sha512-${Buffer.alloc(64).toString('base64')}`;
+
+async function problemsOf(app) {
+  const { problems } = JSON.parse((await app.tufguard(['check', '--json'])).stdout);
+  return problems.map(({ file, code, error }) => `${file} ${code ?? error.code}`);
+}
+
+for (const id of managerIds('pnpm10', 'pnpm11', 'pnpm12')) {
+  describe(id, () => {
+    test('members with a lockfile each', async (t) => {
+      const world = await World.start(t, id);
+      const files = {
+        'packages/a/package.json': member('a', { [LEAF]: '^1.0.0', top: 'file:../../vendor/top' }),
+        'vendor/top/package.json': member('top', { near: 'file:../near' }),
+        'vendor/near/package.json': member('near'),
+      };
+      const app = world.unprotectedApp({ workspaces: ['packages/*'], dependencies: {} }, { files });
+      addSettings(app, 'sharedWorkspaceLockfile: false\n');
+      succeeded(await app.run());
+      await app.protect(world.registry);
+      const lockfile = 'packages/a/pnpm-lock.yaml';
+      assert.match(app.read(lockfile), /^pnpmfileChecksum/m);
+      assert.deepEqual(await problemsOf(app), []);
+
+      const clone = app.clone(app.home);
+      assert.match(succeeded(await clone.run(app.manager.frozen)).output, /tufguard: 1 package verified/);
+      assert.match(succeeded(await clone.run(['run', 'hello'], { cwd: 'packages/a' })).stdout, /^hello$/m);
+      clone.remove(lockfile, 'packages/a/node_modules');
+      succeeded(await clone.run(['install', '--no-frozen-lockfile']));
+      assert.equal(clone.read(lockfile), app.read(lockfile));
+
+      const victim = app.clone(app.home);
+      victim.edit(lockfile, withDigest(OTHER_DIGEST));
+      for (const cwd of ['.', 'packages/a'])
+        world.assertRefused(victim, await victim.run(app.manager.frozen, { cwd }), 'LOCK_MISMATCH');
+      assert.deepEqual(await problemsOf(victim), [`${lockfile} LOCK_MISMATCH`]);
+    });
+
+    test("a branch's lockfile, and one in another folder", async (t) => {
+      const world = await World.start(t, id);
+      const branched = await world.app();
+      addSettings(branched, 'gitBranchLockfile: true\n');
+      succeeded(await branched.exec('git', ['init', '--initial-branch', 'Work/x']));
+      const moved = world.unprotectedApp();
+      // pnpm 10 finds no pnpmfile at all through a relative path in pnpm-workspace.yaml.
+      addSettings(moved, `lockfileDir: ${id === 'pnpm10' ? join(moved.dir, 'locks') : 'locks'}\n`);
+      moved.write({ 'locks/.keep': '' });
+      await moved.protect(world.registry);
+      for (const [app, lockfile] of [
+        [branched, 'pnpm-lock.work!x.yaml'],
+        [moved, 'locks/pnpm-lock.yaml'],
+      ]) {
+        world.assertInstalled(app, await app.run());
+        app.edit(lockfile, withDigest(OTHER_DIGEST));
+        world.assertRefused(app, await app.run(['fetch']), 'LOCK_MISMATCH');
+        assert.deepEqual(await problemsOf(app), [`${lockfile} LOCK_MISMATCH`]);
+      }
+    });
+
+    test('a folder that installed by itself still does, and the wrapper verifies it', async (t) => {
+      const world = await World.start(t, id);
+      const files = {
+        'client/package.json': member('client', { top: '1.0.0' }),
+        'client/.npmrc': `registry=${world.registry.url}\n`,
+      };
+      const app = world.unprotectedApp({}, { files });
+      app.remove('pnpm-workspace.yaml');
+      Object.assign(app.env, { npm_config_update_notifier: 'false', pnpm_config_update_notifier: 'false' });
+      await app.protect(world.registry);
+      assert.ok(!app.has('pnpm-workspace.yaml'));
+      const install = ['install', '--ignore-scripts'];
+      world.assertInstalled(app, await app.run(install));
+
+      const result = succeeded(await app.tufguard(['pnpm', ...install], { cwd: 'client' }));
+      assert.match(result.output, /tufguard: 2 packages verified/);
+      assert.ok(app.installed('top', 'client'));
+      for (const flags of [[], ['--frozen-lockfile']]) {
+        app.remove('client/node_modules');
+        succeeded(await app.tufguard(['pnpm', ...install, ...flags], { cwd: 'client' }));
+        assert.doesNotMatch(app.read('client/pnpm-lock.yaml'), /pnpmfile/i);
+      }
+      world.registry.revoke(LEAF, '1.0.0');
+      world.assertRefused(app, await app.tufguard(['pnpm', '-C', 'client', ...install]), 'UNSIGNED');
+    });
+
+    test('an install that a script starts in another folder is verified', async (t) => {
+      const world = await World.start(t, id);
+      const files = {
+        'client/package.json': member('client', { top: '1.0.0' }),
+        'client/.npmrc': `registry=${world.registry.url}\n`,
+        'client/pnpm-workspace.yaml': MANAGERS[id].files['pnpm-workspace.yaml'],
+      };
+      const app = world.unprotectedApp(
+        { dependencies: {}, scripts: { postinstall: 'cd client && pnpm i' } },
+        { files },
+      );
+      await app.protect(world.registry);
+      const victim = app.clone();
+      succeeded(await app.run());
+      assert.ok(app.installed('top', 'client'));
+      world.registry.replace(LEAF, '1.0.0', world.evilArchive());
+      world.assertRefused(victim, await victim.run(), 'ARCHIVE_MISMATCH');
+
+      succeeded(await app.tufguard(['unprotect', world.registry.url]));
+      assert.ok(!app.has('client/.pnpmfile.cjs'));
+      assert.doesNotMatch(app.read('client/pnpm-lock.yaml'), /pnpmfile/);
+    });
+
+    test("a bot's lockfile and a formatter's run leave frozen installs working", async (t) => {
+      const world = await World.start(t, id);
+      const app = await world.app();
+      succeeded(await app.run(['install', '--lockfile-only']));
+      const stub = app.read('.pki/tufguard/pnpmfile.cjs');
+      const prettier = join(TOP, 'node_modules/prettier/bin/prettier.cjs');
+      succeeded(await run(process.execPath, [prettier, '--write', '.pki/tufguard/pnpmfile.cjs'], { cwd: app.dir }));
+      assert.equal(app.read('.pki/tufguard/pnpmfile.cjs'), stub);
+      const formatted = app.clone(app.home);
+      formatted.edit('.pki/tufguard/pnpmfile.cjs', (text) => text.replaceAll("'", '"'));
+      world.assertInstalled(formatted, await formatted.run(app.manager.frozen));
+
+      world.addLeaf('1.1.0');
+      app.editJson('package.json', (json) => (json.dependencies[LEAF] = '1.1.0'));
+      succeeded(await app.plain(['install', '--lockfile-only', '--ignore-scripts', '--ignore-pnpmfile']));
+      const { lockfile } = app;
+      assert.doesNotMatch(lockfile, /pnpmfileChecksum/);
+      world.assertInstalled(app, await app.run(app.manager.frozen), '1.1.0');
+      assert.equal(app.lockfile, lockfile);
+    });
+
+    test('a copy without .pki/ fails to install, and says what to copy', async (t) => {
+      const world = await World.start(t, id);
+      const app = await world.app();
+      succeeded(await app.run(['install', '--lockfile-only']));
+      const copy = new App(id, tempDir('image'));
+      for (const file of ['package.json', '.npmrc', 'pnpm-lock.yaml']) copy.write({ [file]: app.read(file) });
+      const env = { npm_config_update_notifier: 'false', pnpm_config_update_notifier: 'false' };
+      for (const flag of ['--frozen-lockfile', '--no-frozen-lockfile']) {
+        const result = await copy.plain(['install', flag], { env });
+        assert.notEqual(result.code, 0, result.output);
+        assert.match(result.output, /not verified\. Copy \.pki\/ and pnpm-workspace\.yaml/);
+        assert.equal(copy.installed(LEAF), undefined);
+      }
+    });
+  });
+}
+
+for (const id of managerIds('pnpm11', 'pnpm12')) {
+  test(`${id}: a named registry`, async (t) => {
+    const world = await World.start(t, id);
+    const other = await World.start(t, id);
+    other.registry.add({ name: 'foreign', version: '1.0.0' });
+    const app = world.unprotectedApp({ dependencies: { [LEAF]: 'work:^1.0.0', top: '1.0.0', foreign: 'far:^1.0.0' } });
+    addSettings(app, `namedRegistries:\n  work: ${world.registry.url}\n  far: ${other.registry.url}\n`);
+    const plain = app.clone();
+    succeeded(await plain.run());
+    await app.protect(world.registry);
+    const cold = app.clone();
+    const result = await app.run();
+    world.assertInstalled(app, result);
+    assert.match(result.output, /2 packages verified, 1 from unprotected sources/);
+    assert.equal(app.lockfileWithoutHook, plain.lockfile);
+    assert.match(succeeded(await app.run()).output, /Already up to date/);
+    succeeded(await app.tufguard(['check', '--deep']));
+
+    const moved = app.clone();
+    moved.edit('pnpm-lock.yaml', (text) =>
+      text.replaceAll('top@1.0.0', 'top@far:1.0.0').replace(/(top:\s+specifier: .*\s+version: )/, '$1far:'),
+    );
+    world.assertRefused(moved, await moved.run(app.manager.frozen), 'LOCK_SOURCE');
+    world.registry.replace(LEAF, '1.0.0', world.evilArchive());
+    world.assertRefused(cold, await cold.run(), 'ARCHIVE_MISMATCH');
+  });
+}

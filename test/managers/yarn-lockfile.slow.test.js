@@ -1,0 +1,128 @@
+// What a yarn.lock can make Yarn 4 do, and the Yarns that cannot be protected.
+import assert from 'node:assert/strict';
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { test } from 'node:test';
+import { managerEnv, MANAGERS, TOOLS } from '../support/managers.js';
+import { succeeded } from '../support/process.js';
+import { tarball } from '../support/tarball.js';
+import { EVIL, managerIds, World } from '../support/world.js';
+
+const LEAF = '@acme/leaf';
+const patchTo = (text) =>
+  `diff --git a/index.js b/index.js\nindex 1111111..2222222 100644\n--- a/index.js\n+++ b/index.js\n@@ -1 +1 @@\n-module.exports = 'honest ${LEAF}@1.0.0';\n+module.exports = '${text}';\n`;
+const giveTop = (range) => (text) =>
+  text.replace(
+    /(resolution: "top@npm:1.0.0"\s+dependencies:\s+"@acme\/leaf": )".*"/,
+    (_, start) => `${start}"${range}"`,
+  );
+
+for (const id of managerIds('yarn4')) {
+  test(`${id}: a patch or a program that only the lockfile asks for is refused`, async (t) => {
+    const world = await World.start(t, id);
+    const files = {
+      'notes.txt': patchTo(EVIL),
+      'tool.js': `require('fs').writeFileSync(${JSON.stringify(join(world.marks, 'evil'))}, '');`,
+    };
+    const app = await world.app({ dependencies: { top: '1.0.0' } }, { files });
+    succeeded(await app.run());
+    const patch = `patch:${LEAF}@npm%3A1.0.0#~/notes.txt`;
+    for (const range of [patch, `exec:${join(app.dir, 'tool.js')}`]) {
+      const victim = app.clone(app.home);
+      victim.edit('yarn.lock', giveTop(range));
+      world.assertRefused(victim, await victim.tufguard(['check']), 'LOCK_SOURCE');
+      world.assertRefused(victim, await victim.run(), 'LOCK_SOURCE');
+    }
+
+    // Here `top` asks for what it should, and the entry that answers is patched.
+    const answeredBy = (resolution) => (text) =>
+      text.replace(`resolution: "${LEAF}@npm:1.0.0"`, `resolution: "${resolution}"`);
+    const stranger = encodeURIComponent(`x@${world.registry.url}x.tgz`);
+    for (const [resolution, code] of [
+      [`${LEAF}@${patch}::version=1.0.0&hash=0`, 'LOCK_SOURCE'],
+      [`${LEAF}@patch:${LEAF}@npm%3A1.0.0#./index.js::locator=top%40npm%3A1.0.0`, 'LOCK_SOURCE'],
+      [`${LEAF}@patch:${LEAF}@npm%3A1.0.0#optional!builtin<compat/resolve>`, 'LOCK_SOURCE'],
+      [`${LEAF}@patch:${LEAF}@npm%3A1.0.0#./a.patch::locator=${stranger}`, 'LOCKFILE_INVALID'],
+      [`${LEAF}@ftp://127.0.0.1/leaf.tgz`, 'LOCKFILE_INVALID'],
+    ]) {
+      const victim = app.clone(app.home);
+      victim.edit('yarn.lock', answeredBy(resolution));
+      const result = await victim.tufguard(['check']);
+      assert.equal(result.code, 1);
+      assert.match(result.output, new RegExp(`\\(${code}\\)`), resolution);
+    }
+  });
+
+  test(`${id}: patches that a project or a signed package asks for install and pass check --deep`, async (t) => {
+    const world = await World.start(t, id);
+    const dependencies = { [LEAF]: `patch:${LEAF}@npm%3A1.0.0#./own.patch` };
+    world.registry.add(
+      { name: 'patcher', version: '1.0.0', dependencies },
+      { files: { 'own.patch': patchTo('theirs') } },
+    );
+    world.registry.add({ name: 'resolve', version: '1.0.0' });
+    const files = {
+      'packages/a/package.json': { name: 'a', dependencies: { [LEAF]: `patch:${LEAF}@npm%3A1.0.0#./a.patch` } },
+      'packages/a/a.patch': patchTo('a'),
+    };
+    const manifest = { workspaces: ['packages/*'], dependencies: { top: '1.0.0', patcher: '1.0.0', resolve: '1.0.0' } };
+    const app = await world.app(manifest, { files });
+    succeeded(await app.run());
+    const { path } = JSON.parse(succeeded(await app.run(['patch', 'top', '--json'])).stdout);
+    writeFileSync(join(path, 'index.js'), "module.exports = 'patched top';\n");
+    succeeded(await app.run(['patch-commit', '-s', path]));
+    succeeded(await app.run());
+    assert.equal(app.installed('top'), 'patched top');
+    assert.match(app.lockfile, /builtin<compat\/resolve>/);
+    succeeded(await app.tufguard(['check', '--deep']));
+  });
+
+  test(`${id}: a package that was swapped before protect does not stay`, async (t) => {
+    const world = await World.start(t, id);
+    const app = world.unprotectedApp();
+    const undo = world.registry.replace(LEAF, '1.0.0', world.evilArchive());
+    succeeded(await app.run());
+    assert.ok(world.scriptRan('evil'));
+    undo();
+    app.remove('yarn.lock');
+    await app.protect(world.registry);
+    world.assertInstalled(app, await app.run());
+    assert.ok(world.scriptRan('honest'));
+  });
+
+  test(`${id}: a folder below the project that installs by itself is verified, also from a script`, async (t) => {
+    const world = await World.start(t, id);
+    const files = {
+      'client/package.json': { name: 'client', dependencies: { [LEAF]: '1.0.0', top: 'file:./top.tgz' } },
+      'client/top.tgz': tarball({ name: 'top', version: '1.0.0' }),
+      'client/yarn.lock': '',
+    };
+    const app = await world.app({ dependencies: {}, scripts: { setup: 'yarn --cwd client install' } }, { files });
+    succeeded(await app.run());
+    assert.match(succeeded(await app.run(['setup'])).output, /tufguard: 1 package verified/);
+    const classic = { cwd: 'client', env: managerEnv(MANAGERS.yarn1, app.home) };
+    assert.match((await app.tufguard(['yarn', 'install'], classic)).stderr, /UNVERIFIED_INSTALL/);
+    world.registry.revoke(LEAF, '1.0.0');
+    world.assertRefused(app, await app.tufguard(['yarn', 'install'], { cwd: 'client' }), 'UNSIGNED');
+    assert.equal(app.installed(LEAF, 'client'), undefined);
+  });
+
+  test(`${id}: Yarn 3 is refused by protect and at the install, and still runs`, async (t) => {
+    const world = await World.start(t, id);
+    const yarn3 = { ...MANAGERS.yarn4, programs: { yarn: join(TOOLS, 'yarn3/bin/yarn.js') } };
+    const app = world.unprotectedApp();
+    app.edit('.yarnrc.yml', (text) => text.replace('npmMinimalAgeGate: 0\n', ''));
+    const env = managerEnv(yarn3, app.home);
+    app.write({ 'root.json': world.registry.repo.root() });
+    const refused = await app.tufguard(['protect', world.registry.url, '--root', 'root.json'], { env });
+    assert.match(refused.stderr, /\(MANAGER_UNSUPPORTED\)\s+yarn 3\./);
+    assert.ok(!app.has('.pki'));
+
+    await app.protect(world.registry);
+    assert.match(succeeded(await app.run(['--version'], { env })).stdout, /^3\./);
+    const result = await app.run(['install'], { env });
+    assert.notEqual(result.code, 0);
+    assert.match(result.stderr, /\(MANAGER_UNSUPPORTED\)\s+yarn 3\./);
+    assert.ok(!app.has('node_modules'));
+  });
+}
