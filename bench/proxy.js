@@ -58,8 +58,15 @@ const SERVERS = {
 async function install(app, frozen, { child }, link, upstream) {
   app.remove('node_modules', '.yarn', ...(frozen ? [] : [app.manager.lockfile]));
   for (const name of readdirSync(app.home)) rmSync(join(app.home, name), { recursive: true });
-  const args = [...(frozen ? app.manager.frozen : ['install']), ...(['yarn4', 'deno'].includes(app.id) ? [] : ['--ignore-scripts'])];
-  const [command, ...rest] = [...(app.isProtected && app.manager.wrapped ? ['tufguard'] : []), app.manager.name, ...args];
+  const args = [
+    ...(frozen ? app.manager.frozen : ['install']),
+    ...(['yarn4', 'deno'].includes(app.id) ? [] : ['--ignore-scripts']),
+  ];
+  const [command, ...rest] = [
+    ...(app.isProtected && app.manager.wrapped ? ['tufguard'] : []),
+    app.manager.name,
+    ...args,
+  ];
   const before = { server: cpu(child.pid), client: cpu('self', true), requests: link.requests };
   await upstream.reset(Number(values.latency));
   const seconds = await timed(async () => succeeded(await app.exec(command, rest, { timeout: 900_000 })));
@@ -74,11 +81,30 @@ async function install(app, frozen, { child }, link, upstream) {
 }
 
 async function installs() {
-  const [upstream, empty, link] = await Promise.all([startRealUpstream(), repository(), startLink(Number(values.latency))]);
+  const [upstream, empty, link] = await Promise.all([
+    startRealUpstream(),
+    repository(),
+    startLink(Number(values.latency)),
+  ]);
   const title = `${upstream.packages} packages, ${values.latency} ms a request on both links, ${values.pairs} pairs. Verdaccio / tufguard`;
-  table(title, 'Manager', 'Install', 'Seconds', 'Ratio', 'Server CPU s', 'Client CPU s', 'Requests', 'To upstream', 'Peak MB');
+  table(
+    title,
+    'Manager',
+    'Install',
+    'Seconds',
+    'Ratio',
+    'Server CPU s',
+    'Client CPU s',
+    'Requests',
+    'To upstream',
+    'Peak MB',
+  );
   for (const id of listOf(values.managers)) {
-    const apps = await projectPair(id, { url: link.url, repo: { root: () => empty.root } }, { dependencies: REAL_TREE });
+    const apps = await projectPair(
+      id,
+      { url: link.url, repo: { root: () => empty.root } },
+      { dependencies: REAL_TREE },
+    );
     for (const frozen of [false, true]) {
       const sides = Object.values(SERVERS).map((start, side) => async () => {
         const server = await start(upstream, empty);
@@ -93,10 +119,19 @@ async function installs() {
       const results = await alternate(Number(values.pairs), ...sides);
       for (const [run, when] of ['first sight', 'afterwards'].entries()) {
         const of = (key) => results.map((side) => side.map((pair) => pair[run][key]));
-        const both = (key, digits) => of(key).map((all) => median(all).toFixed(digits)).join(' / ');
+        const both = (key, digits) =>
+          of(key)
+            .map((all) => median(all).toFixed(digits))
+            .join(' / ');
         const [theirs, ours] = of('seconds').map(median);
         const cells = [both('server', 1), both('client', 1), both('requests'), both('upstream'), both('megabytes')];
-        row(id, `${frozen ? 'frozen' : 'no lockfile'}, ${when}`, of('seconds').map(spread).join(' / '), (ours / theirs).toFixed(2), ...cells);
+        row(
+          id,
+          `${frozen ? 'frozen' : 'no lockfile'}, ${when}`,
+          of('seconds').map(spread).join(' / '),
+          (ours / theirs).toFixed(2),
+          ...cells,
+        );
       }
     }
   }
@@ -129,6 +164,12 @@ async function refreshes(known) {
 
 const load = loadavg()[0];
 if (values.managers) await installs();
-table("A refresh: the server's CPU ms for each known package", 'Known packages', 'None changed', '5% changed', 'Peak MB');
+table(
+  "A refresh: the server's CPU ms for each known package",
+  'Known packages',
+  'None changed',
+  '5% changed',
+  'Peak MB',
+);
 for (const known of listOf(values.known)) await refreshes(Number(known));
 console.log(`\n${machine()}. Load average ${load.toFixed(1)} before, ${loadavg()[0].toFixed(1)} after.`);

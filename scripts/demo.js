@@ -1,7 +1,10 @@
 // The main job: publish real packages, protect a project, install with real pnpm, and see a tampered archive refused.
-// Then the same without a server, under npm's signatures.
+// Then the same without a server, under npm's signatures; and a signing proxy that revokes malware.
+import { spawn } from 'node:child_process';
+import { on } from 'node:events';
 import { existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { createInterface } from 'node:readline';
 import { create } from 'tar';
 import { managerEnv, MANAGERS } from '../test/support/managers.js';
 import { hoursAgo, NpmRegistry } from '../test/support/npm-registry.js';
@@ -94,4 +97,42 @@ if (!(await show(site, 'pnpm install', { fails: true })).includes('SIGNATURE_INV
   throw new Error('The swapped digest was not refused.');
 }
 console.log('\n# npm did not sign those bytes, so they were refused.');
+
+console.log(
+  "\n# 7. A team's signing proxy, in front of that registry. It starts empty, and signs what is first wanted",
+);
+npm.add({ name: 'tiny-helper', version: '1.0.0' });
+const feed = writeFiles(join(work, 'advisories'), { 'README.md': 'Advisories in the OSV format.' });
+await show(work, 'tufguard repo init --repo proxy');
+const keys = `--metadata-url ${npm.sigstore.metadataUrl} --root sigstore-root.json`;
+const serve = `serve --repo proxy --upstream ${npm.url} --malware advisories --listen 127.0.0.1:0 ${keys}`;
+console.log(`\n$ tufguard ${serve} &`);
+const proxy = spawn('tufguard', serve.split(' '), { cwd: work, env, stdio: ['ignore', 'pipe', 'inherit'] });
+process.once('exit', () => proxy.kill());
+const log = on(createInterface({ input: proxy.stdout }), 'line', { close: ['close'] });
+async function logged(event) {
+  for (let next; !(next = await log.next()).done;) {
+    const entry = JSON.parse(next.value[0]);
+    if (entry.event === event) return entry;
+  }
+  throw new Error('The proxy stopped.');
+}
+const team = writeFiles(join(work, 'team'), {
+  'package.json': { name: 'team', private: true, dependencies: { 'tiny-helper': '^1.0.0' } },
+  'pnpm-workspace.yaml': 'updateNotifier: false\n',
+});
+await show(team, `tufguard protect ${(await logged('listening')).url} --root ../proxy/public/-/tuf/1.root.json`);
+await show(team, 'pnpm install');
+
+console.log('\n# 8. An advisory calls that made-up package malware. The same user installs again, with a warm store');
+const affected = [{ package: { ecosystem: 'npm', name: 'tiny-helper' }, versions: ['1.0.0'] }];
+writeFiles(feed, { 'MAL-0000-1.json': { id: 'MAL-0000-1', modified: new Date(), affected } });
+console.log(`\n(the proxy's log) ${(await logged('upstream-revoked')).change}`);
+rmSync(join(team, 'node_modules'), { recursive: true });
+const refusal = await show(team, 'pnpm install', { fails: true });
+if (!refusal.includes('MAL-0000-1') || existsSync(join(team, 'node_modules/tiny-helper'))) {
+  throw new Error('The malware was not refused.');
+}
+console.log('\n# The revocation reached the warm store, and the refusal names the advisory.');
+proxy.kill();
 await Promise.all(hosts.map((close) => close()));

@@ -19,8 +19,20 @@ async function make(dir) {
   const cacache = createRequire(join(TOOLS, 'npm11/'))('cacache');
   const [cwd, cache] = [writeFiles(tempDir('tree'), { 'package.json': { dependencies: REAL_TREE } }), tempDir('cache')];
   // With a date, npm asks for whole indexes.
-  const flags = ['--ignore-scripts', '--no-audit', '--no-update-notifier', `--cache=${cache}`, `--before=${new Date(Date.now() - WEEK).toISOString()}`];
-  succeeded(await run(process.execPath, [MANAGERS.npm11.programs.npm, 'install', ...flags], { cwd, env: process.env, timeout: 900_000 }));
+  const flags = [
+    '--ignore-scripts',
+    '--no-audit',
+    '--no-update-notifier',
+    `--cache=${cache}`,
+    `--before=${new Date(Date.now() - WEEK).toISOString()}`,
+  ];
+  succeeded(
+    await run(process.execPath, [MANAGERS.npm11.programs.npm, 'install', ...flags], {
+      cwd,
+      env: process.env,
+      timeout: 900_000,
+    }),
+  );
   const store = join(cache, '_cacache');
   const put = (path, bytes) => {
     mkdirSync(dirname(join(dir, path)), { recursive: true });
@@ -43,7 +55,7 @@ async function make(dir) {
   }
   // Other managers would pick versions that npm did not fetch, so those few are taken out.
   for (const { name, range } of wanted.flatMap((dependency) => registrySpec(dependency.name, dependency.spec) ?? [])) {
-    for (let index, version; (index = indexes.get(name)) && (version = pickVersion(index, range)); ) {
+    for (let index, version; (index = indexes.get(name)) && (version = pickVersion(index, range));) {
       if (held.has(archivePath(name, version))) break;
       delete index.versions[version];
       indexes.set(name, withVersions(index, index.versions));

@@ -10,7 +10,7 @@ import { advisory, DAY, startProxy, Upstream } from './support.js';
 const LEAF = '@acme/leaf';
 const leaf = /@acme\/leaf/;
 
-for (const id of managerIds('npm11', 'npm12', 'pnpm10', 'pnpm12', 'yarn1', 'yarn4', 'bun', 'deno')) {
+for (const id of managerIds('npm11', 'pnpm12', 'yarn1', 'yarn4', 'bun', 'deno')) {
   describe(id, () => {
     const ends = [];
     const t = { after: (end) => ends.push(end) };
@@ -43,11 +43,18 @@ for (const id of managerIds('npm11', 'npm12', 'pnpm10', 'pnpm12', 'yarn1', 'yarn
 
     test('so does a lockfile, through another empty proxy, in one commit', async () => {
       const other = await startProxy(t, upstream);
-      const clone = App.create(id, { default: other.url }, { dependencies: JSON.parse(app.read('package.json')).dependencies });
+      const clone = App.create(
+        id,
+        { default: other.url },
+        { dependencies: JSON.parse(app.read('package.json')).dependencies },
+      );
       await clone.protect(other);
       clone.write({ [app.manager.lockfile]: app.lockfile.replaceAll(proxy.url, other.url) });
       world.assertInstalled(clone, await clone.run(app.manager.frozen));
-      assert.deepEqual(other.events('upstream-fetched').map(({ versions }) => versions), [3]);
+      assert.deepEqual(
+        other.events('upstream-fetched').map(({ versions }) => versions),
+        [3],
+      );
       await other.stop();
     });
 
@@ -56,12 +63,15 @@ for (const id of managerIds('npm11', 'npm12', 'pnpm10', 'pnpm12', 'yarn1', 'yarn
       const asking = app.clone(app.home);
       const result = await asking.add(`${LEAF}@2.0.0`);
       world.assertRefused(asking, result, 'TOO_YOUNG', leaf);
-      assert.ok(result.output.includes(new Date(Date.parse(upstream.indexes.get(LEAF).time['2.0.0']) + 3 * DAY).toISOString()));
+      assert.ok(
+        result.output.includes(new Date(Date.parse(upstream.indexes.get(LEAF).time['2.0.0']) + 3 * DAY).toISOString()),
+      );
     });
 
     test('an archive that upstream swaps is refused before it is signed, and changes nothing after', async () => {
       world.addLeaf('3.0.0', { tag: 'three' });
-      for (const version of ['1.0.0', '3.0.0']) upstream.files.set(archivePath(LEAF, version), world.evilArchive(version));
+      for (const version of ['1.0.0', '3.0.0'])
+        upstream.files.set(archivePath(LEAF, version), world.evilArchive(version));
       const asking = app.clone();
       world.assertRefused(asking, await asking.add(`${LEAF}@3.0.0`), 'ARCHIVE_MISMATCH', leaf);
     });

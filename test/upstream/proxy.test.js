@@ -241,9 +241,12 @@ test('with upstream down, all that is signed is served, and the rest says why', 
   assert.equal(status, 502);
   assert.ok(!JSON.stringify(json).includes(upstream.url));
   assert.ok(await archive('tree-top'));
+  const abbreviated = await get('@tree%2fleaf', { headers: { accept: 'application/vnd.npm.install-v1+json' } });
+  assert.deepEqual(Object.keys(abbreviated.json.versions), ['1.1.0']);
   assert.deepEqual((await proxy.health()).json.upstream, 'HTTP_STATUS');
   upstream.isDown = false;
   await until(async () => (await proxy.health()).json.upstream === 'ok');
+  succeeded(await cli(['repo', 'check', '--repo', proxy.dir]));
   assert.ok(!JSON.stringify(proxy.logs).includes(upstream.token));
   assert.deepEqual(
     proxy.logs.filter(({ event }) => event === 'refresh-failed'),

@@ -173,7 +173,11 @@ export class Fetcher {
     return this.#once(errand, target, this.#slots.archives, async (room) => {
       if (await (await this.#context.state()).find(target)) return {};
       if (await reader.read(tombstonePath(target))) throw versionRevoked(`${name}@${version}`);
-      const blob = await source.archive(name, version, manifest, time, Math.min(config.archiveBytes, room));
+      const blob = await source
+        .archive(name, version, manifest, time, Math.min(config.archiveBytes, room))
+        .catch((error) => {
+          throw codeOf(error) === 'TOO_LARGE' && room < config.archiveBytes ? this.#full() : error;
+        });
       return keeper.add(name, { archive: [version, blob] });
     });
   }
@@ -198,8 +202,12 @@ export class Fetcher {
     const { config, reader, keeper } = this.#context;
     const room = config.quotaBytes - keeper.held - (await usedBytes(reader));
     if (room > 0) return room;
-    const message = `The registry has used the ${count(config.quotaBytes, 'byte')} that it may store from upstream.`;
-    throw new TufguardError('QUOTA_EXCEEDED', message, {
+    throw this.#full();
+  }
+
+  #full(): TufguardError {
+    const message = `There is no room left in the ${count(this.#context.config.quotaBytes, 'byte')} that the registry may store from upstream.`;
+    return new TufguardError('QUOTA_EXCEEDED', message, {
       hint: "Ask the registry's operator to raise upstream.quotaBytes.",
     });
   }

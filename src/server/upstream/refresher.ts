@@ -12,6 +12,7 @@ const AT_ONCE = 8;
 /** Between two rounds, the operator's word is looked for. */
 const NAMES_PER_ROUND = 500;
 const RETRY_MS = 60_000;
+const PROBE_MS = 10_000;
 
 interface Standing {
   /** When to look again. */
@@ -30,6 +31,8 @@ export class Refresher {
   readonly #standings = new Map<string, Standing>();
   readonly #allowed = new Set<string>();
   #listed = 0;
+  /** The package that upstream last answered for, and when it was last asked for to see if upstream is back. */
+  readonly #probe: { name?: string; at: number } = { at: 0 };
 
   constructor(context: Omit<FetcherContext, 'checked'>, repository: string) {
     this.#context = context;
@@ -40,6 +43,7 @@ export class Refresher {
   /** Notes that a package is signed as upstream has it now. */
   checked(name: string, etag: string | undefined): void {
     this.#standings.set(name, { due: Date.now() + this.#periodMs, etag });
+    this.#probe.name = name;
   }
 
   /** Has the package's whole index fetched in the next round, since the rules for it have changed. */
@@ -57,6 +61,8 @@ export class Refresher {
         if (!this.#standings.has(name)) this.#standings.set(name, { due: Date.now() });
       this.#listed = Date.now();
     }
+    const probed = this.#context.source.status === 'ok' ? undefined : this.#standings.get(this.#probe.name ?? '');
+    if (probed && Date.now() - this.#probe.at > PROBE_MS) [probed.due, this.#probe.at] = [0, Date.now()];
     for (const id of (await readDecisions(reader)).allowed) {
       if (!this.#allowed.has(id)) this.hurry(splitSpec(id)[0]);
       this.#allowed.add(id);
@@ -92,6 +98,7 @@ export class Refresher {
         const answer = await this.#context.source.offer(name, etag);
         const next = { due: Date.now() + this.#periodMs, etag: answer.etag };
         this.checks++;
+        this.#probe.name = name;
         if (!answer.offer) return note({ ...next, passes: standing.passes });
         const { signed } = await keeper.add(name, { offer: answer.offer });
         signing.push(signed.then(() => note(next), retry));

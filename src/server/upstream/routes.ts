@@ -1,13 +1,15 @@
 /** What a repository with an upstream answers besides, or before, its ordinary routes. */
 import { setTimeout as sleep } from 'node:timers/promises';
 import * as v from 'valibot';
-import { own } from '../../base/data.js';
+import { isDict, own } from '../../base/data.js';
 import type { TufguardError } from '../../base/errors.js';
 import { archiveTarget, indexTarget, isName, METADATA_PATH, parseArchiveTarget } from '../../base/npm/names.js';
-import { PROXY_HEADER, type Want, WANTS_PER_REQUEST } from '../../base/npm/origin.js';
+import { keptOnly, originOf, PROXY_HEADER, type Want, WANTS_PER_REQUEST } from '../../base/npm/origin.js';
+import type { Packument } from '../../base/npm/packument.js';
+import { signedIndex } from '../../publisher/mirror/holdings.js';
 import { type Call, readJson, type Route } from '../call.js';
 import { API } from '../remote.js';
-import { badRequest, json, type Reply } from '../respond.js';
+import { badRequest, json, type Reply, Resource } from '../respond.js';
 import { PASSED_ON } from './pass-on.js';
 import type { Uplink } from './uplink.js';
 
@@ -55,6 +57,14 @@ function lackOf({ params: { name }, path }: Call): [target: string, Want] | unde
   return archive && [archiveTarget(archive.name, archive.version), { name: archive.name, range: archive.version }];
 }
 
+/** While upstream is down, a plain client must not choose a version that cannot be had. */
+async function withoutUnfetched({ site }: Call, name: string, reply: Reply): Promise<Reply> {
+  if (!(reply.resource instanceof Resource)) return reply;
+  const index = JSON.parse(reply.resource.bytes.toString()) as Packument;
+  const origin = isDict(index.versions) && originOf(await signedIndex(await site.state(), name));
+  return origin ? json(keptOnly(index, origin)) : reply;
+}
+
 /** Signs a package on a plain client's first request for it, and then answers as the route does. */
 async function onFirstSight(uplink: Uplink, call: Call, read: (call: Call) => Promise<Reply>): Promise<Reply> {
   const [target, wanted] = lackOf(call) ?? [];
@@ -67,8 +77,10 @@ async function onFirstSight(uplink: Uplink, call: Call, read: (call: Call) => Pr
     }
   }
   const reply = await read(call);
+  const isUp = uplink.source.status === 'ok';
+  if (!isUp && wanted && wanted.range === undefined) return withoutUnfetched(call, wanted.name, reply);
   if (call.path !== `${METADATA_PATH}timestamp.json`) return reply;
-  return { ...reply, headers: { ...reply.headers, [PROXY_HEADER]: uplink.source.status === 'ok' ? 'up' : 'down' } };
+  return { ...reply, headers: { ...reply.headers, [PROXY_HEADER]: isUp ? 'up' : 'down' } };
 }
 
 export function withUpstream(uplink: Uplink, ordinary: readonly Route[]): Route[] {

@@ -132,7 +132,7 @@ export class Source {
     log('warn', 'upstream-refused', { repository: this.#repository, error: error.about(id) });
     const reasons: Record<string, string> = {
       NOT_FOUND: `Upstream lists ${id}, and does not serve its archive.`,
-      TOO_LARGE: `The archive of ${id} is longer than the ${count(maxBytes, 'byte')} that upstream.archiveBytes and upstream.quotaBytes leave for it.`,
+      TOO_LARGE: `The archive of ${id} is longer than the ${count(maxBytes, 'byte')} that upstream.archiveBytes allows.`,
       ARCHIVE_MISMATCH: `Upstream's archive of ${id} does not have the digest that upstream first stated.`,
     };
     const isAboutPackage = /^(SIGNATURE_(KEY|INVALID|RETIRED)|INTEGRITY_MISSING|ARCHIVE_MISMATCH)$/.test(code);
