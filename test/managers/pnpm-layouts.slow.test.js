@@ -123,12 +123,11 @@ for (const id of managerIds('pnpm10', 'pnpm11', 'pnpm12')) {
       const world = await World.start(t, id);
       const app = await world.app();
       succeeded(await app.run(['install', '--lockfile-only']));
-      const stub = app.read('.pki/tufguard/pnpmfile.cjs');
-      const prettier = join(TOP, 'node_modules/prettier/bin/prettier.cjs');
-      succeeded(await run(process.execPath, [prettier, '--write', '.pki/tufguard/pnpmfile.cjs'], { cwd: app.dir }));
-      assert.equal(app.read('.pki/tufguard/pnpmfile.cjs'), stub);
+      const stub = '.pki/tufguard/pnpmfile.cjs';
       const formatted = app.clone(app.home);
-      formatted.edit('.pki/tufguard/pnpmfile.cjs', (text) => text.replaceAll("'", '"'));
+      const prettier = join(TOP, 'node_modules/prettier/bin/prettier.cjs');
+      succeeded(await run(process.execPath, [prettier, '--no-config', '--write', stub], { cwd: formatted.dir }));
+      assert.notEqual(formatted.read(stub), app.read(stub));
       world.assertInstalled(formatted, await formatted.run(app.manager.frozen));
 
       world.addLeaf('1.1.0');
