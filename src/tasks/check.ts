@@ -8,6 +8,7 @@ import type { ManagerName, Problem, ProjectView } from '../install/manager.js';
 import { type Project, requireProject } from '../project/project.js';
 import type { Level } from '../project/schema.js';
 import { lockedFoldersBelow, MANAGERS, requireManagers } from './managers.js';
+import { botWarnings } from './other-tools.js';
 import { managersOf } from './protect.js';
 
 export interface CheckOptions {
@@ -158,7 +159,7 @@ export async function checkAndSummarize(options: CheckOptions): Promise<{ result
       ...counts,
       verified: counts.verified.length,
       ...(options.installed && { changed }),
-      warnings: all('warnings'),
+      warnings: [...all('warnings'), ...botWarnings(project.dir)],
       problems,
     },
     summary: summarize({ ...counts, changed: all('changed') }, problems.length, ok ? ' not blocked' : ''),

@@ -25,7 +25,11 @@ function newUrl({ name, version, url = '' }: LockEntry, router: Router, previous
   const { source, home, hosts } = router.route(name);
   if (!source || router.isUsualUrl(name, version, url) || hosts.some((host) => url.startsWith(host))) return undefined;
   const wasRouted = previous && url.startsWith(previous.route(name).registry);
-  return wasRouted || isOnSomeRegistry(name, version, url) ? home + archiveTarget(name, version) : undefined;
+  // Turning npm's signatures on changes no route, and a scope elsewhere may be a private one that lacks its route.
+  const mayBePrivate = previous && !source.signsIndexes && name.startsWith('@');
+  return wasRouted || (!mayBePrivate && isOnSomeRegistry(name, version, url))
+    ? home + archiveTarget(name, version)
+    : undefined;
 }
 
 export function moveLockfileUrls(edits: Edits, lock: Lock, router: Router, previous?: Router): void {

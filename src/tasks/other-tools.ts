@@ -5,6 +5,7 @@ import { globSync } from 'tinyglobby';
 import { readText } from '../base/text.js';
 import { isLibrary } from '../install/copy-guard.js';
 import type { ManagerName } from '../install/manager.js';
+import { isStrict } from '../managers/npm/npmrc-settings.js';
 import type { Edits } from '../project/edit.js';
 import { HOOK_DIR, NO_LINT, RC_FILES } from '../project/places.js';
 
@@ -80,7 +81,27 @@ function eslintNotes(dir: string): string[] {
     .map((file) => `With ESLint 9, add { ignores: [".pki/"] } to ${file}, since it lints with type information.`);
 }
 
+const RENOVATE_FILES = ['{,.github/,.gitlab/}renovate.json{,5}', '.renovaterc{,.json,.json5}'];
+
+/** npm holds even a run that only writes the lockfile to `engines`, which is where --strict refuses. */
+export function botWarnings(dir: string): string[] {
+  if (!isStrict(dir)) return [];
+  const find = (patterns: string[]): string[] => globSync(patterns, { cwd: dir, dot: true });
+  const renovate = find(RENOVATE_FILES).filter((file) => !readText(join(dir, file))?.includes('npmrc'));
+  return [
+    ...renovate.map(
+      (file) => `--strict stops Renovate's npm. In ${file}, set "npmrc" to your .npmrc without engine-strict.`,
+    ),
+    ...find(['.github/dependabot.{yml,yaml}'])
+      .filter((file) => /package-ecosystem: *["']?npm/.test(readText(join(dir, file)) ?? ''))
+      .map(
+        () =>
+          `--strict stops Dependabot's npm, and it has no setting for that. Use "tufguard unprotect", and protect without --strict.`,
+      ),
+  ];
+}
+
 /** What the user has to do by hand, once the hook is in place. */
 export function notesOnTools(dir: string, manager: ManagerName): string[] {
-  return [...dockerNotes(dir, manager), ...eslintNotes(dir)];
+  return [...dockerNotes(dir, manager), ...eslintNotes(dir), ...botWarnings(dir)];
 }

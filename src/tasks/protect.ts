@@ -1,33 +1,28 @@
 import { existsSync, readdirSync, readFileSync, rmdirSync } from 'node:fs';
-import { basename, join } from 'node:path';
+import { join } from 'node:path';
 import { dict, own } from '../base/data.js';
 import { distFile } from '../base/dist.js';
 import { TufguardError } from '../base/errors.js';
 import { readIfPresent } from '../base/files.js';
-import { LIMITS } from '../base/limits.js';
 import { normalizeRegistry } from '../base/urls.js';
+import type { Router } from '../guard/npm/routing.js';
 import { SILENT } from '../guard/report.js';
 import { MANAGER_NAMES, type ManagerName } from '../install/manager.js';
-import { checkCertified, newestRoot, readCertificates } from '../project/certified-root.js';
+import { checkCertified, readCertificates } from '../project/certified-root.js';
 import { configSourcesIn, mergeConfig } from '../project/config.js';
 import { Edits } from '../project/edit.js';
-import { checkPin, parseDigest, pinOf, readRoot, type RootFile } from '../project/pins.js';
-import { HOOK_DIR, ROOTS_DIR } from '../project/places.js';
-import { findProject, findRootFile, type Project, requireProject, rootFileNames } from '../project/project.js';
+import { checkPin, parseDigest, pinOf, readRoot } from '../project/pins.js';
+import { HOOK_DIR } from '../project/places.js';
+import { findProject, findRootFile, type Project, requireProject } from '../project/project.js';
 import type { Pin, RepositoryConfig } from '../project/schema.js';
 import { removeAges, writeEntry } from './config-edits.js';
 import { MANAGERS, requireManagers } from './managers.js';
+import { setToolSettings } from './other-tools.js';
+import { routesOf, settleIn } from './settle-in.js';
+import { isSameRoot, obtainRoot, rootFilesFor, type RootOptions } from './starting-root.js';
 
-export interface ProtectOptions {
-  readonly root?: string;
-  readonly pin?: string;
-  readonly rootKey?: readonly string[];
-  /** A file with the authorities that certify the root's keys. */
-  readonly rootCa?: string;
-  readonly rootVersion?: number;
-  readonly tofu?: boolean;
+export interface ProtectOptions extends RootOptions {
   readonly scope?: readonly string[];
-  readonly metadataUrl?: string;
   readonly manager?: ManagerName;
   readonly strict?: boolean;
 }
@@ -60,58 +55,6 @@ export function planHook(edits: Edits, dir: string, name: ManagerName, strict?: 
   MANAGERS[name].hook(edits, dir, { strict });
 }
 
-/** The file that holds, or will hold, a registry's root. A host's plain name is used unless another registry shares it. */
-function rootFileFor(dir: string, registry: string, others: readonly string[], root: RootFile): string {
-  const [byHash = '', byPort = '', byHost = ''] = rootFileNames(registry);
-  const isShared = (name: string): boolean => others.some((other) => rootFileNames(other).includes(name));
-  const existing = findRootFile(
-    { rootDirs: findProject(dir)?.rootDirs.filter((folder) => folder.startsWith(join(dir, '/'))) ?? [] },
-    registry,
-  );
-  if (existing !== undefined && (!isShared(basename(existing)) || readFileSync(existing).equals(root.bytes)))
-    return existing;
-  const candidates = new URL(registry).port ? [byPort] : [byHost, byPort];
-  return join(dir, ROOTS_DIR, candidates.find((name) => !isShared(name)) ?? byHash);
-}
-
-async function obtainRoot(
-  dir: string,
-  registry: string,
-  manager: ManagerName,
-  options: ProtectOptions,
-  known: RepositoryConfig | undefined,
-): Promise<RootFile> {
-  if (options.root !== undefined) {
-    const bytes = readIfPresent(options.root);
-    if (bytes) return readRoot(bytes, options.root);
-    throw new TufguardError('USAGE', `The root file ${options.root} does not exist.`, {
-      hint: "Get it from the registry's owner.",
-    });
-  }
-  if (!(options.pin ?? options.rootKey ?? options.rootCa ?? options.tofu)) {
-    const project = findProject(dir);
-    const committed = project && findRootFile(project, registry);
-    if (committed !== undefined) return readRoot(readFileSync(committed), committed);
-    throw new TufguardError('USAGE', 'protect needs one of --root, --pin, --root-key, --root-ca or --tofu.', {
-      hint: "Get the root file or its pin from the registry's owner, by a channel other than the registry.",
-    });
-  }
-  const { guard } = MANAGERS[manager].view({ dir, config: {}, sources: [], rootDirs: [] }, { output: SILENT });
-  const base = normalizeRegistry(
-    options.metadataUrl ?? known?.metadataUrl ?? registry + MANAGERS[manager].metadataPath,
-  );
-  const download = async (version: number): Promise<RootFile> => {
-    const url = `${base}${version}.root.json`;
-    return readRoot(await guard.http.bytes(url, { maxBytes: LIMITS.rootBytes }), url);
-  };
-  try {
-    const isNewest = options.rootCa !== undefined && (options.rootVersion ?? options.pin) === undefined;
-    return await (isNewest ? newestRoot(download) : download(options.rootVersion ?? 1));
-  } finally {
-    await guard.close();
-  }
-}
-
 function removeEmptyFolders(dir: string): void {
   for (const entry of readdirSync(dir, { withFileTypes: true }))
     if (entry.isDirectory()) removeEmptyFolders(join(dir, entry.name));
@@ -124,6 +67,12 @@ export function finish(edits: Edits, dir: string): Changes {
   edits.apply();
   if (existsSync(join(dir, '.pki'))) removeEmptyFolders(join(dir, '.pki'));
   return { files, notes: edits.notes };
+}
+
+function finishHooking(edits: Edits, dir: string, managers: readonly ManagerName[], previous?: Router): Changes {
+  const first = finish(edits, dir);
+  const then = finish(settleIn(dir, managers, previous), dir);
+  return { files: [...new Set([...first.files, ...then.files])].sort(), notes: [...first.notes, ...then.notes] };
 }
 
 /**
@@ -158,13 +107,19 @@ export async function protect(
   const isNamed = options.root ?? options.pin ?? options.rootKey ?? options.rootCa;
   if (!isNamed && known?.root) checkPin(root, known.root);
   const others = Object.keys(repositories).filter((other) => other !== registry);
-  const rootFile = rootFileFor(dir, registry, others, root);
-  const committed = readIfPresent(rootFile);
-  if (options.tofu && committed) checkPin(root, pinOf(readRoot(committed, rootFile)));
+  const { from, to: rootFile } = rootFilesFor(dir, registry, others, root);
+  const committed = readIfPresent(from);
+  if (options.tofu && committed) checkPin(root, pinOf(readRoot(committed, from)));
 
   const edits = new Edits();
   const pin = pinOf(root);
-  if (!committed || !isSameRoot(committed, pin)) edits.set(rootFile, root.utf8);
+  edits.set(from, undefined);
+  edits.set(rootFile, committed && isSameRoot(committed, pin) ? committed : root.utf8);
+  if (from !== rootFile)
+    edits.notes.push(
+      `The root of ${registry} no longer covers other paths of its host. Protect those that have the same root by their own URLs.`,
+    );
+  const previous = routesOf(dir, manager);
   const routed = signatures?.covers ?? MANAGERS[manager].route(edits, dir, registry, options.scope ?? []);
   const covers = routed && [...new Set([...(known?.covers ?? []), ...routed])];
   const rival = others.find((other) => repositories[other]?.covers?.some((names) => covers?.includes(names)));
@@ -181,16 +136,7 @@ export async function protect(
     covers,
   });
   planHook(edits, dir, manager, options.strict);
-  return { registry, manager, root: pin, ...finish(edits, dir) };
-}
-
-function isSameRoot(bytes: Uint8Array, pin: Pin): boolean {
-  try {
-    checkPin(readRoot(bytes, ''), pin);
-    return true;
-  } catch {
-    return false;
-  }
+  return { registry, manager, root: pin, ...finishHooking(edits, dir, [manager], previous) };
 }
 
 /** Moves roots and pins forward along the verified chain, and the hooks to this version of tufguard. */
@@ -203,7 +149,8 @@ export async function updateProtection(
   const edits = new Edits();
   const wanted = url === undefined ? undefined : normalizeRegistry(url);
   let found = false;
-  for (const manager of managersOf(project, options.manager)) {
+  const managers = managersOf(project, options.manager);
+  for (const manager of managers) {
     const view = MANAGERS[manager].view(project, { offline: false });
     try {
       for (const repository of view.repositories().filter((other) => (wanted ?? other.url) === other.url)) {
@@ -222,7 +169,7 @@ export async function updateProtection(
     planHook(edits, project.dir, manager, options.strict);
   }
   if (wanted !== undefined && !found) throw notProtected(wanted);
-  return finish(edits, project.dir);
+  return finishHooking(edits, project.dir, managers);
 }
 
 /** The project's managers, less those of an ecosystem in which it protects nothing. */
@@ -254,6 +201,7 @@ export function unprotect(cwd: string, url: string): Changes {
   const roots = project.rootDirs.flatMap((folder) => readdirSync(folder).map((name) => join(folder, name)));
   if (others.length === 0 && !roots.some((file) => file.endsWith('.json') && edits.read(file))) {
     if (own(project.config.repositories, registry)?.npmSignatures) removeAges(edits, dir, registry);
+    setToolSettings(edits, dir, false);
     for (const name of MANAGER_NAMES) {
       MANAGERS[name].unhook(edits, dir);
       for (const file of [...MANAGERS[name].hookFiles(dir), ...PROVENANCE_FILES, 'LICENSES.txt', '.gitattributes'])
