@@ -37,7 +37,12 @@ const bundling = {
   mainFields: ['module', 'main'],
   legalComments: 'none',
   metafile: true,
-  plugins: [replacing(/^undici$/, 'scripts/undici-core.cjs')],
+  plugins: [
+    replacing(/^undici$/, 'scripts/undici-core.cjs'),
+    // undici has its parser twice, and one serves every processor. It needs fetch's bodies only to send a FormData.
+    replacing(/\/llhttp_simd-wasm\.js$/, 'node_modules/undici/lib/llhttp/llhttp-wasm.js'),
+    replacing(/\/web\/fetch\/body\.js$/, 'scripts/undici-core.cjs'),
+  ],
 };
 
 /** Builds a bundle, and puts beside it the licences of the packages that it includes. */

@@ -4,8 +4,9 @@ import { npmFamily, writeNpmrcRoute } from '../../install/npm-family.js';
 import { setYaml } from '../../project/edit-yaml.js';
 import { parseYaml } from '../../project/yaml.js';
 import { lockfileDirs, readProjectLocks, treeFolders } from './lockfiles.js';
+import { pnpmGaps } from './pnpmfiles.js';
 import { pnpmSettings, WORKSPACE_FILE, workspaceRoutes, workspaceSettings } from './settings.js';
-import { hookPnpm, pnpmGaps, unhookPnpm } from './setup.js';
+import { hookPnpm, unhookPnpm } from './setup.js';
 
 export const pnpm = npmFamily({
   installCommand: 'pnpm install',

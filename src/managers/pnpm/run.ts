@@ -9,8 +9,8 @@ import { requireProject } from '../../project/project.js';
 import { pnpmCommand } from './command.js';
 import { LATE_REFUSAL, lateGateways } from './ending.js';
 import { lockfileDirs, memberDirs } from './lockfiles.js';
+import { isPnpmHooked, pnpmGaps } from './pnpmfiles.js';
 import { WORKSPACE_FILE } from './settings.js';
-import { isPnpmHooked, pnpmGaps } from './setup.js';
 
 const ESCAPE = /^(--(config\.)?(ignore-pnpmfile|(global-)?pnpmfile|global)(=.*)?|-g)$/;
 const MOVES_PNPMFILE = /^--(config\.|no-)?(ignore-workspace|lockfile-dir|shared-workspace-lockfile)(=.*)?$/;

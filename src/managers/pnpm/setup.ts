@@ -4,17 +4,17 @@ import { dirname, join, relative, resolve } from 'node:path';
 import { globSync } from 'tinyglobby';
 import { dict, optionalString } from '../../base/data.js';
 import { TufguardError } from '../../base/errors.js';
-import { decodeAsManagers, readData, readText } from '../../base/text.js';
+import { decodeAsManagers, readData } from '../../base/text.js';
 import { setCopyGuard } from '../../install/copy-guard.js';
 import { foldersInScripts } from '../../install/nested-folders.js';
 import { needVersion } from '../../install/programs.js';
-import { readNpmrcFile } from '../../net/npmrc.js';
 import { getJson, pruneJson, setJson } from '../../project/edit-json.js';
 import { setYaml } from '../../project/edit-yaml.js';
 import type { Edits } from '../../project/edit.js';
 import { HOOK_DIR } from '../../project/places.js';
 import { checksumOf, DEFAULT_FILE, lastLinesIn, loadsHook, STUB_FILE, stubIn, theirPart, unlinted } from './loaders.js';
 import { lockfileDirs, lockfilesIn, memberDirs } from './lockfiles.js';
+import { loadedFiles } from './pnpmfiles.js';
 import { PNPM_PID } from './protocol.js';
 import { PNPM_MAJORS, WORKSPACE_FILE, workspaceSettings } from './settings.js';
 
@@ -33,13 +33,6 @@ function pinnedVersion(dir: string): number | undefined {
   if (version === undefined) return undefined;
   needVersion('pnpm', version, PNPM_MAJORS);
   return Number(major) + Number(minor) / 100;
-}
-
-/** The pnpmfiles that a current pnpm loads, in its order. */
-function loadedFiles(dir: string): { files: string[]; isSet: boolean } {
-  const set = workspaceSettings(dir).pnpmfile ?? readNpmrcFile(join(dir, '.npmrc')).pnpmfile;
-  if (set !== undefined) return { files: [set].flat().flatMap((file) => optionalString(file) ?? []), isSet: true };
-  return { files: [existsSync(join(dir, '.pnpmfile.mjs')) ? '.pnpmfile.mjs' : DEFAULT_FILE], isSet: false };
 }
 
 /** The folders that are no members and that the project's own scripts install, as in `cd client && pnpm install`. */
@@ -201,16 +194,4 @@ export function unhookPnpm(edits: Edits, dir: string): void {
     );
   guardCopies(edits, dir, undefined);
   setLastScript(edits, dir, false);
-}
-
-export function pnpmGaps(dir: string): string[] {
-  const setting = workspaceSettings(dir).ignorePnpmfile ?? readNpmrcFile(join(dir, '.npmrc'))['ignore-pnpmfile'];
-  return setting === true || setting === 'true'
-    ? ['The project tells pnpm to ignore its pnpmfile, so nothing is verified. Remove that setting.']
-    : [];
-}
-
-/** Whether the project's committed files make pnpm load the hook. */
-export function isPnpmHooked(dir: string): boolean {
-  return loadedFiles(dir).files.some((file) => loadsHook(readText(resolve(dir, file))?.replaceAll('\r\n', '\n')));
 }
