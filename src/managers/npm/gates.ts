@@ -176,7 +176,12 @@ export class NpmGates {
 
   async #lockGate(install: RegistryInstall, arborist: Arborist, ideal: TreeNode, isAdding: boolean): Promise<void> {
     const { path: dir, edgesOut } = ideal.target;
-    const entries = await entriesOf(install.gate, ideal);
+    const entries = await install.guard.enforce(
+      'this install',
+      () => entriesOf(install.gate, ideal),
+      () => undefined,
+    );
+    if (!entries) return;
     const requested = [...edgesOut.values(), ...(isAdding ? arborist.explicitRequests : [])];
     const adding = requested.map(({ name, spec, from }) => ({ name, spec, dir: from?.path ?? dir }));
     install.guard.report.recount();

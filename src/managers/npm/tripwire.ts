@@ -178,6 +178,10 @@ export async function runTripwire(bundle: string): Promise<number> {
     install = openInstall(requireProject(dir), dir, readNpmrc(dir), join(setting('cache') ?? dir, '_cacache'));
     return await conclude(install, caller, bundle);
   } catch (cause) {
+    if (install?.guard.level === 'audit') {
+      install.refuse(cause);
+      return 0;
+    }
     // Nothing vouches for what npm has just unpacked. An older tree goes only if it holds a withdrawn version.
     const isBad = event === 'predependencies' || (isWithdrawal(asTufguardError(cause)) && !isOn('package-lock-only'));
     if (isBad && install) install.discard();
