@@ -56,3 +56,5 @@ export function readJson({ request, bodies }: Call): Promise<unknown> {
     }
   });
 }
+
+export const queryOf = ({ request }: Call): URLSearchParams => new URLSearchParams(request.url?.replace(/^[^?]*/, ''));

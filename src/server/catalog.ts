@@ -1,6 +1,9 @@
 /** The packages of a repository, for its page and for searches. */
 import { indexTarget } from '../base/npm/names.js';
 import { type Packument, parsePackument } from '../base/npm/packument.js';
+import { inParallel } from '../base/parallel.js';
+import { REVOKED } from '../publisher/asked/refusals.js';
+import { parseStored } from '../publisher/storage/stored-json.js';
 import type { Site } from './site.js';
 
 const INDEX = { npm: /^(.+)\/index\.json$/, composer: /^p2\/(.+?)(?:~dev)?\.json$/ };
@@ -36,4 +39,21 @@ export async function signedIndex(site: Site, name: string): Promise<Packument |
   const [state, path] = [await site.state(), indexTarget(name)];
   const file = (await state.find(path))?.file;
   return file && parsePackument(await state.readTarget(path, file), name);
+}
+
+/** Each revoked archive, with the time. The records are named by hash, and only ever grow in number. */
+export async function revocations(site: Site): Promise<[target: string, time: string][]> {
+  const paths = await site.storage.list(REVOKED);
+  const text = await site.cache.get(`${site.id} revocations`, paths.length, async () => {
+    const found: [string, string][] = [];
+    await inParallel(paths, 8, async (path) => {
+      const { target, revoked } = parseStored<{ target: string; revoked: string }>(
+        String(await site.storage.read(path)),
+        path,
+      );
+      found.push([target, revoked]);
+    });
+    return JSON.stringify(found);
+  });
+  return JSON.parse(text) as [string, string][];
 }

@@ -5,7 +5,7 @@ import { type Packument, parsePackument, pickVersion } from '../base/npm/packume
 import { attestationsOf } from '../guard/requirements.js';
 import { attestationPath } from '../publisher/ecosystems/contract.js';
 import type { TargetFile } from '../tuf/metadata.js';
-import { cacheControl, type Call, type Route } from './call.js';
+import { cacheControl, type Call, queryOf, type Route } from './call.js';
 import { findPackages, signedIndex } from './catalog.js';
 import { json, JSON_TYPE, notFound, type Reply, Resource } from './respond.js';
 
@@ -74,9 +74,8 @@ const parsed = async (call: Call): Promise<Packument> =>
   JSON.parse((await packument(call)).bytes.toString()) as Packument;
 
 async function index(call: Call): Promise<Reply> {
-  const { headers, url = '' } = call.request;
   // A manager that is about to edit the index needs all of it, with its revision.
-  const isAbbreviated = (headers.accept ?? '').includes(ABBREVIATED) && !/[?&]write=true/.test(url);
+  const isAbbreviated = (call.request.headers.accept ?? '').includes(ABBREVIATED) && !queryOf(call).has('write');
   return {
     resource: await packument(call, isAbbreviated),
     cache: cacheControl(call, false),
@@ -125,8 +124,8 @@ async function attestations(call: Call): Promise<Reply> {
 }
 
 /** By name alone, so that a query reads no more indexes than it returns. */
-async function search({ request, site }: Call): Promise<Reply> {
-  const query = new URLSearchParams(request.url?.replace(/^[^?]*/, ''));
+async function search(call: Call): Promise<Reply> {
+  const [{ site }, query] = [call, queryOf(call)];
   const whole = (name: string, usual: number): number =>
     /^\d+$/.test(query.get(name) ?? '') ? Number(query.get(name)) : usual;
   const [names, from] = [await findPackages(site, query.get('text') ?? ''), whole('from', 0)];

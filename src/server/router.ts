@@ -10,7 +10,8 @@ import { Bodies, Downloads, RateLimit } from './limits.js';
 import { log } from './log.js';
 import type { Metrics } from './metrics.js';
 import { NPM_ROUTES } from './npm.js';
-import { PAGE } from './page.js';
+import { HOME_PAGE } from './page/home.js';
+import { PACKAGE_PAGE } from './page/package.js';
 import { badRequest, failure, json, notFound, type Reply, Resource } from './respond.js';
 import { ROLE_BATCH } from './role-batch.js';
 import { prepare, type Prepared, send } from './send.js';
@@ -20,7 +21,7 @@ import { withUpstream } from './upstream/routes.js';
 
 const PATH_CHARACTERS = 2048;
 const HEALTH_PATHS: Dict<Use> = { '/-/health': 'install', '/-/health/publish': 'publish', '/-/health/live': 'live' };
-const ROUTES = [PAGE, ...SUBMISSION_ROUTES, ROLE_BATCH, FILES];
+const ROUTES = [HOME_PAGE, PACKAGE_PAGE, ...SUBMISSION_ROUTES, ROLE_BATCH, FILES];
 const WITH_NPM = [...NPM_ROUTES, ...ROUTES];
 
 /** What is learned of a request on the way, for its log line. */
