@@ -11,8 +11,10 @@ import { Publisher } from '../../dist/publisher/index.js';
 import { Keyring } from '../../dist/signing/keyring.js';
 import { formatPublicKey } from '../../dist/signing/public-key.js';
 import { canonicalJson } from '../../dist/tuf/canonical.js';
-import { cli, passphrase, quickKey, repository, request, serve } from '../server/support.js';
-import { isolatedEnv, needs, run, succeeded, tempDir, tufguard, which, writeFiles } from '../support/process.js';
+import { sha256 } from '../publisher/support.js';
+import { cli, pack, passphrase, publish, quickKey, repository, request, serve } from '../server/support.js';
+import { NEW_NODE } from '../support/managers.js';
+import { isolatedEnv, needs, run, succeeded, tempDir, TOP, tufguard, which, writeFiles } from '../support/process.js';
 
 const HOST = 'npm.example.com';
 const CA = 'basicConstraints=critical,CA:TRUE';
@@ -74,7 +76,7 @@ describe('trust that starts from a CA', needs('openssl', which('openssl')), () =
   });
 
   test('protect pins the newest root once a threshold of its keys is certified', async (t) => {
-    const { dir, publisher } = await repository();
+    const { dir, publisher, token, root: first } = await repository();
     const keys = [quickKey(dir, 'root'), quickKey(dir, 'root')];
     await publisher.rotate('root', { keys: keys.map(({ keyid }) => keyid), replace: true, threshold: 2 });
     const certificate = ({ key }) => issue(ca, leafFor('IP:127.0.0.1'), { publicKey: formatPublicKey(key) }).file;
@@ -100,6 +102,19 @@ describe('trust that starts from a CA', needs('openssl', which('openssl')), () =
     const root = readRoot(bytes, 'root');
     const check = (file, url = server.url) => checkCertified(file, certificatesIn(ca.pem), url);
     assert.throws(() => check(root, `https://${HOST}/`), { code: 'ROOT_NOT_CERTIFIED' });
+
+    await t.test('tuf-js reads such a root, and downloads an archive by its hashed name', async () => {
+      await publish(server.url, await token(), 'a');
+      const args = [
+        join(TOP, 'test/publisher/tuf-js-client.js'),
+        server.url,
+        writeFiles(tempDir(), { 'root.json': first }),
+      ];
+      const { stdout } = succeeded(
+        await run(NEW_NODE, [...args, 'a/-/a-1.0.0.tgz'], { env: { HASHED_ARCHIVES: '1' } }),
+      );
+      assert.deepEqual(JSON.parse(stdout), { found: { 'a/-/a-1.0.0.tgz': sha256(pack('a')) }, root: 4 });
+    });
 
     await t.test("a stranger's root does not pass with copies of the certificates", async () => {
       const stranger = await repository();

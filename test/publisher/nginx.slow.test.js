@@ -49,11 +49,13 @@ test("the guide's nginx lines set the cache headers, and serve clients without t
     '-/tuf/2.root.json',
     '-/tuf/2.snapshot.json',
     archiveOf('leaf'),
+    `-/tuf/targets/leaf/-/${'0'.repeat(64)}.leaf-1.0.0.tgz`,
     '-/tuf/3.snapshot.json',
   ];
   assert.deepEqual(await Promise.all(paths.map(answer)), [
     '200 no-cache',
     '404 no-cache',
+    forever,
     forever,
     forever,
     '404 null',

@@ -15,9 +15,10 @@ await updater.refresh();
 const found = {};
 for (const path of paths) {
   const target = await updater.getTargetInfo(path);
-  // tuf-js would put a hash into an archive's name, and those are at their usual URL.
+  // tuf-js puts a hash into an archive's name, which only a server or a rewrite answers.
   const download = async () => {
-    if (!path.endsWith('.tgz')) return readFileSync(await updater.downloadTarget(target));
+    if (!path.endsWith('.tgz') || process.env.HASHED_ARCHIVES)
+      return readFileSync(await updater.downloadTarget(target));
     const bytes = Buffer.from(await (await fetch(url + path)).arrayBuffer());
     await target.verify([bytes]);
     return bytes;

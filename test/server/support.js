@@ -56,7 +56,7 @@ export async function serve(settings, env = {}) {
     env: isolatedEnv(cwd, { TUFGUARD_PASSPHRASE: PASSPHRASE, ...env }),
   });
   process.setMaxListeners(0).once('exit', () => child.kill('SIGKILL'));
-  const server = { child, logs: [], stderr: '', exited: once(child, 'close') };
+  const server = { config: join(cwd, 'server.json'), child, logs: [], stderr: '', exited: once(child, 'close') };
   child.stderr.on('data', (text) => (server.stderr += text));
   server.url = await new Promise((resolve, reject) => {
     createInterface({ input: child.stdout }).on('line', (line) => {

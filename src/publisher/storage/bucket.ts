@@ -116,7 +116,13 @@ export class Bucket {
   async *chunks(key: string, start: number, end: number): AsyncGenerator<Buffer> {
     for (let at = start, failures = 0; at < end;) {
       const headers = { range: `bytes=${at}-${end - 1}` };
-      const { body } = await this.#send({ method: 'GET', key, headers }, at === 0 ? [200, 206] : [206]);
+      const { body, statusCode } = await this.#send({ method: 'GET', key, headers }, [at === 0 ? 200 : 206, 206, 404]);
+      if (statusCode === 404) {
+        body.cancel();
+        throw new TufguardError('OBJECT_MISSING', `${this.url}${key} is missing.`, {
+          hint: 'Restore it from a backup.',
+        });
+      }
       let problem: unknown = 'it is shorter than what was stored';
       try {
         for await (const chunk of body) {

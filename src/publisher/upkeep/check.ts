@@ -1,4 +1,4 @@
-import { TufguardError } from '../../base/errors.js';
+import { codeOf, TufguardError } from '../../base/errors.js';
 import { LIMITS } from '../../base/limits.js';
 import { inParallel } from '../../base/parallel.js';
 import { attestationsOf } from '../../guard/requirements.js';
@@ -51,10 +51,15 @@ export async function checkRepository(state: State, now: Date): Promise<CheckRep
   const checkFile = async (path: string, signed: TargetFile, mayBeElsewhere = false): Promise<void> => {
     const file = await openFile(parts.storage, path);
     const hint = 'Restore it from a backup or from your host.';
+    // A bucket notices these two itself. One bad object must not hide the next.
+    const isLost = (error: unknown): false => {
+      if (codeOf(error) === 'CONTENT_CHANGED' || codeOf(error) === 'OBJECT_MISSING') return false;
+      throw error;
+    };
     if (!file) {
       if (mayBeElsewhere) counts.elsewhere++;
       else problems.set(path, new TufguardError('CONTENT_MISSING', `${path} is missing.`, { hint }));
-    } else if (!(await isSigned(file.chunks(), signed))) {
+    } else if (!(await isSigned(file.chunks(), signed).catch(isLost))) {
       problems.set(path, new TufguardError('CONTENT_MISMATCH', `${path} is not the file that was signed.`, { hint }));
     }
   };

@@ -20,8 +20,8 @@ const lengthOf = async (content: Content): Promise<number> =>
   content instanceof Uint8Array ? content.length : (await stat(content.file)).size;
 
 /** Throws unless the bucket takes objects, and leaves the one that later probes read. */
-export function markBucket(bucket: Bucket): Promise<void> {
-  return bucket.put('README', { length: PROBE.length, sha256: digestOf('sha256', PROBE), chunks: () => [PROBE] });
+export function markBucket(bucket: Bucket, key = 'README'): Promise<void> {
+  return bucket.put(key, { length: PROBE.length, sha256: digestOf('sha256', PROBE), chunks: () => [PROBE] });
 }
 
 /** A repository as rows. A commit is one transaction, so no reader sees a part of it. */
@@ -91,7 +91,8 @@ export class PostgresStorage extends PostgresReader implements Storage {
       await this.write(query, [row]);
       await this.write(query, [{ ...row, content: undefined }]);
     });
-    if (bucket) await markBucket(bucket);
+    // Under another name, or a bucket that was emptied would seem to mend itself.
+    if (bucket) await markBucket(bucket, 'probe');
   }
 
   /** Runs a task on the files as of one moment. */

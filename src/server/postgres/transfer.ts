@@ -20,7 +20,7 @@ import { bucketRow } from './move-to-bucket.js';
 import { markBucket, PostgresStorage } from './storage.js';
 
 /** Named one by one, so that a configuration file or a .git folder beside them stays where it is. */
-const FOLDERS = [PUBLIC, SUPERSEDED, 'revoked/', TOKENS, HISTORY];
+const FOLDERS = [PUBLIC, SUPERSEDED, 'revoked/', 'upstream/', TOKENS, HISTORY];
 
 const verified = (storage: Storage): Promise<State> =>
   new SigningRepository(storage, { signer: () => undefined }).state();
