@@ -72,10 +72,10 @@ describe("a Drupal site with two of php-tuf's repositories", withComposer, () =>
     assert.equal(clone.installed('drupal/token'), 'token');
     assert.match(stderr, /warning: .*\(INDEX_MISMATCH\) drupal\/token@1\.0\.0 is held against its signed archive/);
     assert.match(stderr, /\ntufguard: 3 packages verified, 1 from unprotected sources\n$/);
-    assert.deepEqual((await clone.check()).found, []);
-    assert.ok((await clone.check(['--deep'])).found.includes('INDEX_MISMATCH drupal/token@1.0.0'));
+    assert.deepEqual(await clone.found(), []);
+    assert.ok((await clone.found({ deep: true })).includes('INDEX_MISMATCH drupal/token@1.0.0'));
     await clone.refuses(['update'], /INDEX_MISMATCH/);
-    await clone.refuses(['update', 'drupal/core'], /refused drupal\/token@1\.0\.0 \(INDEX_MISMATCH\)/);
+    await clone.refuses(['update', 'drupal/core'], /refused drupal\/lib@1\.0\.0 \(INDEX_MISMATCH\)[^]*2 more packages/);
   });
 
   test('without its index, nothing that the lockfile says of an entry is believed', async (t) => {
@@ -94,10 +94,12 @@ describe("a Drupal site with two of php-tuf's repositories", withComposer, () =>
     ];
     for (const [name, fields, code] of cases) {
       const clone = project.clone().editLocked(name, (entry) => Object.assign(entry, fields));
-      assert.deepEqual((await clone.check()).found, [`${code} ${name}@${fields.version ?? '1.0.0'}`]);
+      assert.deepEqual(await clone.found(), [`${code} ${name}@${fields.version ?? '1.0.0'}`]);
     }
+    const strict = project.clone().configure({ unprotected: 'deny' });
+    assert.deepEqual(await strict.found(), ['INDEX_MISMATCH drupal/token_ui@1.0.0']);
     const aged = project.clone().configure({ policy: [{ pattern: 'drupal/token', minimumAge: '1d' }] });
-    assert.deepEqual((await aged.check()).found, ['AGE_UNKNOWN drupal/token@1.0.0']);
+    assert.deepEqual(await aged.found(), ['AGE_UNKNOWN drupal/token@1.0.0']);
   });
 
   test('outdated --locked on a fresh clone reads only signed indexes', async (t) => {

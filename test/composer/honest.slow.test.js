@@ -40,7 +40,7 @@ describe('what works with plain Composer works under protection', withComposer, 
     const [home, , tilde] = edited.json('vendor/composer/installed.json').packages;
     assert.deepEqual([home.autoload, tilde.extra], [undefined, { colour: 'blue' }]);
     edited.editLocked('acme/tilde', (entry) => (entry.extra.patches = { 'acme/lib': ['https://example.com/x'] }));
-    assert.deepEqual((await edited.check()).found, ['LOCK_MISMATCH acme/tilde@2.0.0']);
+    assert.deepEqual(await edited.found(), ['LOCK_MISMATCH acme/tilde@2.0.0']);
   });
 
   test('so does a path repository in a file that the merge plugin includes', async () => {
@@ -53,9 +53,9 @@ describe('what works with plain Composer works under protection', withComposer, 
         'parts/a/more/libs/merged/composer.json': { name: 'acme/merged' },
       })
       .edit('composer.lock', ({ packages }) => packages.push(entry));
-    assert.deepEqual((await clone.check()).found, ['UNSIGNED acme/merged@2.0.0']);
+    assert.deepEqual(await clone.found(), ['UNSIGNED acme/merged@2.0.0']);
     clone.edit('composer.json', ({ extra }) => (extra['merge-plugin'] = { include: ['parts/*/composer.json'] }));
-    assert.deepEqual((await clone.check()).found, []);
+    assert.deepEqual(await clone.found(), []);
   });
 
   test('dev-main#<commit> installs: verified at the signed commit, and as an unprotected source at another', async () => {
@@ -84,7 +84,7 @@ describe('what works with plain Composer works under protection', withComposer, 
       .editLocked('acme/branch', (entry) => (entry.source.url = 'https://example.com/x.git'));
     const unasked = clone.clone().edit('composer.json', ({ require }) => (require['acme/branch'] = 'dev-main'));
     for (const edited of [elsewhere, unasked])
-      assert.deepEqual((await edited.check()).found, ['LOCK_SOURCE acme/branch@dev-main']);
+      assert.deepEqual(await edited.found(), ['LOCK_SOURCE acme/branch@dev-main']);
   });
 
   test('a site that was verified elsewhere is deployed to a host without Node', async () => {
@@ -184,7 +184,7 @@ describe('what works with plain Composer works under protection', withComposer, 
     const backdated = clone.clone().configure({ minimumAge: '3d', policy: [lifted] });
     backdated.editLocked('acme/young', (entry) => (entry.time = daysAgo(99)));
     await backdated.refuses(['install'], /refused acme\/young@1\.1\.0 \(TOO_YOUNG\)[^]*It will pass at/);
-    assert.deepEqual((await backdated.configure({ minimumAge: '3d' }).check()).found, [
+    assert.deepEqual(await backdated.configure({ minimumAge: '3d' }).found(), [
       'AGE_UNKNOWN acme/lib@1.0.0',
       'TOO_YOUNG acme/young@1.1.0',
     ]);

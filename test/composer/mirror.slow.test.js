@@ -97,7 +97,7 @@ describe('a mirror of a repository like Packagist', withComposer, () => {
       ['acme/bare@1.0.0', 'acme/branch@dev-main'],
     );
     assert.deepEqual(forge.requests, []);
-    assert.deepEqual((await clone.check(['--deep'])).found, []);
+    assert.deepEqual(await clone.found({ deep: true }), []);
     succeeded(await clone.composer(['update', 'acme/lib', 'acme/app']));
     assert.deepEqual(clone.json('composer.lock').packages.slice(0, -1), locked);
   });
@@ -105,7 +105,7 @@ describe('a mirror of a repository like Packagist', withComposer, () => {
   test('a changed copy is refused, as is a lockfile that points to another host or commit', async (t) => {
     for (const change of [(dist) => (dist.url = `${packagist.url}x.zip`), (dist) => (dist.reference = commit('x'))]) {
       const clone = project.clone().editLocked('acme/lib', ({ dist }) => change(dist));
-      assert.deepEqual((await clone.check()).found, ['LOCK_SOURCE acme/lib@1.0.0']);
+      assert.deepEqual(await clone.found(), ['LOCK_SOURCE acme/lib@1.0.0']);
     }
     t.after(host.route(/^dists\/acme\/lib/, await zip({ 'x-1/id.txt': BAD })));
     await project.clone().refuses(['install'], /acme\/lib@1\.0\.0 \(ARCHIVE_MISMATCH\)/);

@@ -6,6 +6,7 @@ import { buffer } from 'node:stream/consumers';
 import { serve, TestRepository } from 'tufguard/testing';
 import { ZipFile } from 'yazl';
 import { normalizeVersion } from '../../dist/base/composer/names.js';
+import { check } from '../../dist/tasks/check.js';
 import { isolatedEnv, needs, run, succeeded, tempDir, tufguard, which, writeFiles } from '../support/process.js';
 
 /** TEST_COMPOSER runs these tests with another Composer than the one on the PATH. */
@@ -145,6 +146,15 @@ export class Project {
     assert.notEqual(stdout, '', output);
     const result = JSON.parse(stdout);
     return { ...result, code, found: result.problems.map(({ code, subject }) => `${code} ${subject}`).sort() };
+  }
+
+  /** The problems that `check` finds, as `CODE subject`, without the cost of a process. */
+  async found(options) {
+    const { TUFGUARD_CACHE_DIR, COMPOSER_HOME, HOME } = this.options().env;
+    const before = process.env;
+    process.env = { ...before, TUFGUARD_CACHE_DIR, COMPOSER_HOME, HOME };
+    const { problems } = await check({ cwd: this.dir, ...options }).finally(() => (process.env = before));
+    return problems.map(({ error }) => `${error.code} ${error.subject}`).sort();
   }
 
   write(files) {

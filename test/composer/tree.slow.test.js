@@ -93,7 +93,7 @@ describe('the tree gate for Composer', withComposer, () => {
       'vendor/tufguard/composer-plugin/Plugin.php': '<?php',
     });
     rmSync(join(site.dir, 'vendor/acme/tar/id.txt'));
-    assert.deepEqual((await site.check()).found, []);
+    assert.deepEqual(await site.found(), []);
     const { found, problems } = await site.check(['--installed']);
     assert.deepEqual(found, [
       'STRAY_PACKAGE vendor/acme/stray',
@@ -146,6 +146,18 @@ describe('the tree gate for Composer', withComposer, () => {
     assert.deepEqual([site.installed('acme/lib'), site.installed('acme/tar')], [undefined, 'tar']);
   });
 
+  test("going back from a path repository's checkout to the release removes the link, and nothing behind it", async () => {
+    const site = copy().write({ 'lib/composer.json': { name: 'acme/lib', version: '1.0.0' }, 'lib/.git/mine': 'mine' });
+    site.edit('composer.json', ({ repositories }) =>
+      repositories.unshift({ type: 'path', url: 'lib', options: { reference: 'config' } }),
+    );
+    succeeded(await site.composer(['update', 'acme/lib']));
+    assert.equal(site.text('vendor/acme/lib/.git/mine'), 'mine');
+    site.write({ 'composer.json': project.text('composer.json'), 'composer.lock': project.text('composer.lock') });
+    assert.match(succeeded(await site.composer(['install'])).stderr, /5 packages verified\n$/);
+    assert.deepEqual([site.installed('acme/lib'), site.text('lib/.git/mine')], ['acme/lib@1.0.0', 'mine']);
+  });
+
   test('a vendor/ from before protect is compared, also where the plugin comes too late to start afresh', async () => {
     const old = Project.create({ require: { 'acme/lib': '*' }, repositories: [registry.entry()] });
     succeeded(await old.composer(['update']));
@@ -168,6 +180,6 @@ describe('the tree gate for Composer', withComposer, () => {
       'tools/composer.json': { repositories: [registry.entry()] },
       'tools/composer.lock': { packages: [{ ...registry.versions.get('acme/lib')[0], version: '9.0.0' }] },
     });
-    assert.deepEqual((await site.check()).found, ['UNSIGNED acme/lib@9.0.0']);
+    assert.deepEqual(await site.found(), ['UNSIGNED acme/lib@9.0.0']);
   });
 });

@@ -8,12 +8,12 @@ import {
   releaseVersion,
 } from '../../base/composer/names.js';
 import { type Dict, dict, optionalString, stringEntries } from '../../base/data.js';
-import { asTufguardError, codeOf, TufguardError } from '../../base/errors.js';
+import { asTufguardError, TufguardError } from '../../base/errors.js';
 import { redact } from '../../base/urls.js';
 import { isFromPackagist, type Lock, type LockEntry, referenceOf, requiredNames } from '../../lockfiles/composer.js';
 import { type Guard, unsigned } from '../guard.js';
 import { checkSize } from '../repository.js';
-import type { Catalog, Listing } from './catalog.js';
+import type { Catalog } from './catalog.js';
 import { difference, EFFECTS, type Fields, LINKS, reachingOut } from './fields.js';
 import { copyOf, requestedCommit, strayLocation } from './locations.js';
 import { type Owner, ownerOf } from './ownership.js';
@@ -21,7 +21,7 @@ import { locateRepository, type Route, type Router } from './routing.js';
 import type { ComposerSettings } from './settings.js';
 import { declaredSource } from './sources.js';
 import type { Admission, Verdict } from './verdict.js';
-import { manifestOfArchive } from './without-index.js';
+import { admitWithoutIndex } from './without-index.js';
 
 /** What the gates need to know of a project. */
 export interface LockContext extends ComposerSettings {
@@ -140,23 +140,11 @@ export class LockCheck {
     return { current: Object.fromEntries(Object.keys(EFFECTS).map((field) => [field, local[field]])) };
   }
 
-  /** Holds the entry against its signed archive. A metapackage has none, so it may only be one that does nothing. */
   async #admitWithoutIndex(entry: LockEntry, { repository }: Catalog, mismatch: TufguardError): Promise<Admission> {
     if (!this.#options.frozen) throw mismatch;
-    const { guard } = this.#context;
-    const path = archiveTarget(entry.name, entry.version);
-    const isMetapackage = typeOf(entry.manifest) === 'metapackage' && !(await repository.find(path));
-    const manifest = isMetapackage ? { type: 'metapackage' } : await manifestOfArchive(repository, entry);
-    if (!manifest) throw mismatch;
-    this.#compare(entry, manifest, EFFECTS, 'LOCK_MISMATCH', 'packed');
-    const release = { name: entry.name, version: releaseVersion(entry.version), source: repository.url };
-    const archive = await guard.admit({ ...release, signed: isMetapackage ? undefined : { repository, path } });
-    guard.report.warn(
-      `${mismatch.message} (${mismatch.code}) ${entry.id} ` +
-        `${archive ? 'is held against its signed archive instead' : 'has no files, and passes unverified'}; ` +
-        'an update is refused until the index is signed again.',
+    return admitWithoutIndex(this.#context.guard, repository, entry, mismatch, (manifest) =>
+      this.#compare(entry, manifest, EFFECTS, 'LOCK_MISMATCH', 'packed'),
     );
-    return { isSigned: archive !== undefined, archive };
   }
 
   async #checkLocations(entry: LockEntry, manifest: Dict, catalog: Catalog, commit?: string): Promise<void> {

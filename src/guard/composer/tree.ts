@@ -1,5 +1,5 @@
 /** A Composer project for the tree gate: says which signed archive, if any, each installed package must equal. */
-import { existsSync, rmSync } from 'node:fs';
+import { existsSync, lstatSync, realpathSync, rmSync } from 'node:fs';
 import { join, relative, resolve } from 'node:path';
 import { typeOf } from '../../base/composer/index-file.js';
 import { PLUGIN_NAME } from '../../base/composer/names.js';
@@ -48,7 +48,9 @@ export class ComposerTree implements Tree {
   constructor(context: LockContext, places: Places) {
     this.dir = places.dir;
     this.#context = context;
-    this.#places = places;
+    // Composer puts packages below the real path.
+    const real = (path: string): string => (existsSync(path) ? realpathSync(path) : path);
+    this.#places = { ...places, vendor: real(places.vendor), bin: real(places.bin) };
   }
 
   /** Outside an install, which is `check --installed`. */
@@ -101,15 +103,24 @@ export class ComposerTree implements Tree {
   /** Only notes them: a plugin that is running may still load its files. One that may hold somebody's work is refused. */
   discard(bad: readonly Finding[] = []): void {
     const refusals: TufguardError[] = [];
-    for (const { installed: { path }, error } of bad) {
+    for (const {
+      installed: { path },
+      error,
+    } of bad) {
       const found = this.#installed.find((other) => other.path === path);
       if (!found || !error) continue;
       const isOurs = [this.dir, this.#places.vendor].some((folder) => isInside(path, folder));
-      if (isOurs && !this.#isShared(path) && !['.git', '.hg', '.svn'].some((name) => existsSync(join(path, name)))) {
+      // Of a link, as a path repository leaves one, only the link goes.
+      const isLink = lstatSync(path, { throwIfNoEntry: false })?.isSymbolicLink();
+      const isCheckout = !isLink && ['.git', '.hg', '.svn'].some((name) => existsSync(join(path, name)));
+      if (isOurs && !isCheckout && !this.#isShared(path)) {
         this.discarded.set(found.entry.name, { path, stamp: existsSync(path) ? readFolder(path).stamp : '' });
       } else {
-        const hint = 'Its folder may hold work of yours, so it was left. Delete it and install again, or add an "allow" rule for it.';
-        refusals.push(new TufguardError(error.code, error.message, { subject: error.subject, details: error.details, hint }));
+        const hint =
+          'Its folder may hold work of yours, so it was left. Delete it and install again, or add an "allow" rule for it.';
+        refusals.push(
+          new TufguardError(error.code, error.message, { subject: error.subject, details: error.details, hint }),
+        );
       }
     }
     for (const refusal of refusals) this.#context.guard.report.refuse(refusal);
@@ -125,14 +136,19 @@ export class ComposerTree implements Tree {
 
   /** As when an installer puts a framework at the web root, around the site's own files and other packages. */
   #isShared(folder: string): boolean {
-    return [join(this.dir, 'composer.json'), ...this.#installed.map(({ path }) => path)].some((path) => isInside(path, folder));
+    return [join(this.dir, 'composer.json'), ...this.#installed.map(({ path }) => path)].some((path) =>
+      isInside(path, folder),
+    );
   }
 
   #read({ entry, path }: Installed): OnDisk {
     if (typeOf(entry.manifest) === 'metapackage') return NO_FILES;
     const inner = new Set(this.#installed.filter((other) => isInside(other.path, path)).map((other) => other.path));
     const isPatched = this.#patches.has(entry.name);
-    return readFolder(path, (file) => (isPatched && file === PATCH_REPORT) || (inner.size > 0 && inner.has(join(path, file))));
+    return readFolder(
+      path,
+      (file) => (isPatched && file === PATCH_REPORT) || (inner.size > 0 && inner.has(join(path, file))),
+    );
   }
 
   async #origin(found: Installed, check: LockCheck): Promise<Origin> {
@@ -142,14 +158,17 @@ export class ComposerTree implements Tree {
       return entry.name === PLUGIN_NAME && this.#isCheck ? ownPlugin(resolve(dir, entry.dist.url)) : 'unverified';
     const { error, isSigned, archive, copy } = await check.verdict(entry);
     // Composer goes on using the entry in installed.json, so what an edited lockfile left there outlives the edit.
-    if (error?.code.startsWith('LOCK_')) throw stale(entry, 'as something else than was signed', [error.message, ...error.details]);
+    if (error?.code.startsWith('LOCK_'))
+      throw stale(entry, 'as something else than was signed', [error.message, ...error.details]);
     if (error) throw error;
     if (!isSigned) return 'unverified';
     const { id, dist } = entry;
     if (!archive || !dist) return { id, digest: id, contents: () => Promise.resolve(EMPTY), excuses: () => false };
     if (entry.manifest['installation-source'] === 'source') throw stale(entry, `from ${entry.source?.type}`);
     if (!canUnpack(dist)) {
-      guard.report.warn(`${id} is not counted: tufguard verifies a "${dist.type}" download, but cannot compare its files.`);
+      guard.report.warn(
+        `${id} is not counted: tufguard verifies a "${dist.type}" download, but cannot compare its files.`,
+      );
       return 'unverified';
     }
 
@@ -163,7 +182,8 @@ export class ComposerTree implements Tree {
         const kept = Object.entries(files).filter(([file]) => patches.length === 0 || file !== PATCH_REPORT);
         return { files: Object.fromEntries(kept), manifest };
       },
-      excuses: (difference, contents, justRan) => (justRan && this.hasScripts()) || this.#isUsual(found, difference, contents),
+      excuses: (difference, contents, justRan) =>
+        (justRan && this.hasScripts()) || this.#isUsual(found, difference, contents),
     };
   }
 
@@ -172,7 +192,8 @@ export class ComposerTree implements Tree {
     return contents.of(archive.hashes, async () => {
       const spool = await downloadVerified(http, url, archive, 'archive').catch((cause) => {
         // An archive that is gone for good must not keep the version that replaces it from being installed.
-        if (codeOf(cause) === 'NOT_FOUND' && !this.#isCheck) throw new TufguardError('OFFLINE', `${url} is gone.`, { cause });
+        if (codeOf(cause) === 'NOT_FOUND' && !this.#isCheck)
+          throw new TufguardError('OFFLINE', `${url} is gone.`, { cause });
         throw cause;
       });
       return unpacked(type, await spool.bytes());
@@ -184,9 +205,13 @@ export class ComposerTree implements Tree {
     const signed = own(files, file) ?? '';
     // Without unzip, a link becomes a file that holds its target.
     if (signed.startsWith(LINK) && digest === fileDigest(signed.slice(LINK.length))) return true;
-    if (isPlugin(entry)) return file !== 'composer.json';
+    // Some plugins fill in a file of their own with a list of what is installed.
+    if (isPlugin(entry) && kind === 'changed') return file !== 'composer.json';
     if (kind === 'missing') return this.#locked.some(({ name }) => name === 'drupal/core-vendor-hardening');
-    return kind === 'added' && (this.#isShared(path) || (entry.name === 'squizlabs/php_codesniffer' && file === 'CodeSniffer.conf'));
+    return (
+      kind === 'added' &&
+      (this.#isShared(path) || (entry.name === 'squizlabs/php_codesniffer' && file === 'CodeSniffer.conf'))
+    );
   }
 }
 

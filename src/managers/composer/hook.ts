@@ -23,7 +23,10 @@ export async function runComposerPipe(
     if (!told.has(key)) errors.push(...errorLines(error));
     told.add(key);
   };
-  const session = new Session({ notify: (message) => notes.push(`tufguard: ${printable(message)}`), printError: tell });
+  // Notes are printed first, so what is said after a refusal goes with it.
+  const notify = (message: string): void =>
+    void (errors.length > 0 ? errors : notes).push(`tufguard: ${printable(message)}`);
+  const session = new Session({ notify, printError: tell });
   // Composer has gone, and the end of the input follows.
   output.on('error', () => undefined);
 

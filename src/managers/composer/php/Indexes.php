@@ -101,7 +101,8 @@ final class Indexes
         foreach ($packages as $package) {
             $repository = $package->getRepository();
             $hasArchive = $package->getDistType() && $package->getType() !== 'metapackage';
-            if ($hasArchive && !$package instanceof AliasPackage && $repository && ($this->known[$repository] ?? false)) {
+            $isProtected = $repository && ($this->known[$repository] ?? false);
+            if ($hasArchive && $isProtected && !$package instanceof AliasPackage) {
                 $candidates[] = $package;
                 $asked[] = [$repository->getRepoConfig()['url'], $package->getName(), $package->getVersion()];
             }

@@ -44,10 +44,11 @@ final class Vendor
     /** @return array<string, mixed> */
     public function places(): array
     {
+        $installers = $this->composer->getInstallationManager();
         $paths = [];
         foreach ($this->composer->getRepositoryManager()->getLocalRepository()->getPackages() as $package) {
             if (!$package instanceof AliasPackage) {
-                $paths[$package->getName()] = (string) $this->composer->getInstallationManager()->getInstallPath($package);
+                $paths[$package->getName()] = (string) $installers->getInstallPath($package);
             }
         }
         $config = $this->composer->getConfig();
