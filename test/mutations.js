@@ -13,6 +13,7 @@ const [signatures, update, delegations, spoilings] = ['signatures', 'update', 'd
 const [http, credentials, repository] = ['http', 'credentials', 'repository'].map((name) => of(`net/${name}`));
 const [roots, config, decisions] = ['roots', 'config', 'decisions'].map((name) => of(`project/${name}`));
 const [source, edges, provenance] = ['source', 'edges', 'provenance'].map((name) => of(`signatures/${name}`));
+const fields = of('guard/lockfile-fields');
 const [cache, limits] = ['cache', 'limits.slow'].map((name) => of(`faults/${name}`));
 
 // By source file: what is checked, the code that does it, what replaces that code, and the tests that must notice.
@@ -174,12 +175,18 @@ const CHECKS = {
     ['integrity', 'if (!this.#lock.withoutIntegrity)', 'if (false)', decisions('signed digests')],
     ['every digest', 'locked.every(', 'locked.some(', decisions('signed digests')],
     ['some digest', 'locked.length > 0 &&', '', decisions('signed digests')],
-    ['declared source', 'isSameSource(locked, spec, dir)', 'true', decisions('another source')],
+    ['declared source', 'isSameSource(locked, plainSpec(spec, entry), dir)', 'true', decisions('another source')],
     ['alias', 'guarded.filter((other) => other !== name || !router.route(name).repository)', '[]', decisions('another source')],
     ['dependencies', 'await this.#checkEdges(entry);', ';', decisions('deep check')],
     ['edges under unsigned indexes', 'this.#options.deep || !isIndexSigned', 'this.#options.deep', edges('edges are held')],
     ['signed impostor', 'await this.#checkAliases(entry);', '', edges('take the folder')],
     ['edited index', 'await this.#gate.checkIndexEntry(entry, target);', '', edges('edited index')],
+  ],
+  'guard/npm/lock-patches': [['declared patch', 'if (await isAskedFor(patch)) continue;', 'continue;', fields('Yarn')]],
+  'lockfiles/pnpm': [['unknown field', 'fields && odd !== undefined', 'false', fields('pnpm')]],
+  'lockfiles/yarn': [
+    ['unknown protocol', '!LOCAL.includes(protocol)', 'false', fields('Yarn')],
+    ['parent without an entry', 'stranger !== undefined', 'false', fields('Yarn')],
   ],
   'guard/npm/signatures/keys': [
     ['signature', "verify('sha256', message, key.key,", "Boolean(", source('counts only')],

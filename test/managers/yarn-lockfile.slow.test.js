@@ -33,24 +33,6 @@ for (const id of managerIds('yarn4')) {
       world.assertRefused(victim, await victim.tufguard(['check']), 'LOCK_SOURCE');
       world.assertRefused(victim, await victim.run(), 'LOCK_SOURCE');
     }
-
-    // Here `top` asks for what it should, and the entry that answers is patched.
-    const answeredBy = (resolution) => (text) =>
-      text.replace(`resolution: "${LEAF}@npm:1.0.0"`, `resolution: "${resolution}"`);
-    const stranger = encodeURIComponent(`x@${world.registry.url}x.tgz`);
-    for (const [resolution, code] of [
-      [`${LEAF}@${patch}::version=1.0.0&hash=0`, 'LOCK_SOURCE'],
-      [`${LEAF}@patch:${LEAF}@npm%3A1.0.0#./index.js::locator=top%40npm%3A1.0.0`, 'LOCK_SOURCE'],
-      [`${LEAF}@patch:${LEAF}@npm%3A1.0.0#optional!builtin<compat/resolve>`, 'LOCK_SOURCE'],
-      [`${LEAF}@patch:${LEAF}@npm%3A1.0.0#./a.patch::locator=${stranger}`, 'LOCKFILE_INVALID'],
-      [`${LEAF}@ftp://127.0.0.1/leaf.tgz`, 'LOCKFILE_INVALID'],
-    ]) {
-      const victim = app.clone(app.home);
-      victim.edit('yarn.lock', answeredBy(resolution));
-      const result = await victim.tufguard(['check']);
-      assert.equal(result.code, 1);
-      assert.match(result.output, new RegExp(`\\(${code}\\)`), resolution);
-    }
   });
 
   test(`${id}: patches that a project or a signed package asks for install and pass check --deep`, async (t) => {

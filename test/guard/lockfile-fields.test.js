@@ -1,0 +1,55 @@
+// The fields of pnpm's and Yarn's lockfiles that can choose bytes, each beside the honest form of the same lockfile.
+import assert from 'node:assert/strict';
+import { test } from 'node:test';
+import { check } from '../../dist/tasks/check.js';
+import { tempDir } from '../support/process.js';
+import { World } from '../support/world.js';
+
+process.env.TUFGUARD_CACHE_DIR = tempDir('cache');
+const LEAF = '@acme/leaf';
+
+async function codesFor(app, files) {
+  app.write(files);
+  return (await check({ cwd: app.dir, deep: true })).problems.map(({ error }) => error.code);
+}
+
+test("pnpm's lockfile: a field that chooses other bytes is refused", async (t) => {
+  const world = await World.start(t, 'pnpm12');
+  const app = await world.app({ dependencies: { top: 'file:top.tgz' } });
+  const lockfile = (key, resolution, more = {}) => ({
+    'pnpm-lock.yaml': { lockfileVersion: '9.0', packages: { [key]: { resolution, ...more } } },
+  });
+  assert.deepEqual(await codesFor(app, lockfile('top@file:top.tgz', { tarball: 'file:top.tgz' })), []);
+  const usual = `${world.registry.url}top/-/top-1.0.0.tgz`;
+  for (const files of [
+    lockfile('top@1.0.0', { tarball: 'top.tgz' }),
+    lockfile('top@1.0.0', { tarball: 'ftp://127.0.0.1/top.tgz' }),
+    lockfile('top@1.0.0', { revision: 1 }),
+    lockfile('top@1.0.0', {}, { id: 'other@1.0.0' }),
+    lockfile('top@file:other.tgz', { tarball: usual }, { version: '1.0.0' }),
+    lockfile(`top@${usual}`, { tarball: usual, gitHosted: true, path: 'test' }, { version: '1.0.0' }),
+    lockfile('top@unnamed:1.0.0', {}),
+    lockfile('top@1.0.0', { type: 'custom:cdn' }),
+  ])
+    assert.deepEqual(await codesFor(app, files), ['LOCKFILE_INVALID'], JSON.stringify(files));
+});
+
+test("Yarn's lockfile: a patch or a path counts only as a manifest asks for it", async (t) => {
+  const world = await World.start(t, 'yarn4');
+  const patched = `patch:${LEAF}@npm%3A1.0.0#`;
+  const app = await world.app({ dependencies: { [LEAF]: `${patched}~/own.patch`, top: 'file:./top' } });
+  const entry = (resolution) => ({ 'yarn.lock': { __metadata: {}, [resolution]: { version: '1.0.0', resolution } } });
+  const inApp = '::locator=app%40workspace%3A.';
+  for (const [resolution, expected] of [
+    [`${LEAF}@${patched}~/own.patch`, []],
+    [`${LEAF}@${patched}./own.patch${inApp}`, []],
+    [`top@file:./top#./top${inApp}`, []],
+    [`${LEAF}@${patched}~/own.patch&~/notes.txt`, ['LOCK_SOURCE']],
+    [`${LEAF}@${patched}./own.patch::locator=a%40workspace%3Apackages/a`, ['LOCK_SOURCE']],
+    [`${LEAF}@${patched}optional!builtin<compat/resolve>`, ['LOCK_SOURCE']],
+    [`top@file:./top#./other${inApp}`, ['LOCK_SOURCE']],
+    [`${LEAF}@${patched}~/own.patch::locator=x%40https%3A//127.0.0.1/x.git`, ['LOCKFILE_INVALID']],
+    [`${LEAF}@ftp://127.0.0.1/leaf.tgz`, ['LOCKFILE_INVALID']],
+  ])
+    assert.deepEqual(await codesFor(app, entry(resolution)), expected, resolution);
+});
