@@ -66,9 +66,12 @@ async function withdrawnIn(gate: FetchGate, locks: readonly Lock[]): Promise<Loc
 }
 
 /** Lets the manager rewrite a lockfile with a merge conflict. It installs nothing, and the lock gate comes after. */
-async function mendConflict({ mend, kind }: ProxiedRun, gate: FetchGate, cache: VerifiedCache): Promise<number> {
-  if (!mend || kind === 'frozen' || !/^<{7}/m.test(readIfPresent(mend.lockfile)?.toString() ?? '')) return 0;
-  return launch(mend.launcher, gate, cache, { isCacheThrownAway: true });
+async function mendConflict({ name, mend, kind }: ProxiedRun, gate: FetchGate, cache: VerifiedCache): Promise<void> {
+  if (!mend || kind === 'frozen' || !/^<{7}/m.test(readIfPresent(mend.lockfile)?.toString() ?? '')) return;
+  if ((await launch(mend.launcher, gate, cache, { isCacheThrownAway: true })) === 0) return;
+  throw new TufguardError('LOCKFILE_INVALID', `${name} could not mend the merge conflict in ${mend.lockfile}.`, {
+    hint: 'A version that it cannot find may have been revoked. Keep one side of the conflict, then install again.',
+  });
 }
 
 async function installBehindProxy(manager: ProxiedRun, install: RegistryInstall): Promise<number> {
@@ -78,8 +81,7 @@ async function installBehindProxy(manager: ProxiedRun, install: RegistryInstall)
   const cache = new VerifiedCache(name, gate, manager.cacheLayout);
   const places = manager.places?.(cache.dir);
   needVersion(name, await versionOf(name, manager.program), manager.majors);
-  const unmended = await mendConflict(manager, gate, cache);
-  if (unmended !== 0) return unmended;
+  await mendConflict(manager, gate, cache);
 
   const before = manager.readLocks();
   if (kind === 'run') {

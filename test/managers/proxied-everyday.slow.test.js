@@ -77,14 +77,14 @@ for (const id of managerIds('bun')) {
     assert.match(inheriting.output, /UNVERIFIED_INSTALL/);
   });
 
-  test(`${id}: auto-install is verified in a folder that no bunfig.toml covers`, async (t) => {
+  test(`${id}: auto-install is verified where no bunfig.toml turns it off`, async (t) => {
     const world = await World.start(t, id);
-    const app = await world.app({}, { files: { 'tools/main.js': `console.log(require('${LEAF}'));` } });
-    app.write({ 'tools/package.json': {}, 'tools/.npmrc': app.read('.npmrc') });
+    const app = await world.app({}, { files: { 'main.js': `console.log(require('${LEAF}'));` } });
+    app.remove('bunfig.toml');
     const victim = app.clone();
-    assert.equal(succeeded(await app.run(['main.js'], { cwd: 'tools' })).stdout, `honest ${LEAF}@1.0.0\n`);
+    assert.equal(succeeded(await app.run(['main.js'])).stdout, `honest ${LEAF}@1.0.0\n`);
     world.registry.replace(LEAF, '1.0.0', world.evilArchive());
-    world.assertRefused(victim, await victim.run(['main.js'], { cwd: 'tools' }), 'ARCHIVE_MISMATCH');
+    world.assertRefused(victim, await victim.run(['main.js']), 'ARCHIVE_MISMATCH');
   });
 }
 

@@ -101,9 +101,10 @@ for (const id of managerIds('yarn1', 'bun', 'deno')) {
       victim.edit(lockfile, conflicted);
       const result = await victim.run();
       // Bun drops such a lockfile and resolves afresh.
-      if (id === 'bun') world.assertInstalled(victim, result);
-      else world.assertRefused(victim, result, 'UNSIGNED');
-      if (id === 'bun') return;
+      if (id === 'bun') return world.assertInstalled(victim, result);
+      assert.notEqual(result.code, 0);
+      assert.match(result.stderr, id === 'deno' ? /could not mend the merge conflict/ : /UNSIGNED/);
+      world.assertNothingBad(victim);
 
       old.remove(lockfile, 'node_modules');
       succeeded(await old.run());
