@@ -131,9 +131,9 @@ test('two replicas that are asked for one package sign it once, and share adviso
   const bytes = upstream.add({ name: 'b', version: '1.0.0' });
   succeeded(await cli(['database', 'import', '--repo', repo.dir, '--database', database]));
   const replicas = await Promise.all([0, 1].map(() => startProxy(t, upstream, {}, { repo, database })));
-  const before = (await replicas[0].signed()).state.timestamp.version;
   assert.deepEqual(await Promise.all(replicas.map((one) => codes(one, 'a@1', true))), [[undefined], [undefined]]);
-  assert.equal((await replicas[1].signed()).state.timestamp.version, before + 1);
+  const history = succeeded(await cli(['history', '--database', database])).stdout;
+  assert.deepEqual(history.match(/add \S+/g).sort(), ['add a@1.0.0', 'add b@1.0.0']);
 
   replicas[0].report(advisory('MAL-2026-1', 'b', ['1.0.0']));
   await until(async () => !(await (await replicas[1].signed()).archive('b')));

@@ -120,6 +120,7 @@ export class Edits {
     if (!origin) return index;
     const revoked = [...origin.revoked];
     for (const version of Object.keys(offer?.versions ?? {})) {
+      if (own(origin.waiting, version)) continue;
       if (own(index.versions, version) ?? own(origin.quarantined, version) ?? revoked.includes(version)) continue;
       if (await this.draft.isRevoked(archiveTarget(index.name, version))) revoked.push(version);
     }

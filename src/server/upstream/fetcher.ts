@@ -6,7 +6,7 @@ import { originOf, type Want, whyWithheld } from '../../base/npm/origin.js';
 import { type Manifest, type Packument, pickVersion } from '../../base/npm/packument.js';
 import { count } from '../../base/terminal.js';
 import { tombstonePath, versionRevoked } from '../../publisher/asked/refusals.js';
-import { emptyIndex, followedIndex } from '../../publisher/mirror/followed-index.js';
+import { emptyIndex, followedIndex, type Rules } from '../../publisher/mirror/followed-index.js';
 import { signedIndex } from '../../publisher/mirror/holdings.js';
 import { installedWith } from '../../publisher/mirror/installed-with.js';
 import type { State } from '../../publisher/storage/published-state.js';
@@ -56,8 +56,16 @@ interface Handed {
   readonly signed?: Promise<void>;
 }
 
+/** The repository as an errand goes by it. The keeper checks everything again, so it need not be the newest. */
+interface View {
+  readonly state: State;
+  readonly rules: (name: string) => Rules;
+  readonly used: number;
+}
+
 /** One request of a reader. */
 interface Errand {
+  seen?: { readonly batches: number; readonly view: Promise<View> };
   readonly client: string;
   readonly visits: Map<string, Promise<Handed[]>>;
   readonly indexes: Map<string, Promise<Handed>>;
@@ -114,11 +122,11 @@ export class Fetcher {
   async #resolve(errand: Errand, { name, range, tree }: Want): Promise<Handed[]> {
     const handed: Handed[] = [];
     // Nor are its dependencies followed: they may be private packages of yet another registry.
-    if (await this.#context.names.isOurs(await this.#context.state(), name)) throw ownName(name);
-    let picked = await this.#pick(name, range);
+    if (await this.#context.names.isOurs((await this.#view(errand)).state, name)) throw ownName(name);
+    let picked = await this.#pick(errand, name, range);
     if (picked instanceof TufguardError) {
       handed.push(await memo(errand.indexes, name, () => this.#index(errand, name)));
-      picked = await this.#pick(name, range);
+      picked = await this.#pick(errand, name, range);
     }
     if (picked instanceof TufguardError) throw picked;
     if (!picked) return handed;
@@ -133,14 +141,15 @@ export class Fetcher {
   }
 
   /** Resolves a range in the index as it will be signed. Undefined if only the index is wanted, and it is there. */
-  #pick(name: string, range: string | undefined): Promise<Choice | TufguardError | undefined> {
+  #pick(errand: Errand, name: string, range: string | undefined): Promise<Choice | TufguardError | undefined> {
     const { keeper } = this.#context;
     return this.#slots.views.run(async () => {
       // In this order, so that an offer which is committed meanwhile is not missed in both places.
       const offer = keeper.offer(name);
-      const signed = await signedIndex(await this.#context.state(), name);
+      const { state, rules } = await this.#view(errand);
+      const signed = await signedIndex(state, name);
       const index: Packument | undefined = offer
-        ? followedIndex(signed ?? emptyIndex(name), offer, (await this.#context.rules())(name))
+        ? followedIndex(signed ?? emptyIndex(name), offer, rules(name))
         : signed;
       if (!index) return absent(name);
       if (range === undefined) return undefined;
@@ -153,11 +162,11 @@ export class Fetcher {
 
   #index(errand: Errand, name: string): Promise<Handed> {
     const { source, keeper } = this.#context;
-    return this.#once(errand, name, this.#slots.indexes, async () => {
+    return this.#once(errand, name, this.#slots.indexes, async ({ rules }) => {
       const { offer, etag } = await source.offer(name);
       const isEmpty = Object.keys(offer?.versions ?? {}).length === 0;
       // Nothing is stored for a name that does not exist, unless an advisory tells what became of it.
-      if (isEmpty && (await this.#context.rules())(name).malware.length === 0) return {};
+      if (isEmpty && rules(name).malware.length === 0) return {};
       const { signed } = await keeper.add(name, { offer });
       signed.then(
         () => this.#context.checked(name, etag),
@@ -168,11 +177,11 @@ export class Fetcher {
   }
 
   #archive(errand: Errand, name: string, { version, manifest, time }: Choice): Promise<Handed> {
-    const { source, keeper, config, reader } = this.#context;
+    const { source, keeper, config } = this.#context;
     const target = archiveTarget(name, version);
-    return this.#once(errand, target, this.#slots.archives, async (room) => {
-      if (await (await this.#context.state()).find(target)) return {};
-      if (await reader.read(tombstonePath(target))) throw versionRevoked(`${name}@${version}`);
+    return this.#once(errand, target, this.#slots.archives, async ({ state }, room) => {
+      if (await state.find(target)) return {};
+      if (await state.parts.storage.read(tombstonePath(target))) throw versionRevoked(`${name}@${version}`);
       const blob = await source
         .archive(name, version, manifest, time, Math.min(config.archiveBytes, room))
         .catch((error) => {
@@ -183,12 +192,20 @@ export class Fetcher {
   }
 
   /** Readers share a fetch until what it brought is signed. */
-  #once(errand: Errand, key: string, slots: Slots, fetch: (room: number) => Promise<Handed>): Promise<Handed> {
+  #once(
+    errand: Errand,
+    key: string,
+    slots: Slots,
+    fetch: (view: View, room: number) => Promise<Handed>,
+  ): Promise<Handed> {
     return memo(this.#underWay, key, () => {
       this.rate.take(errand.client);
       const handed = slots.run(async () => {
         if (errand.outage) throw errand.outage;
-        return fetch(await this.#room());
+        const view = await this.#view(errand);
+        const room = this.#context.config.quotaBytes - this.#context.keeper.held - view.used;
+        if (room <= 0) throw this.#full();
+        return fetch(view, room);
       });
       void handed
         .then(({ signed }) => signed)
@@ -198,11 +215,16 @@ export class Fetcher {
     });
   }
 
-  async #room(): Promise<number> {
-    const { config, reader, keeper } = this.#context;
-    const room = config.quotaBytes - keeper.held - (await usedBytes(reader));
-    if (room > 0) return room;
-    throw this.#full();
+  /** Read once for each commit, and not for each of a tree's thousand steps. */
+  #view(errand: Errand): Promise<View> {
+    const context = this.#context;
+    const { batches } = context.keeper;
+    const read = async (): Promise<View> => {
+      const [state, rules, used] = await Promise.all([context.state(), context.rules(), usedBytes(context.reader)]);
+      return { state, rules, used };
+    };
+    if (errand.seen?.batches !== batches) errand.seen = { batches, view: read() };
+    return errand.seen.view;
   }
 
   #full(): TufguardError {

@@ -65,6 +65,8 @@ export interface KeeperContext {
 export class Keeper {
   /** The bytes that wait to be committed. */
   held = 0;
+  /** Counts the batches that are done, so that others can tell when to look at the storage again. */
+  batches = 0;
   /** Commits all that was added before the call. It does not fail: each update hears of its own failure. */
   readonly flush = shared(() => this.#flush());
   readonly #context: KeeperContext;
@@ -98,6 +100,7 @@ export class Keeper {
     await this.#commit([...batch]);
     this.#committing = new Map();
     this.held -= bytes;
+    this.batches++;
     for (const { content } of [...batch.values()].flatMap(({ archives }) => [...archives.values()])) {
       if (content && 'file' in content) await rm(content.file, { force: true }).catch(() => undefined);
     }

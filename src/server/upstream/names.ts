@@ -7,7 +7,7 @@ import { rolesCovering } from '../../publisher/roles/layout.js';
 import type { State } from '../../publisher/storage/published-state.js';
 import type { StorageReader } from '../../publisher/storage/storage.js';
 import { pathMatches } from '../../tuf/delegations.js';
-import { readDecisions } from './decisions.js';
+import { type Decisions, readDecisions } from './decisions.js';
 
 /** What `--packages '*'` delegates, as to an online key. It says nothing of whose a name is. */
 const EVERY_NAME = ['*/index.json', '@*/*/index.json'];
@@ -25,6 +25,7 @@ export function ownName(name: string): TufguardError {
 export class Names {
   readonly #declared: readonly string[];
   readonly #reader: StorageReader;
+  #decided: [State, Promise<Decisions>] | undefined;
   readonly #origins = new Map<string, { readonly sha256: string | undefined; readonly isUpstream: boolean }>();
 
   /** `declared` holds patterns of target paths. */
@@ -54,6 +55,9 @@ export class Names {
       return patterns.some((pattern) => pathMatches(pattern, path, pathMatching));
     });
     if (isReserved || (await this.source(state, name)) === 'here') return true;
-    return (await readDecisions(this.#reader)).claimed.includes(name);
+    if (this.#decided?.[0] !== state) this.#decided = [state, readDecisions(this.#reader)];
+    const [, decisions] = this.#decided;
+    decisions.catch(() => (this.#decided = undefined));
+    return (await decisions).claimed.includes(name);
   }
 }

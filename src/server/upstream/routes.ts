@@ -46,7 +46,6 @@ async function answerWants(uplink: Uplink, call: Call): Promise<Reply> {
   const late = sleep(ANSWER_MS, undefined, { signal: done.signal });
   const problems = await Promise.race([supply(uplink, call, parsed.output.wants), late]).finally(() => done.abort());
   if (problems) return json({ timestamp: (await call.site.state()).parts.timestamp?.version, problems });
-  await uplink.keeper.flush();
   return json({ pending: true });
 }
 

@@ -56,7 +56,7 @@ export class Uplink {
   readonly names: Names;
   readonly source: Source;
   readonly fetcher: Fetcher;
-  readonly keeper: Keeper;
+  readonly #keeper: Keeper;
   readonly #host: Host;
   readonly #refresher: Refresher;
   readonly #advisories = new Advisories();
@@ -81,13 +81,13 @@ export class Uplink {
     ));
     const source = (this.source = new Source(config, host.name, host.dir));
     const rules = this.#rules.bind(this);
-    this.keeper = new Keeper({
+    this.#keeper = new Keeper({
       names,
       rules,
       transact: (plan) => host.writer.transact(plan),
       tell: (notes) => this.#tell(notes),
     });
-    const context = { config, reader, state, names, source, rules, keeper: this.keeper };
+    const context = { config, reader, state, names, source, rules, keeper: this.#keeper };
     this.#refresher = new Refresher(context, host.name);
     this.fetcher = new Fetcher({ ...context, checked: (name, etag) => this.#refresher.checked(name, etag) });
     host.writer.check = (changes) => this.#check(changes);
@@ -131,7 +131,7 @@ export class Uplink {
     this.#closed.abort();
     await this.source.close();
     await Promise.all(this.#loops);
-    await this.keeper.flush();
+    await this.#keeper.flush();
     this.source.removeFiles();
   }
 
@@ -189,10 +189,10 @@ export class Uplink {
       if ((await this.names.source(state, name)) !== 'upstream') continue;
       if (sameJson(originOf(await signedIndex(state, name))?.malware, rules(name).malware)) continue;
       // Versions that an advisory kept out are known only to upstream.
-      signing.push((await this.keeper.add(name)).signed.then(() => this.#refresher.hurry(name)));
+      signing.push((await this.#keeper.add(name)).signed.then(() => this.#refresher.hurry(name)));
       inBackground(signing.at(-1));
     }
-    await this.keeper.flush();
+    await this.#keeper.flush();
     await Promise.all(signing);
     this.#applied = stamp;
   }
