@@ -89,22 +89,25 @@ describe('the tree gate for Composer', withComposer, () => {
       [`${TOKEN}/a.php`]: `patched\ntwo\n${BAD}`,
       'vendor/acme/lib/extra.php': BAD,
       'vendor/acme/stray/x.php': BAD,
+      'vendor/cweagans/composer-patches/more.php': BAD,
       'web/modules/contrib/stray/stray.info.yml': BAD,
       'vendor/tufguard/composer-plugin/Plugin.php': '<?php',
     });
     rmSync(join(site.dir, 'vendor/acme/tar/id.txt'));
     assert.deepEqual(await site.found(), []);
-    const { found, problems } = await site.check(['--installed']);
-    assert.deepEqual(found, [
+    assert.deepEqual(await site.found({ installed: true }), [
       'STRAY_PACKAGE vendor/acme/stray',
       'STRAY_PACKAGE web/modules/contrib/stray',
       'TREE_MISMATCH acme/lib@1.0.0',
       'TREE_MISMATCH acme/tar@1.0.0',
+      'TREE_MISMATCH cweagans/composer-patches@1.0.0',
       'TREE_MISMATCH drupal/token@1.0.0',
       'TREE_MISMATCH tufguard/composer-plugin@1.1.0',
     ]);
+    const { problems } = await site.check(['--installed']);
     assert.deepEqual(problems.flatMap(({ details }) => details).sort(), [
       'added   extra.php',
+      'added   more.php',
       'changed Plugin.php',
       'changed a.php',
       'missing id.txt',
