@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { asTufguardError } from '../base/errors.js';
+import { asTufguardError, codeOf } from '../base/errors.js';
 import type { Ecosystem } from '../publisher/ecosystems/contract.js';
 import { SigningRepository } from '../publisher/signing/repository.js';
 import type { State } from '../publisher/storage/published-state.js';
@@ -107,6 +107,10 @@ export class Site {
     await inTime(this.#keys.check(state)).catch((error: unknown) => {
       if (isWrongSecret(error)) throw error;
       log('warn', 'serving-without-signer', { repository, error: asTufguardError(error) });
+    });
+    // A bucket that is down may come back. A login that is missing will not.
+    await inTime(this.storage.probe('read')).catch((error: unknown) => {
+      if (codeOf(error)?.startsWith('CONFIG_')) throw error;
     });
     log('info', 'keys-loaded', { repository, roles: this.#keys.roles() });
     if (this.#keys.hasRootKeyNearby(state)) {

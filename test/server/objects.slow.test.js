@@ -136,7 +136,7 @@ test('a static repository is uploaded so that a client accepts it at every momen
     response.writeHead(found.status).end(Buffer.from(await found.arrayBuffer()));
   });
   const follow = follower(root);
-  await bucket.fetch('index.html', { method: 'PUT', body: 'kept' });
+  await bucket.fetch('site/index.json', { method: 'PUT', body: 'kept' });
   await publisher.add([pack('a'), pack('@acme/b'), pack("odd~'(name)")]);
   succeeded(await upload('publish'));
   const older = tempDir('older');
@@ -181,7 +181,7 @@ test('a static repository is uploaded so that a client accepts it at every momen
   const keys = [...(await new Bucket(bucket.url, bucket.env).list()).keys()];
   assert.deepEqual(
     keys.filter((key) => !existsSync(join(dir, 'public', key))),
-    ['index.html'],
+    ['site/index.json'],
   );
   assert.match((await upload('publish', older)).stderr, /ROLLBACK/);
   assert.match((await upload('renew', (await repository()).dir)).stderr, /another repository/);

@@ -2,6 +2,7 @@
 import { type Dict, dict } from '../../base/data.js';
 import { usage } from '../../base/errors.js';
 import { archiveTarget, indexTarget } from '../../base/npm/names.js';
+import { originOf } from '../../base/npm/origin.js';
 import { parsePackument } from '../../base/npm/packument.js';
 import { sameJson } from '../../base/sorted-json.js';
 import { ContentCheck } from '../../tuf/hashes.js';
@@ -55,8 +56,10 @@ export async function repairs(state: State, names: readonly string[]): Promise<R
   for (const name of names.length > 0 ? names : await all()) {
     const index = await state.find(indexTarget(name));
     if (!index) throw unknownTarget(name);
-    const { versions } = parsePackument(await state.readTarget(indexTarget(name), index.file), name);
-    for (const [version, entry] of Object.entries(versions)) {
+    const packument = parsePackument(await state.readTarget(indexTarget(name), index.file), name);
+    for (const [version, entry] of Object.entries(packument.versions)) {
+      // Another registry made this entry, and a mirror keeps it as it is.
+      if (originOf(packument) ?? entry.dist.signatures) continue;
       const signed = (await state.find(archiveTarget(name, version)))?.file;
       const files = signed && (await filesIn(state, archiveTarget(name, version), signed));
       if (signed && !files) elsewhere++;

@@ -43,10 +43,10 @@ async function checkBucket(bucket: Bucket, state: State, present: ReadonlyMap<st
 }
 
 /** Only what the repository once had is deleted, whatever else is kept beside it. */
-async function wasOurs({ ecosystem, parts }: State, key: string, hosted: ReadonlySet<string>): Promise<boolean> {
+async function wasOurs({ ecosystem, parts }: State, key: string, packages: ReadonlySet<string>): Promise<boolean> {
   if (key.startsWith(ecosystem.metadataPath)) return hostingOf(ecosystem, key).step === 'content';
-  if (ecosystem.kindOf(key) === 'index') return true;
-  if (ecosystem.plainIndex && hosted.has(`${key}/index.json`)) return true;
+  if (ecosystem.plainIndex ? packages.has(key.replace(/\/index\.json$/, '')) : ecosystem.kindOf(key) === 'index')
+    return true;
   // A stored name may end in a part of its hash.
   const target = ecosystem.kindOf(key) === 'archive' ? key : /^dists\/(.+)-[0-9a-f]{16}\.zip$/.exec(key)?.[1];
   const record = target === undefined ? undefined : await parts.storage.read(tombstonePath(target));
@@ -99,9 +99,11 @@ async function uploadState(storage: Storage, state: State, bucket: Bucket): Prom
   });
   // What is missing from the listing may be what a later commit needs.
   if ((await storage.revision()) !== state.parts.revision) return counts;
-  const hosted = new Set(present.keys());
-  await inParallel(hosted, AT_ONCE, async (key) => {
-    if (wanted.has(key) || !(await wasOurs(state, key, hosted))) return;
+  // A plain index is told from a stranger's index.json by the signed one beside it.
+  const signedIndex = /\/targets\/(.+)\/[0-9a-f]{64}\.index\.json$/;
+  const packages = new Set([...present.keys()].flatMap((key) => signedIndex.exec(key)?.[1] ?? []));
+  await inParallel(present.keys(), AT_ONCE, async (key) => {
+    if (wanted.has(key) || !(await wasOurs(state, key, packages))) return;
     await bucket.delete(key);
     counts.deleted++;
   });
