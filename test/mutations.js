@@ -15,6 +15,7 @@ const [roots, config, decisions] = ['roots', 'config', 'decisions'].map((name) =
 const [source, edges, provenance] = ['source', 'edges', 'provenance'].map((name) => of(`signatures/${name}`));
 const fields = of('guard/lockfile-fields');
 const [cache, limits] = ['cache', 'limits.slow'].map((name) => of(`faults/${name}`));
+const rootCa = of('project/root-ca.slow');
 
 // By source file: what is checked, the code that does it, what replaces that code, and the tests that must notice.
 // Whitespace in the code does not matter.
@@ -122,6 +123,18 @@ const CHECKS = {
     ['prefix ends at a slash', ".replace(/\\/*$/, '/'))", ')', credentials('below their prefix')],
     ['NO_PROXY ends at a dot', 'endsWith(`.${host}`)', 'endsWith(host)', credentials('NO_PROXY takes')],
   ],
+  'project/certificates': [
+    ['code signing', '!leaf.keyUsage?.includes(CODE_SIGNING)', 'false', rootCa('a chain must lead')],
+    ['host', 'isNamed ? undefined', 'true ? undefined', rootCa('a chain must lead')],
+    ['dates', '!(now.getTime() <= Date.parse(validTo))', 'false', rootCa('a chain must lead')],
+    ["issuer's signature", '&& certificate.verify(issuer.publicKey)', '', rootCa('a chain must lead')],
+    ['issuer is a CA', '!issuer.ca', 'false', rootCa('a chain must lead')],
+  ],
+  'project/certified-root': [
+    ['certified key', '!(key && certifies(chain[0], key))', 'false', rootCa('protect pins|stranger')],
+    ['certified keys signed', 'validSigners(envelope, role).map', 'role.keyids.map', rootCa('protect pins|stranger')],
+  ],
+  'server/owner-claims': [['owner of a job', 'Object.entries(claims).some(namesOwner)', 'true', of('server/npm-protocol')('name an owner')]],
   'project/pins': [
     ['self-signed root', 'trustFirstRoot(envelope);', '', roots('was edited')],
     ['pinned hashes', '{ length: pin.length, hashes }', '{ length: pin.length }', roots('RFC 8785')],
