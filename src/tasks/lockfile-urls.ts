@@ -8,7 +8,7 @@ import type { Edits } from '../project/edit.js';
 
 /** A URL, and what stands before it where a lockfile gives it as a registry package's source. */
 const URL_IN_LOCK =
-  /((?:resolved|tarball)"?:? *["']?|@[^"\s]+", "|__archiveUrl=)?(https?(?::\/\/|%3A%2F%2F)[^\s"'#,}&]+)/g;
+  /((?:resolved|(?:, )?tarball)"?:? *["']?|@[^"\s]+", "|__archiveUrl=)?(https?(?::\/\/|%3A%2F%2F)[^\s"'#,}&]+)/g;
 
 const withoutDigest = (url: string): string => url.replace(/#.*/, '');
 
@@ -55,6 +55,8 @@ export function moveLockfileUrls(edits: Edits, lock: Lock, router: Router, previ
       const url = moves.get(decoded(written));
       if (url === undefined) return whole;
       moved.add(url);
+      // pnpm derives a usual URL, and holds one that is written out against the gateway's.
+      if (field === ', tarball: ') return '';
       return field + (decoded(written) === written ? url : encodeURIComponent(url));
     });
     if (moved.size > 0)

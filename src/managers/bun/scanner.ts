@@ -17,6 +17,9 @@ function installsNothing() {
       process.platform === 'linux'
         ? readFileSync(\`/proc/\${process.ppid}/cmdline\`, 'utf8').split('\\0')
         : execFileSync('ps', ['-o', 'args=', '-p', String(process.ppid)], { encoding: 'utf8' }).split(/\\s+/);
+    // Dependabot and Renovate, known by these variables, run no script and keep nothing but the lockfile.
+    const isBot = process.env.DEPENDABOT || process.env.CONTAINERBASE_CACHE_DIR;
+    if (isBot && args.includes('--ignore-scripts')) return true;
     return args.includes('--lockfile-only') || args.includes('--dry-run');
   } catch {
     return false;
