@@ -43,6 +43,9 @@ export interface ProxiedRun extends Launcher {
   places?(cacheDir: string): TreePlaces;
 }
 
+/** Refusals that show unsigned bytes to have come in. An outage or a revocation leaves the cache as good as it was. */
+const FOREIGN_BYTES = /^(TREE_|STRAY_|LOCK)/;
+
 /** Whether the gateway sees all that an entry can make the manager fetch under a protected name. */
 function isWatched({ router }: FetchGate, cache: VerifiedCache, entry: LockEntry): boolean {
   const { name, version, url, integrity, aliases = [], specs = [] } = entry;
@@ -93,7 +96,7 @@ async function installBehindProxy(manager: ProxiedRun, install: RegistryInstall)
   const hasTree = kind !== 'lock';
   // Hard links share a tree's files with the cache, so what spoiled the one may have spoiled the other.
   const spoiled = (error: unknown): never => {
-    if (!isWithdrawal(asTufguardError(error))) cache.clear();
+    if (FOREIGN_BYTES.test(asTufguardError(error).code)) cache.clear();
     throw error;
   };
   if (hasTree && (await install.prepare({ ...places, reinstalls: kind !== 'rebuild' }).catch(spoiled))) cache.clear();
@@ -128,7 +131,7 @@ async function installBehindProxy(manager: ProxiedRun, install: RegistryInstall)
     cache.evictReplaced(after);
   } catch (error) {
     if (hasTree) install.discard(places);
-    return deferred ? Promise.reject(asTufguardError(error)) : spoiled(error);
+    return spoiled(error);
   }
   if (code !== 0) return code;
   const summary = hasTree ? await install.finish(places).catch(spoiled) : install.finishWithoutTree();
