@@ -18,6 +18,8 @@ interface Standing {
   /** When to look again. */
   due: number;
   etag?: string;
+  /** The signed index was made from upstream's by this process. */
+  isChecked?: boolean;
   /** When the first version that waits is old enough; undefined until the signed index has been read. */
   passes?: number;
 }
@@ -42,7 +44,7 @@ export class Refresher {
 
   /** Notes that a package is signed as upstream has it now. */
   checked(name: string, etag: string | undefined): void {
-    this.#standings.set(name, { due: Date.now() + this.#periodMs, etag });
+    this.#standings.set(name, { due: Date.now() + this.#periodMs, etag, isChecked: true });
     this.#probe.name = name;
   }
 
@@ -68,7 +70,7 @@ export class Refresher {
       this.#allowed.add(id);
     }
     for (const [name, standing] of this.#standings) {
-      if (standing.passes !== undefined || standing.due <= Date.now()) continue;
+      if (standing.passes !== undefined || !standing.isChecked) continue;
       const waiting = Object.values(originOf(await signedIndex(await this.#context.state(), name))?.waiting ?? {});
       standing.passes = waiting.reduce((first, { until }) => Math.min(first, Date.parse(until)), Infinity);
     }
@@ -88,7 +90,11 @@ export class Refresher {
         const isOutage = error === undefined || codeOf(error) === 'UPSTREAM_UNREACHABLE';
         if (isOutage) isDown = true;
         else logFailure('refresh-failed', error, { repository: this.#repository, package: name });
-        note({ due: Date.now() + Math.min(this.#periodMs, isOutage ? RETRY_MS : Infinity), etag, passes: Infinity });
+        note({
+          due: Date.now() + Math.min(this.#periodMs, isOutage ? RETRY_MS : Infinity),
+          passes: Infinity,
+          etag: standing.passes === Infinity ? etag : undefined,
+        });
       };
       if (isDown) return retry();
       try {
@@ -96,7 +102,7 @@ export class Refresher {
           return note({ due: Date.now() + this.#periodMs, passes: Infinity });
         }
         const answer = await this.#context.source.offer(name, etag);
-        const next = { due: Date.now() + this.#periodMs, etag: answer.etag };
+        const next = { due: Date.now() + this.#periodMs, etag: answer.etag, isChecked: true };
         this.checks++;
         this.#probe.name = name;
         if (!answer.offer) return note({ ...next, passes: standing.passes });
@@ -106,7 +112,8 @@ export class Refresher {
         retry(error);
       }
     });
-    await keeper.flush();
+    // Otherwise it would only split the batch of a reader's tree.
+    if (signing.length > 0) await keeper.flush();
     await Promise.all(signing);
     return due.length > NAMES_PER_ROUND;
   }

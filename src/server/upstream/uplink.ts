@@ -192,7 +192,7 @@ export class Uplink {
       signing.push((await this.#keeper.add(name)).signed.then(() => this.#refresher.hurry(name)));
       inBackground(signing.at(-1));
     }
-    await this.#keeper.flush();
+    if (signing.length > 0) await this.#keeper.flush();
     await Promise.all(signing);
     this.#applied = stamp;
   }
