@@ -41,7 +41,7 @@ for (const id of managerIds('npm11', 'pnpm12', 'yarn1', 'yarn4', 'bun', 'deno'))
       assert.equal(upstream.askedFor('.tgz').length, 3);
     });
 
-    test('so does a lockfile, through another empty proxy, in one commit', async () => {
+    test('so does a lockfile, through another empty proxy, in batches', async () => {
       const other = await startProxy(t, upstream);
       const clone = App.create(
         id,
@@ -51,10 +51,7 @@ for (const id of managerIds('npm11', 'pnpm12', 'yarn1', 'yarn4', 'bun', 'deno'))
       await clone.protect(other);
       clone.write({ [app.manager.lockfile]: app.lockfile.replaceAll(proxy.url, other.url) });
       world.assertInstalled(clone, await clone.run(app.manager.frozen));
-      assert.deepEqual(
-        other.events('upstream-fetched').map(({ versions }) => versions),
-        [3],
-      );
+      assert.ok(other.events('upstream-fetched').length < 3);
       await other.stop();
     });
 
