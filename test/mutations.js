@@ -14,6 +14,7 @@ const [http, credentials, repository] = ['http', 'credentials', 'repository'].ma
 const [roots, config, decisions] = ['roots', 'config', 'decisions'].map((name) => of(`project/${name}`));
 const [source, edges, provenance] = ['source', 'edges', 'provenance'].map((name) => of(`signatures/${name}`));
 const fields = of('guard/lockfile-fields');
+const npmSetup = of('managers/npm-setup');
 const [cache, limits] = ['cache', 'limits.slow'].map((name) => of(`faults/${name}`));
 const rootCa = of('project/root-ca.slow');
 
@@ -184,7 +185,12 @@ const CHECKS = {
     ['conditions', 'if (reason)', 'if (false)', decisions('conditions')],
     ['attestation', "if (!signed) throw refusal('ATTESTATION_MISSING',", "if (!signed) continue; void ('',", decisions('conditions')],
   ],
+  'lockfiles/npm': [
+    ['foreign fields', 'if (field !== undefined)', 'if (false)', npmSetup('never writes')],
+    ['unknown source', 'if (!SOURCE.test(resolved))', 'if (false)', npmSetup('never writes')],
+  ],
   'guard/npm/lock-gate': [
+    ['bundled names', 'hasBundle(signed, parent.bundles)', 'hasBundle(signed)', npmSetup('believes a bundle')],
     ['integrity', 'if (!this.#lock.withoutIntegrity)', 'if (false)', decisions('signed digests')],
     ['every digest', 'locked.every(', 'locked.some(', decisions('signed digests')],
     ['some digest', 'locked.length > 0 &&', '', decisions('signed digests')],
