@@ -62,9 +62,9 @@ export class Checks {
     if (use === 'live') return { storage };
     if (storage !== 'ok') return { ...Object.fromEntries(NEEDS.publish.map((part) => [part, 'unknown'])), storage };
     const failure = subject.renewalFailure();
-    const [metadata, renewal, objects, signer, writes] = await Promise.all([
+    const renewal = failure === undefined ? 'ok' : asTufguardError(failure).code;
+    const [metadata, objects, signer, writes] = await Promise.all([
       this.#verdict('metadata', state.then(checkExpiry)),
-      failure === undefined ? 'ok' : asTufguardError(failure).code,
       this.#remembered('objects', () => subject.storage.probe('read')),
       this.#remembered('signer', () => subject.checkSigner()),
       // Large uploads pass through the temporary folder.

@@ -9,7 +9,7 @@ import { Spool } from '../../dist/server/spool.js';
 import { sha256 } from '../publisher/support.js';
 import { tempDir, writeFiles } from '../support/process.js';
 import { tarball } from '../support/tarball.js';
-import { pack, publish, publishBody, repository, request, serve } from './support.js';
+import { publish, publishBody, repository, request, serve } from './support.js';
 
 let server, url, token;
 before(async () => {

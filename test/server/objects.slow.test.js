@@ -3,9 +3,8 @@ import { randomBytes } from 'node:crypto';
 import { cpSync, existsSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
-import { Publisher } from '../../dist/publisher/index.js';
-import { Bucket, uploadOf } from '../../dist/publisher/storage/bucket.js';
-import { contentsOf, listen, saved, sha256 } from '../publisher/support.js';
+import { Bucket } from '../../dist/publisher/storage/bucket.js';
+import { listen, saved, sha256 } from '../publisher/support.js';
 import { succeeded, tempDir } from '../support/process.js';
 import { tarball } from '../support/tarball.js';
 import { startBucket } from './bucket.js';
@@ -14,7 +13,6 @@ import {
   follower,
   needsPostgres,
   pack,
-  passphrase,
   postgres,
   publish,
   quickKey,

@@ -1,11 +1,8 @@
 import assert from 'node:assert/strict';
 import { execFileSync } from 'node:child_process';
-import { X509Certificate } from 'node:crypto';
-import { once } from 'node:events';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { before, describe, test } from 'node:test';
-import { connect } from 'node:tls';
 import { Agent, fetch } from 'undici';
 import { Database } from '../../dist/server/postgres/database.js';
 import { importRepository } from '../../dist/server/postgres/transfer.js';

@@ -1,6 +1,6 @@
 // Runs the commands in the docs as they are written, with the server's URL in place of the example's.
 import assert from 'node:assert/strict';
-import { chmodSync, cpSync, readFileSync, rmSync } from 'node:fs';
+import { chmodSync, cpSync, readFileSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
 import { test } from 'node:test';
 import { parse } from 'yaml';
@@ -9,7 +9,9 @@ import { CLI, isolatedEnv, run, succeeded, tempDir, TOP, writeFiles } from '../s
 import { follower, needsPostgres, pack, PASSPHRASE, postgres, publish, repository, serve } from './support.js';
 
 function blocks(page, heading, language = 'sh') {
-  const section = readFileSync(join(TOP, 'docs', page), 'utf8').split(`# ${heading}\n`)[1].split(/^##+ /m)[0];
+  const section = readFileSync(join(TOP, 'docs', page), 'utf8')
+    .split(`# ${heading}\n`)[1]
+    .split(/^##+ /m)[0];
   return [...section.matchAll(new RegExp(`\`\`\`${language}\n(.*?)\`\`\``, 'gs'))].map(([, text]) => text);
 }
 
