@@ -15,6 +15,9 @@ const [roots, config, decisions] = ['roots', 'config', 'decisions'].map((name) =
 const [source, edges, provenance] = ['source', 'edges', 'provenance'].map((name) => of(`signatures/${name}`));
 const fields = of('guard/lockfile-fields');
 const npmSetup = of('managers/npm-setup');
+const [drupal, honest, vendor, composerLock] = ['drupal.slow', 'honest.slow', 'tree.slow', 'lock'].map((name) =>
+  of(`composer/${name}`),
+);
 const [cache, limits] = ['cache', 'limits.slow'].map((name) => of(`faults/${name}`));
 const rootCa = of('project/root-ca.slow');
 
@@ -189,6 +192,13 @@ const CHECKS = {
     ['foreign fields', 'if (field !== undefined)', 'if (false)', npmSetup('never writes')],
     ['unknown source', 'if (!SOURCE.test(resolved))', 'if (false)', npmSetup('never writes')],
   ],
+  'guard/composer/without-index': [
+    ['entry against its archive', 'compare(manifest);', '', drupal('nothing that the lockfile says')],
+    ['metapackage', "compare({ type: 'metapackage' });", '', drupal('nothing that the lockfile says')],
+  ],
+  'guard/composer/fields': [['path out of a folder', "field !== 'extra'", 'false', composerLock('own files')]],
+  'guard/composer/locations': [['requested commit', 'commits.includes(reference)', 'true', honest('dev-main')]],
+  'guard/composer/tree': [['strays', 'if (!this.#isCheck) return packages;', 'return packages;', vendor('finds changed')]],
   'guard/npm/lock-gate': [
     ['bundled names', 'hasBundle(signed, parent.bundles)', 'hasBundle(signed)', npmSetup('believes a bundle')],
     ['integrity', 'if (!this.#lock.withoutIntegrity)', 'if (false)', decisions('signed digests')],
