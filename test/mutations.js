@@ -243,7 +243,7 @@ const copy = tempDir('mutant');
 for (const part of ['package.json', 'dist', 'test']) {
   cpSync(join(TOP, part), join(copy, part), { recursive: true, filter: (path) => path !== join(TOP, 'test/tools') });
 }
-symlinkSync(join(TOP, 'node_modules'), join(copy, 'node_modules'), 'junction');
+for (const part of ['node_modules', 'test/tools']) symlinkSync(join(TOP, part), join(copy, part), 'junction');
 
 /** A test that hangs or crashes has failed. A pattern that matches no test has neither passed nor failed. */
 async function outcome([file, name]) {
