@@ -117,8 +117,7 @@ const ATTACKS = {
     world.addLeaf('1.0.2');
     t.after(() => world.registry.takeDown(LEAF, '1.0.2'));
     user.remove(app.manager.lockfile, 'node_modules', '.yarn/install-state.gz');
-    // With or without tufguard, pnpm 11 and 12 resolve from a recent index until they are told to update.
-    world.assertInstalled(user, await user.run(app.manager.name === 'pnpm' ? ['update'] : undefined), '1.0.2');
+    world.assertInstalled(user, await user.run(), '1.0.2');
   },
 
   async 'a release of an hour ago: passed over when resolving, and refused in a lockfile'(world, app, t) {

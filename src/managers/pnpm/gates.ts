@@ -1,5 +1,5 @@
 /** The process behind the pnpmfile: a registry on loopback that also answers the hook, for one pnpm command. */
-import { rmSync, writeFileSync } from 'node:fs';
+import { existsSync, rmSync, writeFileSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { json } from 'node:stream/consumers';
@@ -49,6 +49,18 @@ function refuseRegistryFlag({ args, version }: Start, scopes: readonly string[])
   });
 }
 
+/** An unsigned index gains versions, and a version comes of age, while no signed state changes. pnpm would not ask again. */
+function needsNewIndexes(
+  { guard, router }: RegistryInstall['gate'],
+  { command, args, lockfileDir, topDir }: Start,
+): boolean {
+  if (guard.http.settings.offline || args.includes('--prefer-offline')) return false;
+  if (['install', 'i', 'fetch'].includes(command) && existsSync(join(lockfileDir ?? topDir, PNPM_LOCK))) return false;
+  const { config } = guard.project;
+  const waits = [config, ...(config.policy ?? [])].some(({ minimumAge }) => minimumAge !== undefined);
+  return waits || router.scopes().some((scope) => router.routeScope(scope).source?.signsIndexes === false);
+}
+
 async function open(install: RegistryInstall, session: Session, start: Start): Promise<Opened> {
   const { gate } = install;
   const { guard, router } = gate;
@@ -91,7 +103,13 @@ async function open(install: RegistryInstall, session: Session, start: Start): P
     await Promise.all(versions),
   ]);
   const [shims = ''] = pathWithShims(__filename).split(delimiter);
-  return { ...opened, ...routes.at(url), url, shims, cacheDir: cacheFor(port, digestOf('sha256', state)) };
+  return {
+    ...opened,
+    ...routes.at(url),
+    url,
+    shims,
+    cacheDir: cacheFor(port, digestOf('sha256', state), needsNewIndexes(gate, start)),
+  };
 }
 
 /** Returns what is left to do when pnpm 12 has ended. */

@@ -40,11 +40,11 @@ export async function listenAt(server: Server, projectDir: string, known: Addres
   return port;
 }
 
-/** Returns pnpm's cache directory, holding no index from this port that was served under another `state`. */
-export function cacheFor(port: number, state: string): string {
+/** Returns pnpm's cache directory, holding no index from this port that was served under another `state`, or with `renew` none. */
+export function cacheFor(port: number, state: string, renew: boolean): string {
   const cache = privateDir('pnpm', 'cache');
   const marker = stateFile(`port-${port}`);
-  if (readIfPresent(marker)?.toString() === state) return cache;
+  if (!renew && readIfPresent(marker)?.toString() === state) return cache;
   const ours = new RegExp(`127\\.0\\.0\\.1\\+${port}(?!\\d)`);
   const clear = (dir: string): void => {
     for (const entry of readdirSync(dir, { withFileTypes: true })) {
