@@ -139,6 +139,22 @@ for (const id of managerIds('pnpm10', 'pnpm11', 'pnpm12')) {
       assert.equal(app.lockfile, lockfile);
     });
 
+    test('a workspace is fetched from its lockfile alone, and installed in part', async (t) => {
+      const world = await World.start(t, id);
+      const files = {
+        'packages/a/package.json': member('a', { b: 'workspace:*' }),
+        'packages/b/package.json': member('b'),
+      };
+      const app = await world.app({ workspaces: ['packages/*'] }, { files });
+      succeeded(await app.run(['install', '--lockfile-only']));
+      const image = app.clone();
+      image.remove('packages', 'package.json');
+      succeeded(await image.run(['fetch']));
+      image.write({ 'package.json': app.read('package.json') });
+      const flags = ['--filter', 'app', '--config.confirmModulesPurge=false'];
+      world.assertInstalled(image, await image.run([...app.manager.frozen, ...flags]));
+    });
+
     test('a copy without .pki/ fails to install, and says what to copy', async (t) => {
       const world = await World.start(t, id);
       const app = await world.app();

@@ -60,7 +60,7 @@ export class Session {
     const { locks, isRead } = this.#locksOnDisk();
     if (locks.length === 0 || RESOLVING.includes(command)) install.gate.warmUp(command !== 'add');
     if (command === 'add') install.expect(operandsOf(args, 'add'));
-    await install.lockGate(locks, { updating: this.#isUpdating() });
+    await this.#gateAsRead(locks);
     const recorded = locks.map(({ pnpmfileChecksum }) => pnpmfileChecksum);
     this.#checksum = new Checksum(this.#start, recorded);
     return { checksum: this.#checksum.value, isRead };
@@ -96,7 +96,7 @@ export class Session {
       isDropped: question.kind === 'wanted' ? this.#isDropped : undefined,
     });
     if (question.kind === 'wanted') {
-      await install.lockGate([lock], { updating: this.#isUpdating() });
+      await this.#gateAsRead([lock]);
       return { fields: this.#checksum?.whenRead(lock.pnpmfileChecksum) };
     }
     if (start.lockfileDir !== undefined) install.guard.report.recount();
@@ -122,6 +122,12 @@ export class Session {
   /** pnpm 12 links a new lockfile before a hook sees it. */
   discardIfLinked(question: Question): void {
     if (this.#isNative && question.kind === 'resolved' && this.#start.writesTree) this.#install.discard(this.#places);
+  }
+
+  async #gateAsRead(locks: readonly PnpmLock[]): Promise<void> {
+    // `fetch` is made for a copy without manifests. It links no workspace, and the install that does is judged itself.
+    const only = ({ url }: LockEntry): boolean => this.#start.command !== 'fetch' || !url?.startsWith('link:');
+    await this.#install.lockGate(locks, { updating: this.#isUpdating(), only });
   }
 
   async #closingLine(): Promise<string | undefined> {
@@ -158,11 +164,11 @@ export class Session {
     return { locks: found.flatMap((locks) => locks ?? []), isRead: !found.includes(undefined) };
   }
 
-  /** A git, file or URL dependency that was taken out of a manifest by hand. `fetch` and `rebuild` read no manifest. */
+  /** A dependency from outside a registry whose manifest has changed, or was not copied. `fetch` and `rebuild` read no manifest. */
   readonly #isDropped = (name: string, specifier: string): boolean =>
     MENDING.includes(this.#start.command) &&
     !registrySpec(name, specifier) &&
-    !/^(catalog|workspace):/.test(specifier) &&
+    !specifier.startsWith('catalog:') &&
     !this.#install.gate
       .declarations()
       .some((other) => other.name === name && (other.spec === specifier || other.kind === 'substitute'));
