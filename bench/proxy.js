@@ -102,7 +102,7 @@ async function installs() {
   for (const id of listOf(values.managers)) {
     const apps = await projectPair(
       id,
-      { url: link.url, repo: { root: () => empty.root } },
+      { url: link.url, protect: (app) => app.protect({ url: link.url, repo: { root: () => empty.root } }) },
       { dependencies: REAL_TREE },
     );
     for (const frozen of [false, true]) {
