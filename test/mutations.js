@@ -236,6 +236,11 @@ const CHECKS = {
     ['revoked version', 'if (!target) return delete versions[version];', 'if (!target) return false;', decisions('an index')],
     ['denied version', "policy.ruling(name, version).action !== 'deny'", 'true', decisions('an index')],
   ],
+  'lockfiles/protocols': [['unknown protocol', 'KNOWN.test(protocol)', 'true', of('guard/proxied-lockfiles')('protocol')]],
+  'lockfiles/bun': [
+    ['git tag', '!isTagOf(fields[2], url)', 'false', of('guard/proxied-lockfiles')('tag')],
+    ['real name', '[...chain.slice(-1), name]', 'chain.slice(-1)', of('guard/proxied-lockfiles')('real name')],
+  ],
   'guard/npm/routing': [['mirror', '[normalizeRegistry(claimed), registry]', '[registry]', decisions('same metadata')]],
 };
 

@@ -53,10 +53,10 @@ export function proxyVariables({ proxy, folder }: Launch, names = PROXY_VARIABLE
   writeFileSync(extra, [proxy.ca, ...certificatesIn(env.NODE_EXTRA_CA_CERTS)].join('\n'));
   return {
     ...Object.fromEntries(
-      variables.flatMap(([name = '', value]) => [name, name.toLowerCase()].map((key) => [key, value])),
+      variables.flatMap(([name = '', value]) => [name, name.toLowerCase()].map((key) => [key, value] as const)),
     ),
     NODE_EXTRA_CA_CERTS: extra,
-  } as NodeJS.ProcessEnv;
+  };
 }
 
 /** Bun and Deno also take a proxy from ALL_PROXY. The gateway can go through it unless it speaks SOCKS. */

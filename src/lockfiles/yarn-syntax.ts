@@ -92,5 +92,5 @@ function sidesOf(text: string): string[] {
 /** Yarn mends a merge conflict by laying their entries over ours, so that is the lockfile that it installs. */
 export function parseLockSyntax(text: string): Dict {
   if (!['<<<<<<<', '=======', '>>>>>>>'].every((marker) => text.includes(marker))) return parseOneSide(text);
-  return Object.assign(Object.create(null), ...sidesOf(text).map(parseOneSide)) as Dict;
+  return Object.assign(Object.create(null) as object, ...sidesOf(text).map(parseOneSide)) as Dict;
 }

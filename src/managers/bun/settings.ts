@@ -3,17 +3,16 @@ import { existsSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { parseEnv } from 'node:util';
-import { parse } from 'smol-toml';
 import { type Dict, dict, optionalString, stringEntries } from '../../base/data.js';
 import { readData } from '../../base/text.js';
 import { flagValue } from '../../install/arguments.js';
+import { withAllProxy } from '../../install/launch.js';
 import { findProgram } from '../../install/programs.js';
 import { type ManagerSettings, settingsFromNpmrc } from '../../install/settings.js';
 import { readBunLocks } from '../../lockfiles/bun.js';
 import { type Lock, unreadableLock } from '../../lockfiles/lock.js';
-import { type Npmrc, npmrcFromArguments, readNpmrc, readNpmrcFile } from '../../net/npmrc.js';
+import { type Npmrc, npmrcFromArguments, readNpmrcFile } from '../../net/npmrc.js';
 import { prefixOf } from '../../net/settings.js';
-import { withAllProxy } from '../../install/launch.js';
 import { BUNFIG, installTableIn } from './bunfig.js';
 
 function readBunfig(file: string, env: Dict): Npmrc {
@@ -37,7 +36,12 @@ function readBunfig(file: string, env: Dict): Npmrc {
 }
 
 export function bunSettings(dir: string, args: readonly string[] = []): ManagerSettings {
-  const envFiles = flagValue(args, '--env-file')?.split(',') ?? ['.env', '.env.production', '.env.local', '.env.production.local'];
+  const envFiles = flagValue(args, '--env-file')?.split(',') ?? [
+    '.env',
+    '.env.production',
+    '.env.local',
+    '.env.production.local',
+  ];
   const env = Object.assign(
     {},
     ...(args.includes('--no-env-file') ? [] : envFiles).map((file) => readData(resolve(dir, file), parseEnv)),
@@ -45,7 +49,11 @@ export function bunSettings(dir: string, args: readonly string[] = []): ManagerS
   ) as Dict;
   const config = optionalString(env.XDG_CONFIG_HOME) ?? homedir();
   // Bun takes this flag's value only after an equals sign.
-  const named = flagValue(args.filter((arg) => arg.includes('=')), '--config', '-c');
+  const named = flagValue(
+    args.filter((arg) => arg.includes('=')),
+    '--config',
+    '-c',
+  );
   const committed = readBunfig(resolve(dir, named ?? BUNFIG), env);
   const userNpmrc = optionalString(env.NPM_CONFIG_USERCONFIG ?? env.npm_config_userconfig);
   const files = {
