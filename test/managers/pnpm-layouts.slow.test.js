@@ -173,6 +173,15 @@ for (const id of managerIds('pnpm10', 'pnpm11', 'pnpm12')) {
 }
 
 for (const id of managerIds('pnpm11', 'pnpm12')) {
+  test(`${id}: a lockfile that spells out a usual URL installs`, async (t) => {
+    const world = await World.start(t, id);
+    const app = await world.app();
+    succeeded(await app.run(['install', '--lockfile-only']));
+    const url = `${world.registry.url}top/-/top-1.0.0.tgz`;
+    app.edit('pnpm-lock.yaml', (text) => text.replace(/(top@1.0.0:\s+resolution: \{[^}]+)/, `$1, tarball: ${url}`));
+    world.assertInstalled(app, await app.run(app.manager.frozen));
+  });
+
   test(`${id}: a named registry`, async (t) => {
     const world = await World.start(t, id);
     const other = await World.start(t, id);

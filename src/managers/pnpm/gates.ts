@@ -66,7 +66,7 @@ async function open(install: RegistryInstall, session: Session, start: Start): P
   const { guard, router } = gate;
   const routes = new Routes(gate, start.prefixes);
   refuseRegistryFlag(start, routes.scopes);
-  const opened = await session.open();
+  const { hasUrls, ...opened } = await session.open();
 
   const remembered = rememberedAddress(start.topDir);
   // Before 11, pnpm writes the address into node_modules, where others may read it. Offline, a gateway has nothing to lend.
@@ -79,7 +79,7 @@ async function open(install: RegistryInstall, session: Session, start: Start): P
   const server = createGateway(
     routes.handler({
       secret,
-      archives: !start.lockfileHasUrls,
+      archives: !hasUrls,
       control: async (request, response) => sendJson(response, 200, await answer((await json(request)) as Question)),
     }),
   );
@@ -96,6 +96,7 @@ async function open(install: RegistryInstall, session: Session, start: Start): P
   // Cached indexes point at the URL, and pnpm 10 keys them by its port alone.
   const state = JSON.stringify([
     url,
+    hasUrls,
     start.topDir,
     guard.project.config,
     guard.level,

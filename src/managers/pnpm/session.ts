@@ -52,7 +52,7 @@ export class Session {
   }
 
   /** The tree and the lockfiles as they are on disk, before pnpm can reuse or run anything. */
-  async open(): Promise<Pick<Opened, 'checksum' | 'isRead'>> {
+  async open(): Promise<Pick<Opened, 'checksum' | 'isRead'> & { hasUrls: boolean }> {
     const install = this.#install;
     const { command, args, writesTree } = this.#start;
     install.gate.warmUp(false);
@@ -63,7 +63,11 @@ export class Session {
     await this.#gateAsRead(locks);
     const recorded = locks.map(({ pnpmfileChecksum }) => pnpmfileChecksum);
     this.#checksum = new Checksum(this.#start, recorded);
-    return { checksum: this.#checksum.value, isRead };
+    // From 11 on, pnpm refuses a locked URL that differs from the index's, so the index must then keep the real ones.
+    const isWrittenOut = ({ name, version, url, prefix }: LockEntry): boolean =>
+      url !== undefined && prefix === undefined && install.gate.router.isUsualUrl(name, version, url);
+    const hasUrls = parseInt(this.#start.version) >= 11 && locks.some(({ entries }) => entries.some(isWrittenOut));
+    return { checksum: this.#checksum.value, isRead, hasUrls: hasUrls || this.#start.lockfileHasUrls };
   }
 
   async answer(question: Question): Promise<Answer> {
