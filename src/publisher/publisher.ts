@@ -172,14 +172,9 @@ export class Publisher {
     return this.#folder.publish();
   }
 
-  /** `npm` or `composer`. */
-  async ecosystem(): Promise<string> {
-    return (await this.#folder.repository.state()).ecosystem.name;
-  }
-
   /** Signs packages from another registry, in commits of its own. Staged changes stay staged. */
   async mirror(options: ComposerMirrorOptions): Promise<MirrorReport> {
-    if ((await this.ecosystem()) === 'composer')
+    if ((await this.#folder.ecosystem()).name === 'composer')
       return (await import('./mirror/composer-mirror.js')).mirrorComposer(this.#folder.repository, options);
     return (await import('./mirror/mirror.js')).mirror(this.#folder.repository, options);
   }

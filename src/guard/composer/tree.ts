@@ -4,7 +4,7 @@ import { join, relative, resolve } from 'node:path';
 import { typeOf } from '../../base/composer/index-file.js';
 import { PLUGIN_NAME } from '../../base/composer/names.js';
 import { dict, own } from '../../base/data.js';
-import { codeOf, TufguardError } from '../../base/errors.js';
+import { asTufguardError, codeOf, TufguardError } from '../../base/errors.js';
 import { type LockEntry, readLockedEntries } from '../../lockfiles/composer.js';
 import type { Target } from '../../tuf/client.js';
 import { strongestSri } from '../../tuf/hashes.js';
@@ -71,7 +71,7 @@ export class ComposerTree implements Tree {
         label: entry.id,
         isStray: () => !this.#locked.some(({ id }) => id === entry.id),
         read: () => this.#read(found),
-        origins: () => Promise.resolve([() => this.#origin(found, check)]),
+        origins: () => Promise.resolve([() => this.#unlessAudited(entry, this.#origin(found, check))]),
       };
     });
     if (!this.#isCheck) return packages;
@@ -149,6 +149,20 @@ export class ComposerTree implements Tree {
       path,
       (file) => (isPatched && file === PATCH_REPORT) || (inner.size > 0 && inner.has(join(path, file))),
     );
+  }
+
+  /** At level `audit` a package whose archive is not to be had must not end the install, and is not counted. */
+  async #unlessAudited({ id }: LockEntry, asking: Promise<Origin>): Promise<Origin> {
+    const { level, report } = this.#context.guard;
+    if (level !== 'audit' || this.#isCheck) return asking;
+    try {
+      const origin = await asking;
+      if (typeof origin === 'object') await origin.contents();
+      return origin;
+    } catch (cause) {
+      if (!report.problems.some(({ subject }) => subject === id)) report.refuse(asTufguardError(cause).about(id));
+      return 'unverified';
+    }
   }
 
   async #origin(found: Installed, check: LockCheck): Promise<Origin> {
