@@ -55,7 +55,8 @@ export function commandLine<Options extends object>(
   if (!/\.cmd$/i.test(command)) return [command, [...args], options];
   const escape = (text: string): string => text.replace(/[()\][%!^"`<>&|;, *?]/g, '^$&');
   const quote = (arg: string): string => `"${arg.replace(/(\\*)"/g, '$1$1\\"').replace(/(\\+)$/, '$1$1')}"`;
-  const line = [escape(command), ...args.map((arg) => escape(escape(quote(arg))))].join(' ');
+  const word = (arg: string): string => (/^[\w@./:=+-]+$/.test(arg) ? arg : escape(escape(quote(arg))));
+  const line = [`"${command}"`, ...args.map(word)].join(' ');
   return [
     process.env.ComSpec ?? 'cmd.exe',
     ['/d', '/s', '/c', `"${line}"`],
