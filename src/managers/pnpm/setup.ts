@@ -119,12 +119,13 @@ export function hookPnpm(edits: Edits, dir: string): void {
   const pinned = pinnedVersion(dir);
   const { files, isSet } = loadedFiles(dir);
   const hasYaml = existsSync(join(dir, WORKSPACE_FILE));
-  const theirs = files.filter(
-    (file) => file !== STUB_FILE && theirPart(textOf(edits, resolve(dir, file)) ?? '') !== '',
-  );
+  // A file that a setting names is the project's even while it is absent, as one in node_modules may be.
+  const isAbsent = (file: string): boolean => isSet && !existsSync(resolve(dir, file));
+  const hasOwnPart = (file: string): boolean => theirPart(textOf(edits, resolve(dir, file)) ?? '') !== '';
+  const theirs = files.filter((file) => file !== STUB_FILE && (isAbsent(file) || hasOwnPart(file)));
   const [first = DEFAULT_FILE] = theirs;
   const isHooked = !files.includes(STUB_FILE) && files.some((file) => loadsHook(textOf(edits, resolve(dir, file))));
-  const isInside = !relative(dir, resolve(dir, first)).match(/^\.\.|node_modules/);
+  const isInside = !isAbsent(first) && !relative(dir, resolve(dir, first)).match(/^\.\.|node_modules/);
   const needsList =
     theirs.length > 1 || (theirs.length > 0 && (files.includes(STUB_FILE) || !first.endsWith('.cjs') || !isInside));
   const readsYaml = (pinned ?? Infinity) >= 10.05;
