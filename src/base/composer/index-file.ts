@@ -78,7 +78,8 @@ export function hasArchive(manifest: Dict): boolean {
 export function releaseTime({ time, extra }: Dict): string | undefined {
   const written = String(optionalString(time) ?? dict(dict(extra).drupal).datestamp);
   const zoned = written.replace(/^([\d-]{10})[ T]([\d:]{8})$/, '$1T$2Z');
-  return (new Date(/^\d+$/.test(written) ? Number(written) * 1000 : zoned).toJSON() as string | null) ?? undefined;
+  const date = new Date(/^\d+$/.test(written) ? Number(written) * 1000 : zoned);
+  return Number.isNaN(date.getTime()) ? undefined : date.toISOString();
 }
 
 /** The lower-case names in a `require`, `replace` or like field. */

@@ -2,7 +2,6 @@ import { basename, dirname, relative, resolve } from 'node:path';
 import { linkNames } from '../../base/composer/index-file.js';
 import { archiveTarget } from '../../base/composer/names.js';
 import { inBackground } from '../../base/data.js';
-import { readData } from '../../base/text.js';
 import type { Catalog } from '../../guard/composer/catalog.js';
 import { FetchGate } from '../../guard/composer/fetch-gate.js';
 import { judgeLock, type LockContext } from '../../guard/composer/lock-gate.js';
@@ -79,7 +78,8 @@ export class Session {
         const archive = this.#archives.get(request.target);
         if (!archive) throw protocolError('an archive that did not pass the lock gate');
         if (request.op === 'bypassed') await gate.bypassed(archive.entry.id, request.how);
-        else await gate.archive(archive.entry, archive.target, request.url, 'file' in request ? request.file : undefined);
+        else
+          await gate.archive(archive.entry, archive.target, request.url, 'file' in request ? request.file : undefined);
         return {};
       }
       case 'prepare':

@@ -1,6 +1,6 @@
 /** The edits that hook Composer: to composer.json, and to composer.lock so that a fresh clone installs at once. */
 import { existsSync, readFileSync } from 'node:fs';
-import { basename, join } from 'node:path';
+import { basename } from 'node:path';
 import { findNodeAtLocation, parseTree } from 'jsonc-parser';
 import { linkNames } from '../../base/composer/index-file.js';
 import { PLUGIN_NAME } from '../../base/composer/names.js';
