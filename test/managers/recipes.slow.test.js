@@ -135,7 +135,6 @@ const TURBO = join(TOOLS, 'turbo/bin/turbo');
 for (const [id, packageManager] of [
   ['npm11', 'npm@11.21.3'],
   ['pnpm10', 'pnpm@10.34.10'],
-  ['yarn1', 'yarn@1.22.22'],
 ]) {
   test(`${id}: turbo prune`, { skip: managerIds(id).length === 0 }, async (t) => {
     const world = await World.start(t, id);

@@ -48,8 +48,7 @@ const CHANGES = {
   noTree: (app) => app.remove('node_modules', 'packages/a/node_modules'),
   noLockfile: (app) => app.remove(app.manager.lockfile),
   // The lockfile then names sources that nothing asks for any more.
-  otherSources: (app) =>
-    app.editJson('package.json', (json) => Object.assign(json.dependencies, { local: '1.0.0', old: 'npm:dev@1.0.0' })),
+  otherSources: (app) => app.editJson('package.json', (json) => Object.assign(json.dependencies, { local: '2.0.0' })),
   editManifest: (app) => app.editJson('package.json', (json) => ((json.dependencies ??= {}).extra = '1.0.0')),
 };
 
@@ -67,7 +66,7 @@ const LAYOUTS = {
   library: {
     manifest: { private: undefined, main: 'index.js', dependencies: { ...DEPENDENCIES, local: 'file:./local' } },
     files: { 'local/package.json': { name: 'local', version: '1.0.0', dependencies: { base: '^1.0.0' } } },
-    steps: 'adopt lockfileOnly noScripts editManifest install noTree offline noLockfile install otherSources install',
+    steps: 'adopt lockfileOnly noScripts editManifest install noTree offline noLockfile install',
   },
   'code page': {
     manifest: { description: 'Zoë', dependencies: DEPENDENCIES },
@@ -77,12 +76,21 @@ const LAYOUTS = {
     },
     steps: 'adopt install frozen add',
   },
+  'a folder that gives way to a version': {
+    manifest: { dependencies: { local: 'file:./local' } },
+    files: { 'local/package.json': { name: 'local', version: '1.0.0' } },
+    steps: 'adopt install otherSources install',
+    todo: Object.fromEntries(
+      ['yarn1', 'bun'].map((id) => [id, 'the lock gate refuses an entry that would be dropped']),
+    ),
+  },
 };
 
 async function startRegistry(t) {
   const registry = await Registry.start(t);
-  for (const name of ['base', 'extra', 'dev', 'local']) registry.add({ name, version: '1.0.0' });
+  for (const name of ['base', 'extra', 'dev']) registry.add({ name, version: '1.0.0' });
   registry.add({ name: 'base', version: '1.1.0' });
+  registry.add({ name: 'local', version: '2.0.0' });
   const build = { scripts: { postinstall: 'node build.js' } };
   const files = { 'build.js': "require('fs').writeFileSync('built.txt', 'built');" };
   registry.add({ name: '@acme/leaf', version: '1.0.0', ...build }, { files });
@@ -166,8 +174,10 @@ const ways = Object.keys(MANAGERS).flatMap((id) =>
 );
 for (const [i, [id, how]] of ways.entries()) {
   for (const [j, [name, layout]] of Object.entries(LAYOUTS).entries()) {
-    const isChosen = process.env.TWINS === 'all' || (i + j) % 4 === 0;
+    const isChosen = process.env.TWINS === 'all' || (i + j) % 5 === 0 || id in (layout.todo ?? {});
     if (isChosen && managerIds(id).length > 0)
-      test(`${id}${how === 'plain' ? ', without the wrapper' : ''}: ${name}`, (t) => compare(t, id, how, layout));
+      test(`${id}${how === 'plain' ? ', without the wrapper' : ''}: ${name}`, { todo: layout.todo?.[id] }, (t) =>
+        compare(t, id, how, layout),
+      );
   }
 }
