@@ -1,9 +1,10 @@
 import { splitSpec } from '../base/npm/names.js';
 import { Guard } from '../guard/guard.js';
 import { FetchGate } from '../guard/npm/fetch-gate.js';
+import { isLeftOver } from '../guard/npm/left-over.js';
 import { findLockProblems, type LockOptions } from '../guard/npm/lock-gate.js';
 import { NpmTree, type TreePlaces } from '../guard/npm/tree.js';
-import type { Lock } from '../lockfiles/lock.js';
+import type { Lock, LockEntry } from '../lockfiles/lock.js';
 import type { Project } from '../project/project.js';
 import { Install } from './install.js';
 import type { ManagerSettings } from './settings.js';
@@ -27,7 +28,11 @@ export class RegistryInstall extends Install {
   }
 
   /** Returns whether withdrawn versions were let be; see `enforce`. */
-  async lockGate(locks: readonly Lock[], options: LockOptions & { updating?: boolean } = {}): Promise<boolean> {
+  async lockGate(read: readonly Lock[], options: LockOptions & { updating?: boolean } = {}): Promise<boolean> {
+    // Only a command that may rewrite the lockfile drops what is left over. The new lockfile is judged whole.
+    const isKept = (entry: LockEntry, lock: Lock): boolean =>
+      !options.updating || !isLeftOver(entry, lock, this.gate.declarations());
+    const locks = read.map((lock) => ({ ...lock, entries: lock.entries.filter((entry) => isKept(entry, lock)) }));
     const problems = await Promise.all(locks.map((lock) => findLockProblems(this.gate, lock, options)));
     const deferred = this.enforce(
       problems.flat().map(({ error }) => error),

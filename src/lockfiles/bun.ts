@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs';
 import { join, posix } from 'node:path';
 import { type Dict, dict, isDict, optionalString, own } from '../base/data.js';
-import { isName, isVersion, splitSpec } from '../base/npm/names.js';
+import { isName, isVersion, registrySpec, splitSpec } from '../base/npm/names.js';
 import { dependenciesOf, type Dependency, DEPENDENCY_FIELDS } from '../base/npm/packument.js';
 import { readAdoptedLocks } from './adopted.js';
 import { type Lock, type LockEdge, type LockEntry, unreadableLock } from './lock.js';
@@ -34,7 +34,9 @@ function sourceOf(alias: string, reference: string, members: Members): string {
 function isTagOf(tag: unknown, source: string): boolean {
   const commit = source.split('#')[1] ?? '';
   const tagged = /^(?:[\w.-]+-)?([0-9a-f]{7,64})$/.exec(optionalString(tag) ?? '')?.[1];
-  return tagged !== undefined && (!/^[0-9a-f]{7,}$/.test(commit) || commit.startsWith(tagged) || tagged.startsWith(commit));
+  return (
+    tagged !== undefined && (!/^[0-9a-f]{7,}$/.test(commit) || commit.startsWith(tagged) || tagged.startsWith(commit))
+  );
 }
 
 export function parseBunLock(data: unknown, dir: string): Lock {
@@ -74,7 +76,13 @@ export function parseBunLock(data: unknown, dir: string): Lock {
       const url = knownSource(FILE, key, sourceOf(chain.at(-1) ?? '', reference, members));
       if (/^git(hub:|[+:])/.test(url) && !isTagOf(fields[2], url))
         throw unreadableLock(FILE, `"${key}" does not name one commit`);
-      return { ...common, aliases: chain.slice(-1), version: '', url };
+      const asked = members
+        .flatMap(([, member]) => dependenciesOf(member, OWN_FIELDS))
+        .filter((other) => other.name === chain.at(-1));
+      const askedAs = asked.some((other) => registrySpec(other.name, other.spec))
+        ? undefined
+        : asked.map(({ spec }) => spec);
+      return { ...common, aliases: chain.slice(-1), version: '', url, askedAs };
     }
     const url = optionalString(fields[1]);
     if (!isName(name) || url === undefined || !/^(https?:\/\/|$)/.test(url))

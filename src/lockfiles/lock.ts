@@ -23,6 +23,8 @@ export interface LockEntry {
   readonly specs?: readonly Pick<Dependency, 'name' | 'spec'>[];
   /** The package whose archive holds this one, so the lockfile says, and all the names that it says are bundled there. */
   readonly bundledIn?: Pick<LockEntry, 'name' | 'version'> & { readonly bundles?: readonly string[] };
+  /** Set where the manager uses it only for these requests, none of which is for a version on a registry. */
+  readonly askedAs?: readonly string[];
   /** Text to find the entry by in the file. */
   readonly key?: string;
 }

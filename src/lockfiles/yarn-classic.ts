@@ -59,6 +59,7 @@ export function parseClassicLock(data: Dict, dir: string, file = 'yarn.lock'): L
       specs: dependencies
         .filter(([, range]) => !(isFolder && IN_COPY.test(range)))
         .map(([name, range]) => ({ name, spec: range })),
+      askedAs: wanted ? undefined : [spec],
       key: pattern,
     };
   });

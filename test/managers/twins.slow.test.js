@@ -80,9 +80,7 @@ const LAYOUTS = {
     manifest: { dependencies: { local: 'file:./local' } },
     files: { 'local/package.json': { name: 'local', version: '1.0.0' } },
     steps: 'adopt install otherSources install',
-    todo: Object.fromEntries(
-      ['yarn1', 'bun'].map((id) => [id, 'the lock gate refuses an entry that would be dropped']),
-    ),
+    always: ['yarn1', 'bun'],
   },
 };
 
@@ -174,10 +172,8 @@ const ways = Object.keys(MANAGERS).flatMap((id) =>
 );
 for (const [i, [id, how]] of ways.entries()) {
   for (const [j, [name, layout]] of Object.entries(LAYOUTS).entries()) {
-    const isChosen = process.env.TWINS === 'all' || (i + j) % 5 === 0 || id in (layout.todo ?? {});
+    const isChosen = process.env.TWINS === 'all' || (i + j) % 5 === 0 || layout.always?.includes(id);
     if (isChosen && managerIds(id).length > 0)
-      test(`${id}${how === 'plain' ? ', without the wrapper' : ''}: ${name}`, { todo: layout.todo?.[id] }, (t) =>
-        compare(t, id, how, layout),
-      );
+      test(`${id}${how === 'plain' ? ', without the wrapper' : ''}: ${name}`, (t) => compare(t, id, how, layout));
   }
 }

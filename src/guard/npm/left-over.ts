@@ -1,0 +1,19 @@
+import { isSameSource } from '../../base/npm/sources.js';
+import type { Lock, LockEntry } from '../../lockfiles/lock.js';
+import type { Declaration } from './manifests.js';
+
+/**
+ * Whether an entry answers only requests that nobody makes any more, as when a manifest has gone from a folder or a git
+ * source to a version. The manager drops such an entry, so refusing it would block the very install that removes it.
+ */
+export function isLeftOver(
+  { askedAs, aliases = [] }: LockEntry,
+  lock: Lock,
+  declared: readonly Declaration[],
+): boolean {
+  if (!askedAs?.length) return false;
+  const asks = ({ name, spec, dir }: Declaration): boolean =>
+    aliases.includes(name) && askedAs.some((url) => url === spec || isSameSource({ url, dir: lock.dir }, spec, dir));
+  const isNeeded = ({ specs = [] }: LockEntry): boolean => specs.some(({ name }) => aliases.includes(name));
+  return !declared.some(asks) && !lock.entries.some(isNeeded);
+}
