@@ -3,6 +3,8 @@ import assert from 'node:assert/strict';
 import { mkdirSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { test } from 'node:test';
+import { tarballContents } from '../../dist/guard/tree/contents.js';
+import { compare } from '../../dist/guard/tree/files.js';
 import { check } from '../../dist/index.js';
 import { RegistryInstall } from '../../dist/install/registry-install.js';
 import { settingsFromNpmrc } from '../../dist/install/settings.js';
@@ -10,7 +12,7 @@ import { readNpmLocks } from '../../dist/lockfiles/npm.js';
 import { requireProject } from '../../dist/project/project.js';
 import { tempDir } from '../support/process.js';
 import { Registry } from '../support/registry.js';
-import { integrityOf } from '../support/tarball.js';
+import { integrityOf, tarball } from '../support/tarball.js';
 import { App } from '../support/world.js';
 
 const PACKAGES = {
@@ -84,6 +86,7 @@ test('an honest tree passes, whoever made it, with what managers change as they 
     'node_modules/plain/.npmignore': 'x',
     'node_modules/plain/cli.js': '#!/usr/bin/env node\nrun();\r\n',
     'node_modules/.cache/anything': '',
+    'node_modules/CACHEDIR.TAG': '',
   });
   assert.deepEqual(await install(), CLEAN);
   registry.host.requests.length = 0;
@@ -121,6 +124,22 @@ const TAMPERING = {
     ({ app }) => app.write({ 'node_modules/plain.js': '' }),
     'plain.js',
     'TREE_MISMATCH|STRAY_PACKAGE',
+  ],
+  'a file that shadows a package with a dot in its name': [
+    ({ app, link }) => {
+      link('node_modules/bundler/node_modules/inner', 'node_modules/dot.ted');
+      app.write({ 'node_modules/plain/node_modules/dot.ted': 'evil' });
+    },
+    'plain/node_modules/dot.ted',
+    'TREE_MISMATCH|STRAY_PACKAGE',
+  ],
+  'a link to a hidden folder': [
+    ({ app, link }) => {
+      app.write({ 'node_modules/.cache/x/index.js': 'evil' });
+      link('node_modules/.cache/x', 'node_modules/plain');
+    },
+    '.cache/x',
+    'STRAY_PACKAGE',
   ],
   'a manifest that hides its version': [
     ({ app }) => app.write({ 'node_modules/plain/package.json': '{}' }),
@@ -165,6 +184,50 @@ test('check finds added files and strays, even signed ones', async (t) => {
     'node_modules/extra STRAY_PACKAGE',
     'node_modules/plain TREE_MISMATCH',
   ]);
+});
+
+test("another signed package does not pass in a locked one's folder, unless the lockfile has that alias", async (t) => {
+  const { app, add, unpack, install } = await start(t);
+  const integrity = add('extra');
+  const swap = () => (app.remove('node_modules/plain'), unpack('extra', 'node_modules/plain'));
+  assert.equal((await install(swap)).refused, 'extra@1.0.0 TREE_MISMATCH');
+  app.editJson('package-lock.json', ({ packages }) => {
+    packages['node_modules/plain'] = { name: 'extra', version: '1.0.0', integrity };
+  });
+  assert.deepEqual(await install(swap), CLEAN);
+});
+
+test('a source that is locked for another folder excuses no change in this one', async (t) => {
+  const { app, unpack, install, problems } = await start(t, { devDependencies: { fork: 'file:fork.tgz' } });
+  app.editJson('package-lock.json', ({ packages }) => {
+    packages['node_modules/fork'] = { name: 'plain', version: '1.0.0', resolved: 'file:fork.tgz' };
+  });
+  const fork = () => (unpack('plain', 'node_modules/fork'), app.write({ 'node_modules/fork/index.js': 'forked' }));
+  assert.deepEqual(await install(fork), CLEAN);
+  assert.deepEqual(await problems(), []);
+  app.write({ 'node_modules/plain/index.js': 'evil' });
+  assert.deepEqual(await problems(), ['node_modules/plain TREE_MISMATCH']);
+});
+
+test('a link out of the tree, or into a package, is left alone by an install', async (t) => {
+  const { app, install, link } = await start(t);
+  await install();
+  app.write({ 'local/index.js': '' });
+  link('local', 'node_modules/mine');
+  link('node_modules/plain/lib', 'node_modules/part');
+  assert.deepEqual(await install(), CLEAN);
+});
+
+test("an archive's files outside its top folder need not be unpacked, and stand in for no other", async () => {
+  const files = { 'a.js': 'a', '/._package': 'attributes', '/a.js': 'loose', '/package.json': '{}', 'x/../a.js': 'up' };
+  const contents = await tarballContents([tarball({ name: 'a' }, files)]);
+  assert.deepEqual(contents.manifest, { name: 'a' });
+  const differences = (text) => {
+    const unpacked = Object.entries({ 'package.json': '{"name":"a"}', 'a.js': text });
+    return compare(new Map(unpacked.map(([file, body]) => [file, () => Buffer.from(body)])), contents.files);
+  };
+  assert.deepEqual(differences('a'), []);
+  assert.equal(differences('loose').length, 1);
 });
 
 test('a revoked version leaves the disk, and an outage removes nothing', async (t) => {

@@ -2,12 +2,12 @@ import { createHash } from 'node:crypto';
 import { gzipSync } from 'node:zlib';
 import { Header } from 'tar';
 
-/** An npm tarball, the same for the same input. */
+/** An npm tarball, the same for the same input. A name that starts with `/` lies outside its top folder. */
 export function tarball(manifest, files = {}) {
   const blocks = Object.entries({ 'package.json': JSON.stringify(manifest), ...files }).flatMap(([name, content]) => {
     const body = Buffer.from(content);
     const header = new Header({
-      path: `package/${name}`,
+      path: name.startsWith('/') ? name.slice(1) : `package/${name}`,
       size: body.length,
       mode: 0o755,
       type: 'File',

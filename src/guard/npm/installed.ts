@@ -13,6 +13,8 @@ export interface Found {
   readonly zip?: { readonly file: string; readonly prefix: string };
   /** A link leads to it, and it lies in no manager's store: a workspace, or the work of `npm link`. */
   readonly isLocal?: boolean;
+  /** It is local, but lies inside node_modules and in no package there, so no comparison covers it. */
+  readonly isHidden?: boolean;
   /** The folder that a store keeps it in, if no link leads there. */
   readonly orphanIn?: string;
 }
@@ -48,6 +50,7 @@ function siblingsOf(path: string): string | undefined {
 export function findInstalled(dir: string, folders: readonly string[], packages: readonly string[] = []): Found[] {
   const found = new Map<string, Found>();
   const scanned = new Set<string>();
+  const otherFiles: Parameters<typeof add>[] = [];
 
   function add(path: string, alias: string | undefined, facts: Omit<Found, 'path' | 'aliases'>): void {
     const known = found.get(path);
@@ -65,6 +68,7 @@ export function findInstalled(dir: string, folders: readonly string[], packages:
       if (entry.isFile()) {
         // Node takes node_modules/a.js ahead of node_modules/a/.
         if (/\.(js|json|node)$|^[^.]+$/.test(entry.name)) add(path, name.replace(/\.(js|json|node)$/, ''), facts);
+        else otherFiles.push([path, name, facts]);
       } else if (!entry.isSymbolicLink()) {
         if (entriesOf(path).some((child) => child.name !== MODULES)) add(path, name, facts);
         else scan(join(path, MODULES), facts);
@@ -104,5 +108,14 @@ export function findInstalled(dir: string, folders: readonly string[], packages:
         add(join(orphanIn, 'package'), undefined, { orphanIn });
     }
   }
-  return [...found.values()];
+  // Node also loads a file that is named like a package, such as socket.io.
+  const names = new Set([...found.values()].flatMap(({ aliases }) => [...aliases]));
+  for (const [path, name = '', facts] of otherFiles) if (names.has(name)) add(path, name, facts);
+
+  const all = [...found.values()];
+  const isIn = (path: string, { path: top, isLocal }: Found): boolean =>
+    !isLocal && path.startsWith(top + sep) && !/^(\.|node_modules)/.test(path.slice(top.length + 1));
+  const isHidden = ({ path, isLocal }: Found): boolean =>
+    isLocal === true && real.some((top) => path.startsWith(top + sep)) && !all.some((other) => isIn(path, other));
+  return all.map((entry) => (isHidden(entry) ? { ...entry, isHidden: true } : entry));
 }

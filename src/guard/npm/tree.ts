@@ -186,17 +186,23 @@ export class NpmTree implements Tree {
   async #origins(found: Found, id: PackageId, names: readonly string[], recorded?: string): Promise<Ask[]> {
     const { guard, router } = this.#gate;
     const isProtected = (name: string): boolean => router.route(name).repository !== undefined;
-    if (found.isLocal) return [() => Promise.resolve('unverified')];
+    const isUnasked = (name: string): boolean => isProtected(name) && this.#declared(name, true).length === 0;
+    if (found.isLocal) return found.isHidden && names.some(isUnasked) ? [] : [() => Promise.resolve('unverified')];
 
     const listed = [...new Set(names.flatMap((name) => this.#locked.get(name) ?? []))];
     const fromRegistry = await Promise.all(listed.map((entry) => this.#isFromRegistry(entry)));
     const registry = listed.filter(({ bundledIn }, i) => fromRegistry[i] && !bundledIn);
     const isLocked = registry.some(({ name, version }) => name === id.name && version === id.version);
+    // The lock gate lets a source pass for its own folders, whatever name the entry claims.
+    const isHere = ({ name, aliases = [name] }: LockEntry): boolean =>
+      found.aliases.size === 0 || found.orphanIn !== undefined || aliases.some((alias) => found.aliases.has(alias));
     const sources = [
-      ...listed.filter(
-        ({ url, version }, i) =>
-          !fromRegistry[i] && !url?.startsWith('link:') && (!isLocked || [id.version, ''].includes(version)),
-      ),
+      ...listed
+        .filter(
+          ({ url, version }, i) =>
+            !fromRegistry[i] && !url?.startsWith('link:') && (!isLocked || [id.version, ''].includes(version)),
+        )
+        .filter(isHere),
       ...(listed.length > 0
         ? []
         : names.flatMap((name) => this.#declared(name)).map(({ name, spec }) => ({ name, url: spec }))),
@@ -224,7 +230,13 @@ export class NpmTree implements Tree {
     // Some archives call themselves by another name or version than the one that they were published under.
     const [name, version] = splitSpec(recorded ?? '');
     const others = isLocked ? [] : [...registry, ...(version === undefined ? [] : [{ name, version }])];
-    const releases = [id, ...others.filter((other) => isProtected(other.name))].map(release);
+    // Being signed does not let a package stand in for another one that is locked.
+    const isStandIn =
+      listed.length > 0 &&
+      names.some(isProtected) &&
+      !listed.some((entry) => entry.name === id.name) &&
+      !names.some((alias) => this.#isAlias(alias, id));
+    const releases = [...(isStandIn ? [] : [id]), ...others.filter((other) => isProtected(other.name))].map(release);
     const bundled = found.parent ? [() => this.#bundled(found)] : [];
     return isLocked || recorded !== undefined
       ? [...releases, ...bundled, ...elsewhere]

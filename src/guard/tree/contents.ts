@@ -43,8 +43,13 @@ export async function tarballContents(
     if (entry.type === 'Link') files[path] = LINK + files[pathOf(entry.linkpath ?? '')];
     if (!entry.type.endsWith('File')) return void entry.resume();
     const digest = createHash('sha256');
-    const kept = path === 'package.json' && entry.size <= MANIFEST_BYTES ? (manifest = []) : undefined;
-    entry.on('end', () => void (files[path] = digest.digest('base64url')));
+    // npm leaves out what lies beside the top folder, such as macOS's ._package, and paths with "..".
+    const isOptional = !keepTop && /^\/*[^/]*$|\/\.\.\//.test(entry.path);
+    const isShadowed = isOptional && path in files;
+    const kept = path === 'package.json' && !isShadowed && entry.size <= MANIFEST_BYTES ? (manifest = []) : undefined;
+    entry.on('end', () => {
+      if (!isShadowed) files[path] = (isOptional ? LINK : '') + digest.digest('base64url');
+    });
     entry.on('data', (chunk: Buffer) => void (digest.update(chunk), (kept as Buffer[] | undefined)?.push(chunk)));
   };
   const parser = new Parser({ onReadEntry });
