@@ -33,6 +33,18 @@ for (const id of managerIds('npm10', 'npm12')) {
       world.assertRefused(app, await app.run(['rebuild']), 'TREE_MISMATCH');
     });
 
+    test("rebuild runs no script that only npm's notes in node_modules have", async (t) => {
+      const world = await World.start(t, id);
+      const app = await world.app();
+      world.assertInstalled(app, await app.run(['install']));
+      app.editJson('node_modules/.package-lock.json', ({ packages }) => {
+        packages[`node_modules/${LEAF}`].scripts = { install: 'echo > ../../../ran' };
+      });
+      const { output } = await app.run(['rebuild']);
+      assert.equal(app.has('ran'), false);
+      assert.match(output, /has scripts, which npm does not write there/);
+    });
+
     test('passive commands see the live registry, and need no metadata', async (t) => {
       const world = await World.start(t, id);
       world.addEvilLeaf('1.0.1', { signed: false });

@@ -109,9 +109,12 @@ export class NpmGates {
 
     around('loadVirtual', async (arborist, options) => {
       const tree = await loadVirtual.call(arborist, options);
-      const check = (): Promise<void> =>
-        Promise.resolve(refuseForeignFields(dict(tree.meta?.data?.packages), 'package-lock.json'));
-      if (this.#builds > 0) await this.#step(({ guard }) => guard.enforce('this install', check, () => undefined));
+      // `rebuild` takes each package's manifest from npm's notes, which the tree gate does not read.
+      const isRebuild = this.#npm.command === 'rebuild';
+      const file = isRebuild ? 'node_modules/.package-lock.json' : 'package-lock.json';
+      const check = (): Promise<void> => Promise.resolve(refuseForeignFields(dict(tree.meta?.data?.packages), file));
+      if (this.#builds > 0 || isRebuild)
+        await this.#step(({ guard }) => guard.enforce('this install', check, () => undefined));
       return tree;
     });
 
