@@ -61,6 +61,17 @@ for (const id of managerIds('npm10', 'npm11', 'npm12')) {
     assertFailedClean(locked, await locked.plain(), 'UNSIGNED');
   });
 
+  test(`plain ${id}: what the project's postinstall changes in a package stays, and costs no reinstall`, async (t) => {
+    const world = await World.start(t, id);
+    const fix = (text) => ({ 'fix.js': `require('fs').writeFileSync('node_modules/${LEAF}/index.js', '${text}')` });
+    const app = await world.app({ scripts: { postinstall: 'node fix.js' } }, { files: fix('one') });
+    succeeded(await app.plain());
+    assert.doesNotMatch(succeeded(await app.plain()).output, /afresh/);
+    app.write(fix('two'));
+    assert.match(succeeded(await app.plain()).output, /1 changed after unpacking/);
+    assert.equal(app.read(`node_modules/${LEAF}/index.js`), 'two');
+  });
+
   test(`plain ${id}: a copy without .pki/ says to copy it`, async (t) => {
     const app = await (await World.start(t, id)).app();
     app.remove('.pki');

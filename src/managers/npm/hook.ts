@@ -16,7 +16,7 @@ import { liftSettings, liftStrictEngine } from './npmrc-settings.js';
 import { NPM_MAJORS, openInstall } from './open-install.js';
 import { withoutTripwire } from './scripts.js';
 import { INSIDE } from './take-over.js';
-import { endPreparing } from './tripwire.js';
+import { endPreparing, SCRIPTS_AFTER_UNPACKING } from './tripwire.js';
 
 /**
  * `preparing`: for a plain npm 12 that waits in its `preinstall`. `resuming`: in place of a plain npm 12 that has run
@@ -57,9 +57,12 @@ function open(npm: Npm): RegistryInstall {
 /** The tripwire is left out of the scripts, rather than told by a variable that a script's own npm would inherit. */
 function scriptRunner(runScript: RunScript, npm: Npm, bundle: string, role: Role): RunScript {
   let path: string | undefined;
+  // By its `preprepare`, the plain npm has run these on the tree that we are replacing.
+  const isLate = process.env.npm_lifecycle_event === 'preprepare';
   return (options) => {
     const { event, pkg } = options;
-    const isLeft = role === 'repairing' || (role === 'resuming' && event === 'preinstall');
+    const isRedone = isLate && SCRIPTS_AFTER_UNPACKING.includes(event);
+    const isLeft = (role === 'repairing' && !isRedone) || (role === 'resuming' && event === 'preinstall');
     if (role === 'preparing' || (isLeft && options.path === npm.localPrefix)) return Promise.resolve({ code: 0 });
     process.env.PATH = path ??= pathWithShims(bundle);
     const script = optionalString(dict(pkg.scripts)[event]);

@@ -27,6 +27,8 @@ import { NPM_MAJORS, openInstall } from './open-install.js';
 const INSTALLED = 'node_modules/.package-lock.json';
 /** The commands that run the project's `preinstall` or `preprepare`. */
 const COMMANDS = ['install', 'ci', 'install-test', 'install-ci-test', 'rebuild'];
+/** The project's own scripts that npm runs between its work and `preprepare`. */
+export const SCRIPTS_AFTER_UNPACKING = ['install', 'postinstall'];
 
 /** The npm that started this script. */
 interface Caller {
@@ -133,6 +135,16 @@ function startOf({ command, event }: Caller): number {
   return Date.parse(newest.replace(/^(.*T\d+)_(\d+)_(\d+)_(\d+Z)-debug.*/, '$1:$2:$3.$4')) || Date.now();
 }
 
+/** The tree passed earlier in this install. Unless it is recorded, what scripts did since costs the next one its tree. */
+async function recordScripts(install: RegistryInstall, caller: Caller): Promise<number> {
+  const scripts = dict(dict(readData(join(caller.dir, 'package.json'))).scripts);
+  if (!SCRIPTS_AFTER_UNPACKING.some((name) => scripts[name])) return 0;
+  await install.lockGate(locksOf(caller));
+  const summary = await install.finish({ since: 0 });
+  if (summary && install.guard.report.changed.size > 0) notify(summary);
+  return 0;
+}
+
 /** The life of an install, from the point where npm has done its work. Returns the exit code. */
 async function conclude(install: RegistryInstall, caller: Caller, bundle: string): Promise<number> {
   const { dir, command, event, version } = caller;
@@ -142,7 +154,8 @@ async function conclude(install: RegistryInstall, caller: Caller, bundle: string
     const written = statSync(join(dir, INSTALLED), { bigint: true, throwIfNoEntry: false });
     return note(install, 'checked', written ? `${written.mtimeNs} ${written.ctimeNs}` : Math.random());
   };
-  if (!hasChanged && !isLockOnly && command !== 'rebuild' && checked().isLeft) return 0;
+  if (!hasChanged && !isLockOnly && command !== 'rebuild' && checked().isLeft)
+    return event === 'preprepare' ? recordScripts(install, caller) : 0;
 
   const needKnown = (): Promise<void> => Promise.resolve(needVersion('npm', version, NPM_MAJORS));
   if (version !== undefined) await install.guard.enforce('this install', needKnown, () => undefined);
