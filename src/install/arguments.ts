@@ -49,7 +49,8 @@ export function operandsOf(args: readonly string[], command: string): string[] {
 /** Where the first word is that is neither a flag nor a flag's value; the length if there is none. */
 export function firstWord(args: readonly string[], flagsWithValue: ReadonlySet<string>, from = 0): number {
   let at = from;
-  while (args[at]?.startsWith('-') && args[at] !== '--') at += flagsWithValue.has(args[at] ?? '') && !args[at + 1]?.startsWith('-') ? 2 : 1;
+  while (args[at]?.startsWith('-') && args[at] !== '--')
+    at += flagsWithValue.has(args[at] ?? '') && !args[at + 1]?.startsWith('-') ? 2 : 1;
   return Math.min(at, args.length);
 }
 

@@ -22,7 +22,9 @@ export function installDir(cwd: string, manifests = ['package.json'], workspaces
   const own = upward(start).find((dir) => manifests.some((file) => existsSync(join(dir, file))));
   const top = own && upward(own).find((dir) => workspacesIn(dir));
   if (!top || top === own) return own ?? start;
-  const patterns = (workspacesIn(top) ?? []).flatMap((glob) => manifests.map((file) => `${glob.replace(/\/$/, '')}/${file}`));
+  const patterns = (workspacesIn(top) ?? []).flatMap((glob) =>
+    manifests.map((file) => `${glob.replace(/\/$/, '')}/${file}`),
+  );
   const members = globSync(patterns, { cwd: top, ignore: ['**/node_modules/**'] });
   return members.some((file) => realpathSync(resolve(top, file, '..')) === own) ? top : own;
 }

@@ -13,7 +13,10 @@ import { commandLine } from './programs.js';
 const WHOLE_PROGRAM_BYTES = 4_000_000;
 
 /** Starting a manager can take as long as a small install, so it is asked only if nothing else tells, and then once. */
-export async function versionOf(name: string, [command, ...args]: readonly [string, ...string[]]): Promise<string | undefined> {
+export async function versionOf(
+  name: string,
+  [command, ...args]: readonly [string, ...string[]],
+): Promise<string | undefined> {
   const file = realpathSync(args.at(-1) ?? command);
   if (/[\\/]bin[\\/]yarn(\.js)?$/.test(file)) {
     const manifest = dict(readData(resolve(file, '../../package.json')));

@@ -19,7 +19,9 @@ function orNothing(read: () => string[]): string[] {
 }
 
 export const certificatesIn = (file: string | undefined): string[] =>
-  orNothing(() => readFileSync(file ?? '', 'latin1').match(/-{5}BEGIN CERTIFICATE-{5}[^-]+-{5}END CERTIFICATE-{5}/g) ?? []);
+  orNothing(
+    () => readFileSync(file ?? '', 'latin1').match(/-{5}BEGIN CERTIFICATE-{5}[^-]+-{5}END CERTIFICATE-{5}/g) ?? [],
+  );
 
 function systemCertificates(): string[] {
   // From Node 22.15, the stores of Windows and macOS.

@@ -60,7 +60,10 @@ test('protect routes what is not routed yet, and says so', async (t) => {
     succeeded(await app.tufguard(['protect', second.url.replace('http', 'HTTP').slice(0, -1), '--tofu'])).stdout,
     /Routed the default registry/,
   );
-  assert.equal(app.read('.npmrc'), `; keep me\nfund=false\n@acme:registry=${first.url}\nregistry=${second.url}\n`);
+  assert.equal(
+    app.read('.npmrc').replace(/^# tufguard: .*\nforeground-scripts=true\n/m, ''),
+    `; keep me\nfund=false\n@acme:registry=${first.url}\nregistry=${second.url}\n`,
+  );
   const { tufguard } = JSON.parse(app.read('package.json'));
   assert.deepEqual(
     Object.values(tufguard.repositories).map(({ covers }) => covers),

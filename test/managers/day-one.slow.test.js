@@ -6,7 +6,7 @@ import { ESLint } from 'eslint';
 import * as prettier from 'prettier';
 import { globSync } from 'tinyglobby';
 import { list } from 'tar';
-import { succeeded, TOP } from '../support/process.js';
+import { succeeded } from '../support/process.js';
 import { archivePath, Registry } from '../support/registry.js';
 import { managerIds, World } from '../support/world.js';
 

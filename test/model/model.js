@@ -283,7 +283,7 @@ export async function play(t, plan) {
       else await model[step]();
     } catch (cause) {
       const replay = JSON.stringify({ ...plan, steps: plan.steps.slice(0, i + 1) });
-      throw new Error(`${cause.message}\nReplay: MODEL_PLAN='${replay}' node --test test/model/*.test.js`);
+      throw new Error(`${cause.message}\nReplay: MODEL_PLAN='${replay}' node --test test/model/*.test.js`, { cause });
     }
   }
   if (!process.env.KEEP_TEST_FILES)

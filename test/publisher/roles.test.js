@@ -182,7 +182,7 @@ for (const role of ['root', 'targets', 'snapshot', 'timestamp']) {
 }
 
 test('roles expire by their settings, and renewal signs what is due with the keys that it has', async () => {
-  const { dir, keys, top, clock, open, repository, commit } = await create({ binSize: 1 });
+  const { keys, top, clock, open, repository, commit } = await create({ binSize: 1 });
   await commit(await releases(8));
   const start = clock.now;
   const days = describeRoles(await repository.state()).map(({ expires }) =>

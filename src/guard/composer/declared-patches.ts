@@ -23,7 +23,9 @@ export function declaredPatches(
   if (!locked.some(({ name }) => name === 'cweagans/composer-patches')) return declared;
   const extras = manifests.map(({ extra }) => dict(extra));
   const files = [
-    basename(lockFile).replace(/\.lock$/, '-patches.lock.json').replace(/^composer-/, ''),
+    basename(lockFile)
+      .replace(/\.lock$/, '-patches.lock.json')
+      .replace(/^composer-/, ''),
     ...extras.flatMap((extra) => [extra['patches-file'], dict(extra['composer-patches'])['patches-file']]),
     'patches.json',
   ].flatMap((file): Dict[] => (typeof file === 'string' ? [parseManifest(readIfPresent(resolve(dir, file)))] : []));

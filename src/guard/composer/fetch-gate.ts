@@ -115,7 +115,8 @@ export class FetchGate {
         const check = checkFile(file, target);
         const hashes = check.mismatch();
         // Now, since Composer is about to delete the file, and the tree gate would have to download it again.
-        if (!hashes && dist && canUnpack(dist)) inBackground(this.#guard.contents.of(target.hashes, () => unpacked(dist.type, readFileSync(file))));
+        if (!hashes && dist && canUnpack(dist))
+          inBackground(this.#guard.contents.of(target.hashes, () => unpacked(dist.type, readFileSync(file))));
         if (!hashes) return Promise.resolve();
         if (check.length <= target.length) received = `${strongestSri(hashes)}  ${count(check.length, 'byte')}`;
       }

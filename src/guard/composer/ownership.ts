@@ -34,4 +34,3 @@ export async function ownerOf(router: Router, name: string, version?: string): P
   }
   return owner;
 }
-

@@ -20,6 +20,8 @@ export async function unpacked(type: string, archive: Buffer): Promise<Contents>
     for (const [path, digest] of Object.entries(files)) found.set(path, digest);
   }
   const top = topFolderOf([...found.keys()]);
-  const files = [...found].flatMap(([path, digest]) => (path.startsWith(top) ? [[path.slice(top.length), digest] as const] : []));
+  const files = [...found].flatMap(([path, digest]) =>
+    path.startsWith(top) ? [[path.slice(top.length), digest] as const] : [],
+  );
   return { files: Object.fromEntries(files), manifest: {} };
 }

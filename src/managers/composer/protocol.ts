@@ -44,7 +44,12 @@ const request = v.variant('op', [
   /** A signed package is about to be installed without its archive having been checked. */
   v.object({ op: v.literal('bypassed'), target: v.string(), how: v.string() }),
   /** With `places` if Composer has written the tree, and the time in milliseconds at which it started. */
-  v.object({ op: v.literal('finish'), succeeded: v.boolean(), places: v.nullish(places), since: v.optional(v.number()) }),
+  v.object({
+    op: v.literal('finish'),
+    succeeded: v.boolean(),
+    places: v.nullish(places),
+    since: v.optional(v.number()),
+  }),
 ]);
 
 export type Request = v.InferOutput<typeof request>;

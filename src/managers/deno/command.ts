@@ -30,6 +30,7 @@ export function denoCommand(all: readonly string[]): DenoCommand {
   const parsed = { command, count, operand: args[operandAt] };
   const installs = INSTALLING.has(command) || (command === 'audit' && has(/^--fix$/));
   if (!installs || has(/^(-g|--global|-h|--help)$/)) return { ...parsed, kind: 'run' };
-  if (has(/^--lockfile-only$/) || (command === 'outdated' && !has(/^(-u|--update)$/))) return { ...parsed, kind: 'lock' };
+  if (has(/^--lockfile-only$/) || (command === 'outdated' && !has(/^(-u|--update)$/)))
+    return { ...parsed, kind: 'lock' };
   return { ...parsed, kind: command === 'ci' || has(/^--frozen(-lockfile)?(=true)?$/) ? 'frozen' : 'install' };
 }

@@ -4,7 +4,12 @@ import type { ProxiedRun } from '../../install/behind-proxy.js';
 
 /** Yarn 1 gains no more commands or flags. A word that it does not know is a script. */
 const KINDS: Record<string, ProxiedRun['kind']> = {
-  ...Object.fromEntries([...words('install add remove upgrade upgrade-interactive upgradeInteractive unplug')].map((name) => [name, 'install'])),
+  ...Object.fromEntries(
+    [...words('install add remove upgrade upgrade-interactive upgradeInteractive unplug')].map((name) => [
+      name,
+      'install',
+    ]),
+  ),
   ...Object.fromEntries([...words('licenses audit create global')].map((name) => [name, 'run'])),
   import: 'lock',
 };

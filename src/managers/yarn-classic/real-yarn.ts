@@ -25,7 +25,8 @@ export function realYarn(projectDir: string): Program {
   if (own !== undefined) return [process.execPath, resolve(projectDir, own)];
   const found = findProgram('yarn');
   // Inside a script, Yarn puts a stand-in for itself first on the PATH.
-  const script = /[\\/]yarn--[^\\/]+[\\/]yarn/.test(found) && /"([^"]+)" (?:"\$@"|%\*)/.exec(readFileSync(found, 'utf8'))?.[1];
+  const script =
+    /[\\/]yarn--[^\\/]+[\\/]yarn/.test(found) && /"([^"]+)" (?:"\$@"|%\*)/.exec(readFileSync(found, 'utf8'))?.[1];
   return script ? [process.execPath, script] : [found];
 }
 
@@ -33,12 +34,20 @@ export function realYarn(projectDir: string): Program {
  * `changed`, plus what keeps those variables from Yarn's scripts, which see `forScripts` or else our own values.
  * A script that inherited YARN_IGNORE_PATH could install without coming back through us.
  */
-export function forYarnAlone(bundle: string, changed: NodeJS.ProcessEnv, forScripts: NodeJS.ProcessEnv = {}): NodeJS.ProcessEnv {
+export function forYarnAlone(
+  bundle: string,
+  changed: NodeJS.ProcessEnv,
+  forScripts: NodeJS.ProcessEnv = {},
+): NodeJS.ProcessEnv {
   const preload = `--require ${JSON.stringify(join(dirname(bundle), HOOK_BUNDLE))}`;
   const env = { ...changed, YARN_IGNORE_PATH: '1', NODE_OPTIONS: `${process.env.NODE_OPTIONS ?? ''} ${preload}` };
   const before = [...Object.keys(env), SCRIPT_ENV].map((name) => [name, process.env[name]]);
   const seen = { ...Object.fromEntries(before), ...forScripts, YARN_IGNORE_PATH: undefined } as NodeJS.ProcessEnv;
-  return { ...env, npm_config_argv: undefined, [SCRIPT_ENV]: JSON.stringify(seen, (_, value: unknown) => value ?? null) };
+  return {
+    ...env,
+    npm_config_argv: undefined,
+    [SCRIPT_ENV]: JSON.stringify(seen, (_, value: unknown) => value ?? null),
+  };
 }
 
 /** The other half of `forYarnAlone`, inside Yarn. */

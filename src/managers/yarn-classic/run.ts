@@ -4,7 +4,8 @@ import { realYarn, runPassive } from './real-yarn.js';
 
 export async function runClassicYarn(args: readonly string[], bundle: string): Promise<number | undefined> {
   const command = classicCommand(args);
-  const passive = (): Promise<number> | undefined => runPassive(realYarn(requireProject(process.cwd()).dir), args, bundle);
+  const passive = (): Promise<number> | undefined =>
+    runPassive(realYarn(requireProject(process.cwd()).dir), args, bundle);
   if (command.kind === undefined) return passive();
   const { installWithYarn, yarnCwd } = await import('./install.js');
   const cwd = yarnCwd(command, args);

@@ -66,5 +66,5 @@ export function withUpstreamFlags(inFile: unknown, flags: UpstreamFlags): unknow
     ([, value]) => value !== undefined,
   );
   const before = inFull(inFile);
-  return given.length === 0 ? inFile : { ...(isDict(before) ? before : ({} as Dict)), ...Object.fromEntries(given) };
+  return given.length === 0 ? inFile : { ...(isDict(before) ? before : {}), ...Object.fromEntries(given) };
 }
