@@ -8,6 +8,7 @@ import { Guard, unsigned } from '../guard/guard.js';
 import { FetchGate } from '../guard/npm/fetch-gate.js';
 import { findLockProblems } from '../guard/npm/lock-gate.js';
 import type { Registries } from '../guard/npm/routing.js';
+import { findStrays } from '../guard/npm/strays.js';
 import { NpmTree, type TreePlaces } from '../guard/npm/tree.js';
 import type { Lock } from '../lockfiles/lock.js';
 import { type Edits, setLine } from '../project/edit.js';
@@ -97,6 +98,9 @@ export function npmFamily(manager: NpmFamilyManager): Manager {
           }
           const checks = locks.map(async (lock) => {
             const problems = await findLockProblems(gate, lock, { deep });
+            // An entry is told of once.
+            const strays = deep ? await findStrays(gate, lock) : [];
+            problems.push(...strays.filter(({ entry }) => !problems.some((other) => other.entry === entry)));
             return problems.map(({ error, entry }) => ({ error, file: lock.file, key: entry?.key }));
           });
           return (await Promise.all(checks)).flat();

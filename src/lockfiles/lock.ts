@@ -25,6 +25,8 @@ export interface LockEntry {
   readonly bundledIn?: Pick<LockEntry, 'name' | 'version'> & { readonly bundles?: readonly string[] };
   /** Set where the manager uses it only for these requests, none of which is for a version on a registry. */
   readonly askedAs?: readonly string[];
+  /** Set if nothing in the lockfile leads to it. These are the packages that it lies in, each with its path there. */
+  readonly strayIn?: readonly (Pick<LockEntry, 'name' | 'version' | 'url'> & { readonly path: string })[];
   /** Text to find the entry by in the file. */
   readonly key?: string;
 }

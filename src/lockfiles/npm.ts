@@ -101,6 +101,21 @@ function bundledLocations(packages: Dict): Map<string, string> {
   return bundled;
 }
 
+/** The project's own folders and links, and all that their dependencies lead to. */
+function wantedLocations(packages: Dict): Set<string> {
+  const isOwn = (location: string): boolean =>
+    !isInstalled(location) || location.startsWith('../') || Boolean(dict(packages[location]).link);
+  const wanted = new Set(Object.keys(packages).filter(isOwn));
+  for (const location of wanted) {
+    // What a link depends on is listed at its target.
+    if (dict(packages[location]).link) continue;
+    const fields = isInstalled(location) ? DEPENDENCY_FIELDS : [...DEPENDENCY_FIELDS, 'devDependencies'];
+    for (const { name } of dependenciesOf(dict(packages[location]), fields))
+      wanted.add(locate(packages, location, name) ?? location);
+  }
+  return wanted;
+}
+
 export function refuseForeignFields(packages: Dict, file: string): void {
   for (const [location, entry] of Object.entries(packages)) {
     const field = FOREIGN_FIELDS.find((name) => dict(entry)[name] !== undefined);
@@ -154,13 +169,21 @@ export function parseNpmLock(data: unknown, file: string, dir: string): Lock {
     });
 
   const locations = Object.keys(packages);
+  // Version 1 does not list the project's own dependencies.
+  const wanted = isDict(listed) ? wantedLocations(packages) : undefined;
+  const strayAt = (location: string): Pick<LockEntry, 'strayIn'> => {
+    if (!wanted || wanted.has(location)) return {};
+    const around = [...location.matchAll(/\/node_modules\//g)].map(({ index }) => location.slice(0, index));
+    const holders = around.filter((other) => isInstalled(other) && wanted.has(other) && !dict(packages[other]).link);
+    return { strayIn: holders.map((other) => ({ ...entryAt(other), path: location.slice(other.length + 1) })) };
+  };
   return {
     file,
     dir,
     entries: locations.filter(isInstalled).map((location) => {
       const parent = bundled.get(location);
       const edges = new Map(edgesAt(location, DEPENDENCY_FIELDS));
-      if (parent === undefined) return { ...entryAt(location), edges };
+      if (parent === undefined) return { ...entryAt(location), edges, ...strayAt(location) };
       // Version 1 does not tell a bundled dependency from the dependencies that it brings along.
       const bundles = isDict(listed) ? bundleClaim(dict(packages[parent])) : [];
       return { ...entryAt(location), edges, bundledIn: { ...entryAt(parent), bundles } };
