@@ -80,7 +80,8 @@ export class Refresher {
       .filter(([, standing]) => timeOf(standing) <= now)
       .sort(([, a], [, b]) => timeOf(a) - timeOf(b));
     const signing: Promise<void>[] = [];
-    let isDown = false;
+    // Upstream may fail on one package for good, which must not hold up the others in every round.
+    let failuresInARow = 0;
     await inParallel(due.slice(0, NAMES_PER_ROUND), AT_ONCE, async ([name, standing]) => {
       const etag = (standing.passes ?? Infinity) <= now ? undefined : standing.etag;
       // Unless `hurry` has been called since, for a reason that this fetch did not know.
@@ -88,7 +89,7 @@ export class Refresher {
         void (this.#standings.get(name) === standing && this.#standings.set(name, next));
       const retry = (error?: unknown): void => {
         const isOutage = error === undefined || codeOf(error) === 'UPSTREAM_UNREACHABLE';
-        if (isOutage) isDown = true;
+        if (isOutage) failuresInARow++;
         else logFailure('refresh-failed', error, { repository: this.#repository, package: name });
         note({
           due: Date.now() + Math.min(this.#periodMs, isOutage ? RETRY_MS : Infinity),
@@ -96,13 +97,14 @@ export class Refresher {
           etag: standing.passes === Infinity ? etag : undefined,
         });
       };
-      if (isDown) return retry();
+      if (failuresInARow >= 2 * AT_ONCE) return retry();
       try {
         if ((await names.source(state, name)) !== 'upstream' || (await names.isOurs(state, name))) {
           return note({ due: Date.now() + this.#periodMs, passes: Infinity });
         }
         const answer = await this.#context.source.offer(name, etag);
         const next = { due: Date.now() + this.#periodMs, etag: answer.etag, isChecked: true };
+        failuresInARow = 0;
         this.checks++;
         this.#probe.name = name;
         if (!answer.offer) return note({ ...next, passes: standing.passes });
