@@ -56,9 +56,10 @@ function chooseRoute(
 
 /** Without a lockfile, a few of the project's dependencies show whether the registry serves signatures. */
 async function probe(gate: FetchGate): Promise<{ signed: number; errors: TufguardError[] }> {
-  const wanted = gate
-    .declarations()
+  const declared = gate.declarations();
+  const wanted = declared
     .flatMap(({ name, spec, kind }) => (kind === 'dependency' && registrySpec(name, spec)) || [])
+    .filter(({ name }) => !declared.some((other) => other.name === name && other.kind === 'workspace'))
     .filter(({ name }) => gate.router.route(name).source?.signsIndexes === false)
     .sort((a, b) => Number(a.name.startsWith('@')) - Number(b.name.startsWith('@')));
   const result = { signed: 0, errors: [] as TufguardError[] };

@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
+import { check } from '../../dist/tasks/check.js';
 import { hoursAgo, NpmRegistry } from '../support/npm-registry.js';
 import { succeeded } from '../support/process.js';
 import { App } from '../support/world.js';
@@ -84,4 +85,34 @@ test('without --root, protect accepts only the shipped root, and explains a fire
   registry.sigstore.route(/\d+\.root\.json$/, registry.repo.root());
   assert.match((await protect()).stderr, /PIN_MISMATCH/);
   assert.ok(!app.has('.pki') && !configOf(app));
+});
+
+test('protect does not ask the registry about a workspace', async (t) => {
+  const registry = await NpmRegistry.start(t);
+  const manifest = { workspaces: ['lib'], dependencies: { secret: '*', open: '*' } };
+  const files = { 'lib/package.json': { name: 'secret', version: '1.0.0' } };
+  await registry.protect(App.create('npm11', { default: registry.url }, manifest, { files }));
+  assert.deepEqual(registry.asked(), ['full open']);
+});
+
+test('check --deep refuses an entry that nothing depends on, unless an archive brings it along', async (t) => {
+  const registry = await NpmRegistry.start(t);
+  registry.add({ name: 'top', version: '1.0.0', dependencies: { leaf: '1' } });
+  registry.add({ name: 'wrapped', version: '1.0.0' }, { files: { 'npm-shrinkwrap.json': '{}' } });
+  for (const name of ['leaf', 'slipped', 'nested']) registry.add({ name, version: '1.0.0' });
+  const app = lockedApp(registry, 'top@1.0.0', 'wrapped@1.0.0');
+  await registry.protect(app);
+  const lock = (location, name, more) =>
+    app.editJson('package-lock.json', ({ packages }) => {
+      const { integrity } = registry.release(name, '1.0.0').entry.dist;
+      packages[`node_modules/${location}`] = { name, version: '1.0.0', integrity, ...more };
+    });
+  const refused = async () => (await check({ cwd: app.dir, deep: true })).problems.map(({ error }) => error.subject);
+  lock('top', 'top', { dependencies: { leaf: '1' } });
+  lock('leaf', 'leaf');
+  lock('wrapped/node_modules/slipped', 'slipped');
+  assert.deepEqual(await refused(), []);
+  lock('slipped', 'slipped');
+  lock('leaf/node_modules/leaf', 'nested');
+  assert.deepEqual((await refused()).sort(), ['nested@1.0.0', 'slipped@1.0.0']);
 });

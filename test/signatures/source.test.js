@@ -2,6 +2,7 @@ import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { isWithdrawal } from '../../dist/guard/guard.js';
 import { hoursAgo, npmKey, NpmRegistry } from '../support/npm-registry.js';
+import { writeFiles } from '../support/process.js';
 import { archivePath, Registry } from '../support/registry.js';
 import { integrityOf } from '../support/tarball.js';
 import { project } from './support.js';
@@ -74,6 +75,8 @@ test('a cold run takes the smallest document that will do, and a warm run none',
   registry.add({ name: 'a', version: '1.0.1' }, { time: hoursAgo(1) });
   assert.deepEqual(await asks({ minimumAge: '3d' }), ['abbreviated a', 'full a']);
   registry.edit = (entry, kind) => kind === 'version' && delete entry.dist.signatures;
+  assert.deepEqual(await asks(), ['abbreviated a', 'version a/1.0.0']);
+  registry.host.route('a/1.0.0', (_, response) => response.writeHead(401).end());
   assert.deepEqual(await asks(), ['abbreviated a', 'version a/1.0.0']);
 });
 
@@ -217,4 +220,15 @@ test("a signed registry works beside npm's signatures, and its times come from t
   assert.equal(await app.verdict('@corp/b', '1.0.0'), 'passes');
   assert.equal(await app.verdict('@corp/b', '1.1.0'), 'TOO_YOUNG');
   assert.deepEqual(Object.keys((await app.open().index('@corp/b')).versions), ['1.0.0']);
+});
+
+test("a workspace's name is not sent to the registry ahead of the manager", async (t) => {
+  const registry = await withA(t);
+  const app = project(t, registry, { manifest: { workspaces: ['lib'], dependencies: { secret: '*', a: '*' } } });
+  writeFiles(app.dir, { 'lib/package.json': { name: 'secret', version: '1.0.0' } });
+  const gate = app.open();
+  gate.warmUp(true);
+  await gate.index('a');
+  await gate.archive(A);
+  assert.deepEqual(registry.asked(), [`archive ${archivePath('a', '1.0.0')}`, 'full a']);
 });

@@ -183,8 +183,11 @@ export class Resolution {
 
   async #prefetch(name: string, range: string, needed: boolean): Promise<void> {
     // The name of a workspace is not the registry's business, unless the manager itself asks for it.
-    const isLocal = this.#gate.declarations().some((other) => other.name === name && other.kind !== 'dependency');
-    if (!isLocal) await this.#supply(name, range);
+    const local = this.#gate.declarations().filter((other) => other.name === name && other.kind !== 'dependency');
+    const { repository, source } = this.#gate.router.route(name);
+    // A signed index is looked up in the metadata, but a live one is asked for by name.
+    if (!source?.signsIndexes && local.some(({ kind }) => kind === 'workspace')) return;
+    if (local.length === 0) await this.#supply(name, range);
     const index = await this.#gate.signedIndex(name);
     let version = index && pickVersion(index, range);
     if (index && version !== undefined && this.#isWaiting(index, version)) {
@@ -193,7 +196,6 @@ export class Resolution {
     }
     if (version === undefined || this.#prefetched.has(`${name}@${version}`)) return;
     this.#prefetched.add(`${name}@${version}`);
-    const { repository, source } = this.#gate.router.route(name);
     if (source?.signsIndexes) inBackground(repository?.find(archiveTarget(name, version)));
     const manifest = index?.versions[version];
     const optionalPeers = dict(manifest?.peerDependenciesMeta);

@@ -105,7 +105,10 @@ export function verifyNpmSignature(
   if (key.end <= now && !(published < key.end)) {
     const when = Number.isNaN(published) ? 'gives no time for it' : `dates it ${new Date(published).toISOString()}`;
     const problem = `${id} is signed by a key that was retired at ${new Date(key.end).toISOString()}, and the registry ${when}.`;
-    throw new TufguardError('SIGNATURE_RETIRED', problem, { details: [`key ${key.id}`], hint });
+    throw new TufguardError('SIGNATURE_RETIRED', problem, {
+      details: [`key ${key.id}`],
+      hint: 'If a mirror gives dates of its own, run "tufguard protect --signatures-url <registry>". Otherwise use another version, or tell the registry\'s owner.',
+    });
   }
   return { hashes: { [algorithm]: Buffer.from(digest, 'base64').toString('hex') }, key };
 }

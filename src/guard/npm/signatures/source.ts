@@ -171,8 +171,9 @@ export class SignatureSource implements TrustSource {
     const fromVersion = async (): Promise<Statement | undefined> => {
       const url = `${indexUrl(signatures, name)}/${encodeURIComponent(version)}`;
       const bytes = await http.bytes(url, { maxBytes: LIMITS.indexBytes, headers: { accept: FULL } }).catch((error) => {
-        // Not every registry has this route.
-        if (['NOT_FOUND', 'HTTP_STATUS', 'HTML_RESPONSE'].includes(codeOf(error) ?? '')) return undefined;
+        // Not every registry has this route, and npm's has answered it with 401 for public scoped names.
+        if (['NOT_FOUND', 'HTTP_STATUS', 'HTML_RESPONSE', 'UNAUTHORIZED'].includes(codeOf(error) ?? ''))
+          return undefined;
         throw error;
       });
       return bytes && statementOf(parsed(bytes));
