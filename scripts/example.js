@@ -1,4 +1,4 @@
-// Hosts the example repository for the README's walk-through.
+// Hosts the example repository for the walk-through in docs/everyday.md.
 import { fileURLToPath } from 'node:url';
 import { hostFolder } from './static-server.js';
 
