@@ -94,7 +94,13 @@ export function parseBunLock(data: unknown, dir: string): Lock {
   const roots = members.flatMap(([path, manifest]) =>
     edgesOf(manifest, path === '' ? [] : [optionalString(manifest.name) ?? ''], OWN_FIELDS),
   );
-  return { file: FILE, dir, entries, roots };
+  // Bun links a workspace in the place of its name, whether or not `packages` lists it.
+  const links = members.flatMap(([path, manifest]): LockEntry[] => {
+    const [name, url] = [optionalString(manifest.name) ?? '', `link:${path}`];
+    const isListed = entries.some((entry) => entry.url === url && entry.aliases?.includes(name));
+    return path === '' || isListed ? [] : [{ name, version: '', aliases: [name], url, key: `"${path}": {` }];
+  });
+  return { file: FILE, dir, entries: [...entries, ...links], roots };
 }
 
 /** In print, an entry from outside a registry has its source where Yarn has a version. */

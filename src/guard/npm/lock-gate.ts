@@ -6,6 +6,7 @@ import { isSameSource, localPath } from '../../base/npm/sources.js';
 import { redact } from '../../base/urls.js';
 import { type Lock, type LockEdge, type LockEntry, unreadableLock } from '../../lockfiles/lock.js';
 import { strongestSri, toSri } from '../../tuf/hashes.js';
+import { isWithdrawal } from '../guard.js';
 import type { SignedArchive } from '../signing.js';
 import { signerOf } from '../verified-file.js';
 import { allowsEdge, plainSpec, specsOf, wrongEdge } from './edges.js';
@@ -243,7 +244,12 @@ class LockCheck {
   ): Promise<void> {
     if (this.#declared(name).some(asks)) return;
     for (const parent of this.#lock.entries.filter(({ edges }) => edges?.has(name))) {
-      const signed = dependenciesOf(await this.#manifestOf(parent));
+      // A withdrawn parent vouches for nothing. Its refusal must not stand in for ours, since an update lets that be.
+      const manifest = await this.#manifestOf(parent).catch((cause) => {
+        if (!isWithdrawal(asTufguardError(cause))) throw cause;
+        return undefined;
+      });
+      const signed = dependenciesOf(manifest);
       if (signed.some((dependency) => dependency.name === name && asks({ spec: dependency.spec, dir: this.#lock.dir })))
         return;
     }
