@@ -1,12 +1,19 @@
 import { existsSync } from 'node:fs';
-import { join, relative, resolve } from 'node:path';
+import { dirname, join, relative, resolve } from 'node:path';
 import { parse } from 'jsonc-parser';
+import { globSync } from 'tinyglobby';
 import { type Dict, dict, isDict, optionalString, stringEntries } from '../base/data.js';
 import { isName, isVersion, splitSpec } from '../base/npm/names.js';
 import { readData } from '../base/text.js';
 import { readAdoptedLocks } from './adopted.js';
 import { type Lock, type LockEdge, type LockEntry, unreadableLock } from './lock.js';
 import { readJsonLock } from './strict-json.js';
+
+export interface DenoLink {
+  readonly name: string;
+  readonly version: string | undefined;
+  readonly spec: string;
+}
 
 /** `name@version`, with any peers after an underscore. */
 function idOf(key: string, file: string): { name: string; version: string } {
@@ -16,7 +23,7 @@ function idOf(key: string, file: string): { name: string; version: string } {
   return { name, version };
 }
 
-export function parseDenoLock(data: unknown, dir: string, file = 'deno.lock'): Lock {
+export function parseDenoLock(data: unknown, dir: string, file = 'deno.lock', links: readonly DenoLink[] = []): Lock {
   const lock = dict(data);
   if (!['2', '3', '4', '5'].includes(lock.version as string)) throw unreadableLock(file, 'its version is not 2 to 5');
   const section = lock.version === '2' ? dict(lock.npm) : lock.version === '3' ? dict(lock.packages) : lock;
@@ -49,7 +56,8 @@ export function parseDenoLock(data: unknown, dir: string, file = 'deno.lock'): L
     link(name, Number(lock.version) >= 4 ? `${name}@${resolved}` : resolved.replace(/^npm:/, ''));
   }
   const edges = Object.values(packages).map(
-    (entry) => new Map([dict(entry).dependencies, dict(entry).optionalDependencies, dict(entry).optionalPeers].flatMap(edgesOf)),
+    (entry) =>
+      new Map([dict(entry).dependencies, dict(entry).optionalDependencies, dict(entry).optionalPeers].flatMap(edgesOf)),
   );
   const entries = Object.entries(packages).map(([key, entry], i): LockEntry => {
     if (!isDict(entry) || (entry.tarball !== undefined && typeof entry.tarball !== 'string'))
@@ -57,11 +65,12 @@ export function parseDenoLock(data: unknown, dir: string, file = 'deno.lock'): L
     if (entry.tarball !== undefined && !/^https?:\/\//.test(entry.tarball))
       throw unreadableLock(file, `"${key}" has an unknown protocol`);
     const id = idOf(key, file);
+    const linked = links.find(({ name, version }) => name === id.name && version === id.version);
     return {
       ...id,
       // Whatever it is installed as, Deno caches it under its real name.
       aliases: [...new Set([...(aliases.get(key) ?? []), id.name])],
-      url: entry.tarball,
+      url: entry.tarball ?? (entry.integrity === undefined ? linked?.spec : undefined),
       integrity: optionalString(entry.integrity),
       edges: edges[i],
       key: `"${key}": {`,
@@ -73,11 +82,25 @@ export function parseDenoLock(data: unknown, dir: string, file = 'deno.lock'): L
 export const readDenoConfig = (dir: string): Dict =>
   dict(readData(join(dir, 'deno.json'), parse) ?? readData(join(dir, 'deno.jsonc'), parse));
 
+/** The local folders that `links` in the configuration puts in the place of a registry's versions. */
+export function readDenoLinks(dir: string): DenoLink[] {
+  const { links, patch } = readDenoConfig(dir);
+  const patterns = [links ?? patch]
+    .flat()
+    .flatMap((path) => (typeof path === 'string' ? `${path.replace(/\/$/, '')}/package.json` : []));
+  return globSync(patterns, { cwd: dir, absolute: true }).flatMap((file) => {
+    const { name, version } = dict(readData(file));
+    return typeof name === 'string' ? { name, version: optionalString(version), spec: `file:${dirname(file)}` } : [];
+  });
+}
+
 /** The lockfile that a configuration file in `dir` names. */
 export function denoLockfile(dir: string, { lock }: Dict = readDenoConfig(dir)): string {
   return resolve(dir, optionalString(lock) ?? optionalString(dict(lock).path) ?? 'deno.lock');
 }
 
 export function readDenoLocks(dir: string, file = denoLockfile(dir)): Lock[] {
-  return existsSync(file) ? [parseDenoLock(readJsonLock(file), dir, relative(dir, file))] : readAdoptedLocks(dir);
+  return existsSync(file)
+    ? [parseDenoLock(readJsonLock(file), dir, relative(dir, file), readDenoLinks(dir))]
+    : readAdoptedLocks(dir);
 }

@@ -7,6 +7,7 @@ import { splitSpec } from '../../base/npm/names.js';
 import { dependenciesOf, type Dependency, DEPENDENCY_FIELDS } from '../../base/npm/packument.js';
 import { localPath } from '../../base/npm/sources.js';
 import { readData } from '../../base/text.js';
+import { readDenoLinks } from '../../lockfiles/deno.js';
 import { parseYaml } from '../../project/yaml.js';
 
 export interface Declaration extends Dependency {
@@ -72,6 +73,7 @@ export function readDeclarations(projectDir: string): Declaration[] {
 
   const declarations: Declaration[] = [root, dict(root.pnpm), dict(root.workspaces), pnpm, yarn]
     .flatMap(substitutesIn)
+    .concat(readDenoLinks(projectDir).map(({ name, spec }): [string, string] => [name, spec]))
     .map(([name, spec]) => ({ name, spec, optional: true, dir: projectDir, kind: 'substitute' }));
   const globs = [
     isDict(root.workspaces) ? root.workspaces.packages : root.workspaces,
