@@ -237,7 +237,9 @@ const CHECKS = {
     ['denied version', "policy.ruling(name, version).action !== 'deny'", 'true', decisions('an index')],
   ],
   'lockfiles/protocols': [['unknown protocol', 'KNOWN.test(protocol)', 'true', of('guard/proxied-lockfiles')('protocol')]],
+  'guard/npm/left-over': [['range in disguise', 'SOURCE.test(spec)', 'true', of('managers/edits.slow')('disguise')]],
   'lockfiles/bun': [
+    ['unlisted workspace', '[...entries, ...links]', 'entries', of('managers/edits.slow')('a workspace that')],
     ['git tag', '!isTagOf(fields[2], url)', 'false', of('guard/proxied-lockfiles')('tag')],
     ['real name', '[...chain.slice(-1), name]', 'chain.slice(-1)', of('guard/proxied-lockfiles')('real name')],
   ],

@@ -2,7 +2,7 @@
 import { tuneForShortRun } from '../base/engine.js';
 import { asTufguardError, TufguardError } from '../base/errors.js';
 import { readIfPresent } from '../base/files.js';
-import { registrySpec } from '../base/npm/names.js';
+import { registrySpec, splitSpec } from '../base/npm/names.js';
 import { notify } from '../base/terminal.js';
 import { isWithdrawal } from '../guard/guard.js';
 import type { FetchGate } from '../guard/npm/fetch-gate.js';
@@ -22,9 +22,10 @@ export interface ProxiedRun extends Launcher {
   readonly majors: readonly number[];
   /**
    * `frozen` installs the lockfile as it is, `install` may change it, and `lock` changes nothing else. `rebuild` runs
-   * scripts in the tree that is there. `run` fetches only if something is missing, so it must work offline.
+   * scripts in the tree that is there. `patch` works on edits in that tree, so the tree gate waits for the next install.
+   * `run` fetches only if something is missing, so it must work offline.
    */
-  readonly kind: 'frozen' | 'install' | 'lock' | 'rebuild' | 'run';
+  readonly kind: 'frozen' | 'install' | 'lock' | 'rebuild' | 'patch' | 'run';
   readonly project: Project;
   /** The folder that the manager installs. */
   readonly dir: string;
@@ -56,9 +57,13 @@ function isWatched({ router }: FetchGate, cache: VerifiedCache, entry: LockEntry
   return url === undefined || isHeld || router.isUsualUrl(name, version, url);
 }
 
+const isElsewhere = (gate: FetchGate, { url }: LockEntry): boolean =>
+  url !== undefined && gate.identify(url) === undefined;
+
 async function withdrawnIn(gate: FetchGate, locks: readonly Lock[]): Promise<LockEntry[]> {
   const verdicts = locks
     .flatMap(({ entries }) => entries)
+    .filter((entry) => !isElsewhere(gate, entry))
     .map((entry) =>
       gate.admit(entry).then(
         () => [],
@@ -93,21 +98,29 @@ async function installBehindProxy(manager: ProxiedRun, install: RegistryInstall)
   }
   gate.warmUp(before.length === 0);
   install.expect(manager.adding);
-  const hasTree = kind !== 'lock';
-  // Hard links share a tree's files with the cache, so what spoiled the one may have spoiled the other.
+  const hasTree = kind !== 'lock' && kind !== 'patch';
   const spoiled = (error: unknown): never => {
     if (FOREIGN_BYTES.test(asTufguardError(error).code)) cache.clear();
     throw error;
   };
-  if (hasTree && (await install.prepare({ ...places, reinstalls: kind !== 'rebuild' }).catch(spoiled))) cache.clear();
+  // Hard links share a package's files with the cache, so what spoiled the one may have spoiled the other.
+  const onBad = (id: string): void => {
+    const [name, version = ''] = splitSpec(id);
+    cache.evict({ name, version });
+  };
+  if (hasTree) await install.prepare({ ...places, reinstalls: kind !== 'rebuild', onBad });
 
   // A withdrawn version may stay locked only while the command replaces it, and must come from nowhere meanwhile.
-  const deferred = await install.lockGate(before, { updating: kind === 'install' || kind === 'lock' });
-  const withdrawn = deferred ? await withdrawnIn(gate, before) : [];
-  for (const entry of withdrawn) cache.evict(entry);
+  const deferred = await install.lockGate(before, {
+    updating: kind === 'install' || kind === 'lock',
+    // The gateway sees to that, but not for git sources and other URLs.
+    neverDefers: (entry) => hasTree && isElsewhere(gate, entry),
+  });
+  for (const entry of deferred ? await withdrawnIn(gate, before) : []) cache.evict(entry);
   cache.evictReplaced(before);
   if (manager.prefersCache || http.settings.offline) await cache.review();
-  const passed = before.flatMap(({ entries }) => entries).filter((entry) => !withdrawn.includes(entry));
+  // Yarn's offline mirror goes by file names, and another entry could claim that of a withdrawn version.
+  const passed = deferred ? [] : before.flatMap(({ entries }) => entries);
 
   const { rehearsal, mend } = manager;
   if (rehearsal && kind === 'install' && hasUnsignedIndexes(gate)) {

@@ -14,6 +14,13 @@ import { count } from '../base/terminal.js';
 import { type Guard, isWithdrawal } from '../guard/guard.js';
 import { type Tree, TreeGate } from '../guard/tree/tree-gate.js';
 
+export interface PrepareOptions {
+  /** False for a command that would not install the tree afresh. Its removal is then a refusal too. */
+  readonly reinstalls?: boolean;
+  /** Is told the `name@version` of each package that did not pass, and of those around it, which may bundle it. */
+  readonly onBad?: (id: string) => void;
+}
+
 export class Install {
   readonly guard: Guard;
   /** The trees that were prepared, each with the call that says that its install is over. */
@@ -51,17 +58,19 @@ export class Install {
     return error;
   }
 
-  /**
-   * Removes a tree that holds anything but signed files and what verified runs made of them, and returns whether it
-   * did. For a command that would not install it afresh, `reinstalls: false` makes that a refusal too.
-   */
-  async prepareTree(tree: Tree, { reinstalls = true } = {}): Promise<boolean> {
+  /** Removes a tree that holds anything but signed files and what verified runs made of them; returns whether it did. */
+  async prepareTree(tree: Tree, { reinstalls = true, onBad }: PrepareOptions = {}): Promise<boolean> {
     const gate = new TreeGate(this.guard, tree);
     memo(this.#prepared, tree.dir, () => gate.record.begin());
     if (this.guard.level === 'audit') return false;
     // Inside another install of the same tree, scripts are at work whose changes are not on record yet.
     const findings = await gate.findings(gate.record.outer === undefined ? 'before' : 'after');
     const bad = findings.filter(({ error }) => error);
+    for (const { path, installed } of onBad ? findings : []) {
+      if (!bad.some((other) => `${other.path}/`.startsWith(`${path}/`))) continue;
+      // An edit may have changed what it calls itself.
+      for (const id of [installed.label, gate.record.get(path)?.id ?? installed.label]) onBad?.(id);
+    }
     for (const { installed } of bad) installed.drop?.();
     const errors = bad.flatMap(({ installed, error }) => (installed.drop ? [] : (error ?? [])));
     if (errors.length === 0) return false;

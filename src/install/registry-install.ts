@@ -6,8 +6,14 @@ import { findLockProblems, type LockOptions } from '../guard/npm/lock-gate.js';
 import { NpmTree, type TreePlaces } from '../guard/npm/tree.js';
 import type { Lock, LockEntry } from '../lockfiles/lock.js';
 import type { Project } from '../project/project.js';
-import { Install } from './install.js';
+import { Install, type PrepareOptions } from './install.js';
 import type { ManagerSettings } from './settings.js';
+
+interface GateOptions extends LockOptions {
+  readonly updating?: boolean;
+  /** Entries whose withdrawal is refused at once, even when updating. */
+  readonly neverDefers?: (entry: LockEntry) => boolean;
+}
 
 /** An install from npm registries. `dir` holds the manifests and the lockfile. */
 export class RegistryInstall extends Install {
@@ -28,22 +34,23 @@ export class RegistryInstall extends Install {
   }
 
   /** Returns whether withdrawn versions were let be; see `enforce`. */
-  async lockGate(read: readonly Lock[], options: LockOptions & { updating?: boolean } = {}): Promise<boolean> {
+  async lockGate(read: readonly Lock[], options: GateOptions = {}): Promise<boolean> {
     // Only a command that may rewrite the lockfile drops what is left over. The new lockfile is judged whole.
     const isKept = (entry: LockEntry, lock: Lock): boolean =>
       !options.updating || !isLeftOver(entry, lock, this.gate.declarations());
     const locks = read.map((lock) => ({ ...lock, entries: lock.entries.filter((entry) => isKept(entry, lock)) }));
     const problems = await Promise.all(locks.map((lock) => findLockProblems(this.gate, lock, options)));
+    const isUrgent = problems.flat().some(({ entry }) => entry && options.neverDefers?.(entry));
     const deferred = this.enforce(
       problems.flat().map(({ error }) => error),
-      options.updating,
+      options.updating && !isUrgent,
     );
     this.#locks.push(...locks.map((lock) => ({ ...lock, entries: lock.entries.filter(options.only ?? (() => true)) })));
     return deferred;
   }
 
   /** See `prepareTree`. It comes before the lock gate, so that a revoked version does not outlast its refusal. */
-  prepare(options: TreePlaces & { reinstalls?: boolean } = {}): Promise<boolean> {
+  prepare(options: TreePlaces & PrepareOptions = {}): Promise<boolean> {
     return this.prepareTree(this.#tree(options), options);
   }
 

@@ -34,6 +34,8 @@ const REMOTE = /^(https?|git(\+\w+)?|ssh|github|gitlab|bitbucket|gist|runtime):|
 const INSTALL_SCRIPTS = ['preinstall', 'install', 'postinstall'];
 const PROJECT_SCRIPTS = /^(pre|post)?(install|prepare|dependencies)$|^prepublish$|^pnpm:devPreinstall$/;
 const LOCKFILES = ['package-lock.json', 'pnpm-lock.yaml', 'yarn.lock', 'bun.lock', 'bun.lockb', 'deno.lock'];
+/** Where `pnpm patch` has the developer edit. Nothing loads a package from there. */
+const PATCHES_AT_WORK = '.pnpm_patches';
 const MANAGER_NOTES = ['.yarn/unplugged', '.yarn/install-state.gz', '.pnp/unplugged'];
 
 const isLocalUrl = (url: string | undefined): boolean => localPath(url ?? '', '.') !== undefined;
@@ -95,10 +97,10 @@ export class NpmTree implements Tree {
     for (const path of [...this.#folders(), ...MANAGER_NOTES.map((name) => join(this.dir, name))]) {
       // A node_modules may be a mounted volume or a link to one, which can be emptied but not removed.
       for (const name of existsSync(`${path}/.`) ? readdirSync(path) : [])
-        rmSync(join(path, name), { recursive: true, force: true });
+        if (name !== PATCHES_AT_WORK) rmSync(join(path, name), { recursive: true, force: true });
       if (lstatSync(path, { throwIfNoEntry: false })?.isSymbolicLink() !== false) continue;
       try {
-        rmSync(path, { recursive: true });
+        if (!existsSync(join(path, PATCHES_AT_WORK))) rmSync(path, { recursive: true });
       } catch (error) {
         if (codeOf(error) !== 'EBUSY') throw error;
       }

@@ -23,6 +23,7 @@ export function bunCommand(all: readonly string[]): BunCommand {
   if (!isInstall && ofPm !== 'trust' && ofPm !== 'fetch') return { at, kind: undefined };
   if (has('-g', '--global')) return { at, kind: 'run' };
   if (ofPm === 'fetch' || has('--lockfile-only', '--dry-run')) return { at, kind: 'lock' };
+  if (command.startsWith('patch')) return { at, kind: 'patch' };
   if (ofPm === 'trust') return { at, kind: 'rebuild' };
   return { at, kind: command === 'ci' || has('--frozen-lockfile') ? 'frozen' : 'install' };
 }
