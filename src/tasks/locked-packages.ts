@@ -18,7 +18,7 @@ function locksIn(file: string): Lock[] {
   if (name === 'pnpm-lock.yaml') return readPnpmLocks(dir);
   if (name === 'yarn.lock') return (/^__metadata:/m.test(readText(file) ?? '') ? readYarnLocks : readClassicLocks)(dir);
   if (name === 'bun.lock' || name === 'bun.lockb') return bunLocks(dir);
-  if (name === 'deno.lock') return readDenoLocks(dir, name);
+  if (name === 'deno.lock') return readDenoLocks(dir, file);
   const hint = 'Give package-lock.json, pnpm-lock.yaml, yarn.lock, bun.lock or deno.lock.';
   throw new TufguardError('USAGE', `${name} is not the name of a lockfile.`, { hint });
 }

@@ -2,6 +2,7 @@ import assert from 'node:assert/strict';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
+import { readData } from '../../dist/base/text.js';
 import { check } from 'tufguard';
 import { TestRepository } from 'tufguard/testing';
 import { normalizeRegistry } from '../../dist/base/urls.js';
@@ -81,7 +82,8 @@ for (const [form, save] of Object.entries(FORMS)) {
     const dir = projectWith(files, save);
     await protect(dir, url, { root: join(dir, 'root.json'), manager: 'pnpm' });
     const tufguard = { repositories: { [url]: { root: pin, covers: ['*'] } } };
-    assert.deepEqual(readFileSync(join(dir, 'package.json')), save(pretty({ z: 'é', name: 'a', tufguard })));
+    const { scripts } = readData(join(dir, 'package.json'));
+    assert.deepEqual(readFileSync(join(dir, 'package.json')), save(pretty({ z: 'é', name: 'a', tufguard, scripts })));
     assert.deepEqual(readFileSync(join(dir, '.npmrc')), save(`; é\nfund=false\nregistry=${url}\n`));
   });
 }
