@@ -45,6 +45,16 @@ for (const id of managerIds('npm10', 'npm12')) {
       assert.match(output, /has scripts, which npm does not write there/);
     });
 
+    test('ci leaves out an entry that nothing depends on', async (t) => {
+      const world = await World.start(t, id);
+      const app = await world.app();
+      succeeded(await app.run(['install', '--package-lock-only']));
+      app.editJson('package.json', (json) => delete json.dependencies.top);
+      app.editJson('package-lock.json', ({ packages }) => delete packages[''].dependencies.top);
+      world.assertInstalled(app, await app.run(['ci']));
+      assert.equal(app.has('node_modules/top'), false);
+    });
+
     test('passive commands see the live registry, and need no metadata', async (t) => {
       const world = await World.start(t, id);
       world.addEvilLeaf('1.0.1', { signed: false });

@@ -21,6 +21,7 @@ import { entriesOf, entryOf } from './tree-entries.js';
 
 /** These pick a package without building a tree. Elsewhere an index that is read outside a build is the live one. */
 const PICKING = new Set(['cache', 'diff', 'exec', 'init', 'outdated', 'pack', 'patch']);
+const FROZEN = new Set(['ci', 'install-ci-test']);
 
 export class NpmGates {
   /** Opened when npm first does something that needs it. A command that never does works offline. */
@@ -108,6 +109,10 @@ export class NpmGates {
     };
 
     around('loadVirtual', async (arborist, options) => {
+      // npm 10's `ci` believes the lockfile about what is needed, and so installs entries that nothing depends on. This
+      // makes it work that out, as `install` does. With legacy-peer-deps, that would drop the peers that are locked.
+      if (FROZEN.has(this.#npm.command ?? '') && !arborist.options.legacyPeerDeps)
+        Reflect.set(arborist, Symbol.for('flagsSuspect'), true);
       const tree = await loadVirtual.call(arborist, options);
       // `rebuild` takes each package's manifest from npm's notes, which the tree gate does not read.
       const isRebuild = this.#npm.command === 'rebuild';
