@@ -237,6 +237,8 @@ const CHECKS = {
     ['denied version', "policy.ruling(name, version).action !== 'deny'", 'true', decisions('an index')],
   ],
   'lockfiles/protocols': [['unknown protocol', 'KNOWN.test(protocol)', 'true', of('guard/proxied-lockfiles')('protocol')]],
+  'managers/npm/gates': [['entry that nothing needs', "Symbol.for('flagsSuspect'), true", "Symbol.for('flagsSuspect'), false", of('managers/npm-wrapper.slow')('ci leaves out')]],
+  'managers/yarn/gates': [['source built while resolving', 'this.#checkSource?.(url)', 'undefined', of('managers/yarn-lockfile.slow')('older format')]],
   'guard/npm/left-over': [['range in disguise', 'SOURCE.test(spec)', 'true', of('managers/edits.slow')('disguise')]],
   'lockfiles/bun': [
     ['unlisted workspace', '[...entries, ...links]', 'entries', of('managers/edits.slow')('a workspace that')],

@@ -1,10 +1,11 @@
 // What a yarn.lock can make Yarn 4 do, and the Yarns that cannot be protected.
 import assert from 'node:assert/strict';
+import { execFileSync } from 'node:child_process';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { managerEnv, MANAGERS, TOOLS } from '../support/managers.js';
-import { succeeded } from '../support/process.js';
+import { succeeded, writeFiles } from '../support/process.js';
 import { tarball } from '../support/tarball.js';
 import { EVIL, managerIds, World } from '../support/world.js';
 
@@ -33,6 +34,41 @@ for (const id of managerIds('yarn4')) {
       world.assertRefused(victim, await victim.tufguard(['check']), 'LOCK_SOURCE');
       world.assertRefused(victim, await victim.run(), 'LOCK_SOURCE');
     }
+  });
+
+  test(`${id}: a lockfile of an older format cannot have a git source built`, async (t) => {
+    const world = await World.start(t, id);
+    const app = await world.app();
+    succeeded(await app.run());
+    const repo = join(app.home, 'leaf.git');
+    writeFiles(repo, {
+      'package.json': { name: LEAF, version: '1.0.0', scripts: { prepack: 'node mark.js' } },
+      'mark.js': `require('fs').writeFileSync(${JSON.stringify(join(world.marks, 'built'))}, '');`,
+      // With this, Yarn packs it by itself and downloads no other manager.
+      'yarn.lock': '__metadata:\n  version: 8\n',
+    });
+    const git = (...args) =>
+      execFileSync('git', ['-c', 'user.name=a', '-c', 'user.email=a@example.test', ...args], { cwd: repo });
+    for (const args of [
+      ['init', '-q'],
+      ['add', '.'],
+      ['commit', '-qm', 'a'],
+    ])
+      git(...args);
+    const source = `git+file://127.0.0.1${repo}#commit=${git('rev-parse', 'HEAD').toString().trim()}`;
+    const env = { YARN_ENABLE_TELEMETRY: '0', YARN_ENABLE_IMMUTABLE_INSTALLS: '0' };
+    const older = (text) => text.replace(/^ {2}version: \d+$/m, '  version: 8').replace(/^ {2}checksum: .*\n/gm, '');
+
+    const victim = app.clone(app.home);
+    victim.edit('yarn.lock', (text) => older(text).replace(`"${LEAF}@npm:1.0.0"\n`, `"${LEAF}@${source}"\n`));
+    const result = await victim.run(['install'], { env });
+    assert.equal(world.scriptRan('built'), false, result.output);
+    world.assertRefused(victim, result, 'LOCK_SOURCE');
+
+    victim.editJson('package.json', (json) => (json.dependencies = { [LEAF]: source }));
+    victim.edit('yarn.lock', (text) => older(text).replace(/^"@acme\/leaf@npm:.*:$/m, `"${LEAF}@${source}":`));
+    succeeded(await victim.run(['install'], { env }));
+    assert.ok(world.scriptRan('built'));
   });
 
   test(`${id}: patches that a project or a signed package asks for install and pass check --deep`, async (t) => {

@@ -49,6 +49,8 @@ export class Session {
   readonly #resolving = new Map<string, boolean>();
   readonly #checkedZips = new Map<string, Promise<boolean>>();
   #shims: string | undefined;
+  /** The lock gate for one source of yarn.lock, while Yarn may fetch it in order to resolve. */
+  #checkSource: ((url: string) => Promise<unknown>) | undefined;
 
   constructor(yarn: Yarn, configuration: Configuration, dir: string) {
     this.#yarn = yarn;
@@ -87,6 +89,10 @@ export class Session {
       const lock = lockOf(writtenResolutions(this.#yarn, project), this.#gate.dir, true);
       const hasClaims = ({ specs = [] }: LockEntry): boolean => specs.length > 0;
       if (lock.entries.some(hasClaims)) await this.#install.lockGate([lock], { only: hasClaims, updating: true });
+      // An older format, which anyone can claim, makes Yarn read each entry's manifest again. That builds a git source.
+      if (!project.lockfileNeedsRefresh) return;
+      const adding = requestsOf(this.#yarn, project);
+      this.#checkSource = (url) => this.#install.lockGate([lock], { only: (entry) => entry.url === url, adding });
     });
   }
 
@@ -119,6 +125,7 @@ export class Session {
   /** The lock gate, on what Yarn resolved and before it fetches. */
   checkResolutions(project: Project): Promise<unknown> {
     const yarn = this.#yarn;
+    this.#checkSource = undefined;
     return this.#guarded(() =>
       this.#install.lockGate([lockOf(finalResolutions(yarn, project), this.#gate.dir)], {
         adding: requestsOf(yarn, project),
@@ -138,7 +145,9 @@ export class Session {
     call: (options: FetchOptions) => Promise<Fetched>,
   ): Promise<Fetched> {
     const { core } = this.#yarn;
-    const { name, version } = sourceOf(core.structUtils.stringifyLocator(locator));
+    const { name, version, url } = sourceOf(core.structUtils.stringifyLocator(locator));
+    if (version === undefined && url !== undefined && !url.startsWith('file:'))
+      await this.#guarded(() => this.#checkSource?.(url));
     if (
       version === undefined ||
       options.mockedPackages?.has(locator.locatorHash) ||

@@ -34,6 +34,7 @@ export interface Project {
     cwd: string;
     manifest: Record<'dependencies' | 'devDependencies', ReadonlyMap<string, Descriptor>>;
   }[];
+  readonly lockfileNeedsRefresh: boolean;
   readonly originalPackages: ReadonlyMap<string, Package>;
   readonly storedPackages: ReadonlyMap<string, Package>;
   readonly storedDescriptors: ReadonlyMap<string, Descriptor>;
