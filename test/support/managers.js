@@ -52,6 +52,7 @@ export const MANAGERS = {
     frozen: ['install', '--frozen-lockfile'],
     files: { '.yarnrc': 'disable-self-update-check true\n' },
   },
+  // Without inline builds, Yarn can start a script before its log file is open, and then fails on a busy machine.
   yarn4: {
     name: 'yarn',
     programs: { yarn: join(TOOLS, 'yarn4/bin/yarn.js') },
@@ -59,7 +60,7 @@ export const MANAGERS = {
     frozen: ['install', '--immutable'],
     files: {
       '.yarnrc.yml':
-        'nodeLinker: node-modules\nenableTelemetry: false\nenableScripts: true\nnpmMinimalAgeGate: 0\nhttpRetry: 0\nunsafeHttpWhitelist:\n  - 127.0.0.1\n  - localhost\n',
+        'nodeLinker: node-modules\nenableTelemetry: false\nenableScripts: true\nenableInlineBuilds: true\nnpmMinimalAgeGate: 0\nhttpRetry: 0\nunsafeHttpWhitelist:\n  - 127.0.0.1\n  - localhost\n',
     },
   },
   bun: {

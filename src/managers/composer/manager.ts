@@ -108,6 +108,7 @@ export const composer: Manager = {
       ],
       repository: (url) => context().router.repository(url),
       async check({ deep }) {
+        guard.afresh = true;
         const data = readData(files.lockFile, JSON.parse, 'LOCKFILE_INVALID');
         if (data === undefined) {
           const hint = 'Run "composer update" and commit composer.lock.';
