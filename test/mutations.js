@@ -212,7 +212,10 @@ const CHECKS = {
     ['edited index', 'await this.#gate.checkIndexEntry(entry, target);', '', edges('edited index')],
   ],
   'guard/npm/lock-patches': [['declared patch', 'if (await isAskedFor(patch)) continue;', 'continue;', fields('Yarn')]],
-  'lockfiles/pnpm': [['unknown field', 'fields && odd !== undefined', 'false', fields('pnpm')]],
+  'lockfiles/pnpm': [
+    ['unknown field', 'fields && odd !== undefined', 'false', fields('pnpm')],
+    ['version behind a stale specifier', "if (isVersion(target)) known.add('');", '', of('managers/pnpm-layouts.slow')('does not hide')],
+  ],
   'lockfiles/yarn': [
     ['unknown protocol', '!LOCAL.includes(protocol)', 'false', fields('Yarn')],
     ['parent without an entry', 'stranger !== undefined', 'false', fields('Yarn')],

@@ -134,6 +134,8 @@ export function parsePnpmLock(data: unknown, dir: string, options: PnpmLockOptio
       if (isLive) known.add(user);
       aliases.set(key, (aliases.get(key) ?? new Set<string>()).add(name));
       const [real, target = ''] = splitSpec(key);
+      // pnpm 12 reuses the entry of a version for any range that it fits, whatever specifier the lockfile has.
+      if (isVersion(target)) known.add('');
       // A named registry that is also the name's own leaves no mark in the key.
       const { version, prefix = Object.keys(named).find((other) => specifier?.startsWith(`${other}:`)) } =
         qualified(target);

@@ -1,5 +1,6 @@
 // The places where pnpm keeps lockfiles and looks for its hook, and the tools that work on them.
 import assert from 'node:assert/strict';
+import { createHash } from 'node:crypto';
 import { join } from 'node:path';
 import { describe, test } from 'node:test';
 import { MANAGERS } from '../support/managers.js';
@@ -180,6 +181,24 @@ for (const id of managerIds('pnpm11', 'pnpm12')) {
     const url = `${world.registry.url}top/-/top-1.0.0.tgz`;
     app.edit('pnpm-lock.yaml', (text) => text.replace(/(top@1.0.0:\s+resolution: \{[^}]+)/, `$1, tarball: ${url}`));
     world.assertInstalled(app, await app.run(app.manager.frozen));
+  });
+
+  test(`${id}: a specifier that no manifest has does not hide the source of a version`, async (t) => {
+    const world = await World.start(t, id);
+    const app = await world.app({ dependencies: { [LEAF]: '^1.0.0' } });
+    addSettings(app, 'trustLockfile: true\n');
+    succeeded(await app.run(['install', '--lockfile-only']));
+    const url = `${world.registry.url}evil.tgz`;
+    app.edit('pnpm-lock.yaml', (text) => text.replace('specifier: ^1.0.0', `specifier: ${url}`));
+    const victim = app.clone();
+    const install = ['install', '--no-frozen-lockfile'];
+    world.assertInstalled(app, await app.run(install));
+
+    const bytes = world.evilArchive();
+    world.registry.host.route('evil.tgz', (_, response) => response.end(bytes));
+    const digest = `sha512-${createHash('sha512').update(bytes).digest('base64')}`;
+    victim.edit('pnpm-lock.yaml', withDigest(`${digest}, tarball: ${url}`));
+    world.assertRefused(victim, await victim.run(install), 'LOCK_SOURCE');
   });
 
   test(`${id}: a named registry`, async (t) => {
