@@ -110,7 +110,8 @@ export class TreeGate {
   async findings(moment: Moment, since = 0): Promise<Finding[]> {
     const judge = async (installed: InstalledPackage): Promise<Finding> => {
       const path = relative(this.tree.dir, installed.path).replaceAll('\\', '/');
-      const outcome = await this.#judge(installed, path, moment, since).catch((cause) => {
+      const outcome = await this.#judge(installed, path, moment, since).catch((cause): Outcome => {
+        if (this.#guard.level === 'audit') return { error: asTufguardError(cause) };
         throw asTufguardError(cause).about(installed.label);
       });
       return { ...outcome, installed, path, error: outcome.error?.about(installed.label) };
