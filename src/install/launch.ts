@@ -91,7 +91,10 @@ export async function launch(
     const [command, ...before] = manager.program;
     const code = await run(command, [...before, ...args], { ...process.env, ...env }, stop.signal);
     if (code === 0) succeeded?.();
-    return stop.signal.aborted ? 1 : code;
+    if (!stop.signal.aborted) return code;
+    // It was ended in mid-download, and would later trip over the half-made folders in its cache.
+    cache.clear();
+    return 1;
   } finally {
     proxy.close();
     rmSync(folder, { recursive: true, force: true });

@@ -59,13 +59,13 @@ for (const id of managerIds('pnpm10', 'pnpm11', 'pnpm12')) {
       assert.equal(lastLine(locked), 'tufguard: 1 package passed the lock gate');
       // A local dependency that is replaced by hand is still in the lockfile.
       app.editJson('package.json', (json) => (json.dependencies.top = '1.0.0'));
-      world.assertInstalled(app, await app.run(['setup']));
+      world.assertInstalled(app, await app.run(['run', 'setup']));
 
       world.registry.host.requests.length = 0;
       for (const args of [
         ['--aggregate-output', 'hello', 'add'],
         ['--stream', 'run', 'hello', 'install'],
-        ['--workspace-concurrency', '1', 'exec', 'echo', 'hello', 'i'],
+        ['--loglevel', 'warn', 'exec', 'echo', 'hello', 'i'],
       ])
         assert.match(succeeded(await app.run(args)).stdout, /^hello \w+$/m);
       assert.deepEqual(world.registry.host.requests, []);

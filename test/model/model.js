@@ -216,6 +216,8 @@ class Model {
   }
 
   startOver() {
+    // An update may have raised the manifest's range to a version that has been revoked since.
+    this.publish();
     this.deleteTree();
     this.deleteLockfile();
   }

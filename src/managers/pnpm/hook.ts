@@ -5,6 +5,7 @@ import type { LockEntry } from '../../lockfiles/lock.js';
 import { argumentsOf } from './command.js';
 import { changesFor, startOf } from './configuration.js';
 import { askGateway, askGatewaySync, serveErrand, startGateway, startGatewaySync } from './gateway-client.js';
+import { STUB_FILE } from './loaders.js';
 import { catchConfiguration, isOlderPnpm } from './older.js';
 import { type Answer, PNPM_PID, type Question, type Start, type Started } from './protocol.js';
 import { recordGateway, recordRegistries } from './recorded-routes.js';
@@ -76,6 +77,8 @@ function adopt(config: Dict, cooked: Dict, start: Start, started: Started): Dict
 }
 
 function startFor(config: Dict): Start | undefined {
+  // pnpm 10 hands its settings to scripts, where this path would mislead a pnpm that runs in another folder.
+  if (dict(config.rawConfig).pnpmfile === STUB_FILE) Reflect.deleteProperty(dict(config.rawConfig), 'pnpmfile');
   // The hook can be loaded twice: as the project's pnpmfile, and as the wrapper's global one.
   if (typeof gateway === 'string' || dict(config.extraEnv)[PNPM_PID] === String(pnpmPid)) return undefined;
   const start = startOf(config, (native ? argumentsOf(pnpmPid) : process.argv.slice(2)) ?? ['install'], pnpmPid);
