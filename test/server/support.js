@@ -123,9 +123,15 @@ export function follower(root, token) {
   };
 }
 
+/** A check that throws is tried again too, since what it reads may change under it. */
 export async function until(check) {
-  for (const deadline = Date.now() + 60_000; !(await check()); await sleep(100)) {
-    assert.ok(Date.now() < deadline, `${check} never came true`);
+  let failure = '';
+  const holds = () =>
+    Promise.resolve()
+      .then(check)
+      .catch((error) => void (failure = error.stack));
+  for (const deadline = Date.now() + 60_000; !(await holds()); await sleep(100)) {
+    assert.ok(Date.now() < deadline, `${check} never came true\n${failure}`);
   }
 }
 
