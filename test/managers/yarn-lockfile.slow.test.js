@@ -65,6 +65,20 @@ for (const id of managerIds('yarn4')) {
     assert.equal(world.scriptRan('built'), false, result.output);
     world.assertRefused(victim, result, 'LOCK_SOURCE');
 
+    const renamed = app.clone(app.home);
+    renamed.edit('yarn.lock', (text) => older(text).replace(`"${LEAF}@npm:1.0.0"\n`, `"other@${source}"\n`));
+    world.assertRefused(renamed, await renamed.run(['install'], { env }), 'LOCK_SOURCE', /other/);
+    assert.equal(world.scriptRan('built'), false);
+
+    const classic = (resolved) =>
+      `# yarn lockfile v1\n\n"${LEAF}@^1.0.0":\n  version "1.0.0"\n  resolved "${resolved}"\n`;
+    const migrating = app.clone(app.home);
+    migrating.write({ 'yarn.lock': classic(`${world.registry.url}leaf.git#${'0'.repeat(40)}`) });
+    world.assertRefused(migrating, await migrating.run(['install'], { env }), 'LOCK_SOURCE');
+    assert.ok(!world.registry.host.requests.some(({ path }) => path.includes('leaf.git')));
+    migrating.write({ 'yarn.lock': classic(`${world.registry.url}${LEAF}/-/leaf-1.0.0.tgz#${'0'.repeat(40)}`) });
+    world.assertInstalled(migrating, await migrating.run(['install'], { env }));
+
     victim.editJson('package.json', (json) => (json.dependencies = { [LEAF]: source }));
     victim.edit('yarn.lock', (text) => older(text).replace(/^"@acme\/leaf@npm:.*:$/m, `"${LEAF}@${source}":`));
     succeeded(await victim.run(['install'], { env }));

@@ -1,16 +1,18 @@
 /** Both gates inside one Yarn 4 process. */
 import { rmSync } from 'node:fs';
-import { delimiter, sep } from 'node:path';
+import { delimiter, join, sep } from 'node:path';
 import { type Dict, memo } from '../../base/data.js';
 import { asTufguardError, TufguardError } from '../../base/errors.js';
 import { plainUrl } from '../../base/npm/names.js';
 import { notify, printError } from '../../base/terminal.js';
+import { readText } from '../../base/text.js';
 import type { FetchGate, PackageId } from '../../guard/npm/fetch-gate.js';
 import { needHookPoint, needVersion } from '../../install/programs.js';
 import { RegistryInstall } from '../../install/registry-install.js';
 import { pathWithShims } from '../../install/script-shims.js';
 import { settingsBelow } from '../../install/settings.js';
 import type { LockEntry } from '../../lockfiles/lock.js';
+import { readClassicLocks } from '../../lockfiles/yarn-classic.js';
 import { lockOf, sourceOf } from '../../lockfiles/yarn.js';
 import { requireProject } from '../../project/project.js';
 import { digestOf, strongestSri } from '../../tuf/hashes.js';
@@ -89,11 +91,23 @@ export class Session {
       const lock = lockOf(writtenResolutions(this.#yarn, project), this.#gate.dir, true);
       const hasClaims = ({ specs = [] }: LockEntry): boolean => specs.length > 0;
       if (lock.entries.some(hasClaims)) await this.#install.lockGate([lock], { only: hasClaims, updating: true });
+      await this.#checkClassicSources(project);
       // An older format, which anyone can claim, makes Yarn read each entry's manifest again. That builds a git source.
       if (!project.lockfileNeedsRefresh) return;
       const adding = requestsOf(this.#yarn, project);
-      this.#checkSource = (url) => this.#install.lockGate([lock], { only: (entry) => entry.url === url, adding });
+      // An entry can call itself anything, so it is also judged under the names that lead to it.
+      const asked = lockOf(finalResolutions(this.#yarn, project, project.originalPackages), this.#gate.dir);
+      this.#checkSource = (url) =>
+        this.#install.lockGate([lock, asked], { only: (entry) => entry.url === url, adding });
     });
+  }
+
+  /** Yarn takes over a lockfile of Yarn 1, and builds its git sources as it does so. Registry archives meet the gates later. */
+  async #checkClassicSources({ originalPackages }: Project): Promise<void> {
+    const { dir } = this.#gate;
+    if (originalPackages.size > 0 || !/resolved|\\/.test(readText(join(dir, 'yarn.lock')) ?? '')) return;
+    const only = ({ url }: LockEntry): boolean => url !== undefined && !/^https?:[^#]*\.tgz$/.test(url);
+    await this.#install.lockGate(readClassicLocks(dir), { only, updating: true });
   }
 
   /** Runs one of Yarn's resolvers so that it skips Yarn's metadata cache and gets its index from the fetch gate. */

@@ -17,8 +17,8 @@ export function writtenResolutions(yarn: Yarn, project: Project): Resolution[] {
   return [...project.originalPackages.values()].map((found) => resolutionOf(yarn, found));
 }
 
-/** What Yarn is about to fetch. */
-export function finalResolutions(yarn: Yarn, project: Project): Resolution[] {
+/** What Yarn is about to fetch; or, of `packages`, those that a request leads to. */
+export function finalResolutions(yarn: Yarn, project: Project, packages = project.storedPackages): Resolution[] {
   const requests = new Map<string, string[]>();
   for (const [hash, locatorHash] of project.storedResolutions) {
     const descriptor = project.storedDescriptors.get(hash);
@@ -26,7 +26,7 @@ export function finalResolutions(yarn: Yarn, project: Project): Resolution[] {
       memo(requests, locatorHash, () => []).push(yarn.core.structUtils.stringifyDescriptor(descriptor));
   }
   return [...requests].flatMap(([hash, descriptors]) => {
-    const found = project.storedPackages.get(hash);
+    const found = packages.get(hash);
     return found ? resolutionOf(yarn, found, descriptors) : [];
   });
 }
