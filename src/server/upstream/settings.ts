@@ -1,6 +1,6 @@
 import { resolve } from 'node:path';
 import * as v from 'valibot';
-import { type Dict, isDict } from '../../base/data.js';
+import { isDict } from '../../base/data.js';
 import { DURATION, parseDuration } from '../../base/duration.js';
 
 const MiB = 1024 * 1024;
