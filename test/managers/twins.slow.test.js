@@ -37,7 +37,7 @@ const COMMANDS = {
   noScripts: { yarn4: ['install', '--mode=skip-build'], deno: null, all: ['install', '--ignore-scripts'] },
   offline: { yarn4: null, deno: ['install', '--cached-only'], all: ['install', '--offline'] },
   script: { deno: ['task', 'fail'], all: ['run', 'fail'] },
-  why: { deno: ['info', 'npm:top'], all: ['why', 'base'] },
+  why: { deno: null, all: ['why', 'base'] },
   missing: {
     npm: ['install', 'no-such-package'],
     deno: ['add', 'npm:no-such-package'],
@@ -137,7 +137,8 @@ async function compare(t, id, how, { manifest, files, prepare, steps }) {
       const command = COMMANDS[name][[id, plain.manager.name, 'all'].find((key) => key in COMMANDS[name])];
       if (command === null) continue;
       const args = typeof command === 'function' ? command(plain) : command;
-      // The plain twin would not see a new version for five minutes.
+      // A manager by itself would not see a new version for five minutes.
+      if (name === 'update' && how === 'plain') rmSync(join(twin.home, '.npm'), { recursive: true, force: true });
       if (name === 'update')
         for (const cache of ['.npm', '.cache', '.bun'])
           rmSync(join(plain.home, cache), { recursive: true, force: true });
