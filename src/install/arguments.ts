@@ -17,30 +17,6 @@ export function withoutFlags(args: readonly string[], ...flags: string[]): strin
 
 export const words = (text: string): ReadonlySet<string> => new Set(text.trim().split(/\s+/));
 
-export interface Grammar {
-  readonly installing: ReadonlySet<string>;
-  readonly flagsWithValue: ReadonlySet<string>;
-  readonly flagsAlone: ReadonlySet<string>;
-  /** Commands that are followed by another command. */
-  readonly prefixes?: ReadonlySet<string>;
-}
-
-/**
- * The command among a manager's arguments, if it is one that installs; '' if there is no command.
- * After a flag that may or may not take a value, any installing word counts.
- */
-export function installingCommand(args: readonly string[], grammar: Grammar): string | undefined {
-  for (let i = 0; i < args.length; i++) {
-    const arg = args[i] ?? '';
-    if (grammar.flagsWithValue.has(arg)) i++;
-    else if (grammar.flagsAlone.has(arg) || /^-.*=/.test(arg)) continue;
-    else if (arg.startsWith('-') || grammar.prefixes?.has(arg))
-      return args.slice(i).find((word) => grammar.installing.has(word));
-    else return grammar.installing.has(arg) ? arg : undefined;
-  }
-  return '';
-}
-
 /** What follows the command, less the flags. A flag's value may be among it, which costs a wasted prefetch at most. */
 export function operandsOf(args: readonly string[], command: string): string[] {
   return args.slice(args.indexOf(command) + 1).filter((arg) => !arg.startsWith('-'));

@@ -69,6 +69,7 @@ export function withVersions(index: Packument, versions: Dict<Manifest>): Packum
   return { ...index, versions, 'dist-tags': tags };
 }
 
+export const INSTALL_SCRIPTS = ['preinstall', 'install', 'postinstall'];
 export const DEPENDENCY_FIELDS = ['dependencies', 'optionalDependencies', 'peerDependencies'] as const;
 
 export interface Dependency {

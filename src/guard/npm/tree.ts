@@ -6,7 +6,7 @@ import { type Dict, dict, memo, optionalString, own, stringEntries } from '../..
 import { codeOf } from '../../base/errors.js';
 import { readIfPresent } from '../../base/files.js';
 import { isName, isVersion, registrySpec, splitSpec } from '../../base/npm/names.js';
-import { hasBundle } from '../../base/npm/packument.js';
+import { hasBundle, INSTALL_SCRIPTS } from '../../base/npm/packument.js';
 import { localPath } from '../../base/npm/sources.js';
 import type { Lock, LockEntry } from '../../lockfiles/lock.js';
 import { strongestSri } from '../../tuf/hashes.js';
@@ -31,7 +31,6 @@ export interface TreePlaces {
 type Ask = () => Promise<Origin | undefined>;
 
 const REMOTE = /^(https?|git(\+\w+)?|ssh|github|gitlab|bitbucket|gist|runtime):|^git@|^[\w.-]+\/[\w.-]+(#|$)/;
-const INSTALL_SCRIPTS = ['preinstall', 'install', 'postinstall'];
 const PROJECT_SCRIPTS = /^(pre|post)?(install|prepare|dependencies)$|^prepublish$|^pnpm:devPreinstall$/;
 const LOCKFILES = ['package-lock.json', 'pnpm-lock.yaml', 'yarn.lock', 'bun.lock', 'bun.lockb', 'deno.lock'];
 /** Where `pnpm patch` has the developer edit. Nothing loads a package from there. */

@@ -6,7 +6,7 @@ import { type Dict, dict, memo, optionalString, own, stringEntries } from '../..
 import { asTufguardError, codeOf, TufguardError } from '../../../base/errors.js';
 import { LIMITS } from '../../../base/limits.js';
 import { archiveTarget } from '../../../base/npm/names.js';
-import type { Manifest, Packument } from '../../../base/npm/packument.js';
+import { INSTALL_SCRIPTS, type Manifest, type Packument } from '../../../base/npm/packument.js';
 import { digestOf } from '../../../tuf/hashes.js';
 import type { Guard } from '../../guard.js';
 import type { Repository } from '../../repository.js';
@@ -38,7 +38,6 @@ export interface SignatureRoute {
   readonly isUsualUrl: (id: PackageId, url: string) => boolean;
 }
 
-const INSTALL_SCRIPTS = ['preinstall', 'install', 'postinstall'];
 const keyLists = new WeakMap<Repository, Promise<NpmKey[]>>();
 
 function statementOf(manifest: unknown, time?: unknown): Statement {

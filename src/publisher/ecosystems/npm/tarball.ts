@@ -6,6 +6,7 @@ import { type Dict, dict, isDict } from '../../../base/data.js';
 import { messageOf, TufguardError } from '../../../base/errors.js';
 import { LIMITS } from '../../../base/limits.js';
 import { ANY_REGISTRY, archiveTarget, isName, isVersion } from '../../../base/npm/names.js';
+import { INSTALL_SCRIPTS } from '../../../base/npm/packument.js';
 import { decodeAsManagers } from '../../../base/text.js';
 import { toSri } from '../../../tuf/hashes.js';
 import type { ReleaseChange } from '../../asked/changes.js';
@@ -13,7 +14,6 @@ import { type Blob, blobOf, type Chunks, chunksOf, type Content } from '../../as
 import { normalized } from './normalize.js';
 
 const MANIFEST_BYTES = 8 * 1024 * 1024;
-const INSTALL_SCRIPTS = ['preinstall', 'install', 'postinstall'];
 
 /** The manifest, and the paths of the files below the tarball's top folder. Reads to the end, to find any damage. */
 export async function unpack(archive: Chunks): Promise<{ json: Buffer | undefined; files: string[] }> {
