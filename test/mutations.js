@@ -218,6 +218,7 @@ const CHECKS = {
   ],
   'lockfiles/yarn': [
     ['unknown protocol', '!LOCAL.includes(protocol)', 'false', fields('Yarn')],
+    ['command outside its package', 'outside !== undefined', 'false', fields('Yarn')],
     ['parent without an entry', 'stranger !== undefined', 'false', fields('Yarn')],
   ],
   'guard/npm/signatures/keys': [
@@ -241,7 +242,7 @@ const CHECKS = {
   ],
   'lockfiles/protocols': [['unknown protocol', 'KNOWN.test(protocol)', 'true', of('guard/proxied-lockfiles')('protocol')]],
   'managers/npm/gates': [['entry that nothing needs', "Symbol.for('flagsSuspect'), true", "Symbol.for('flagsSuspect'), false", of('managers/npm-wrapper.slow')('ci leaves out')]],
-  'managers/yarn/gates': [['source built while resolving', 'this.#checkSource?.(url)', 'undefined', of('managers/yarn-lockfile.slow')('older format')]],
+  'managers/yarn/gates': [['source built while resolving', 'if (this.#unjudged)', 'if (false)', of('managers/yarn-lockfile.slow')('git source built')]],
   'guard/npm/left-over': [['range in disguise', 'SOURCE.test(spec)', 'true', of('managers/edits.slow')('disguise')]],
   'lockfiles/bun': [
     ['unlisted workspace', '[...entries, ...links]', 'entries', of('managers/edits.slow')('a workspace that')],

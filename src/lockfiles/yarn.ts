@@ -1,5 +1,6 @@
 import { join, posix } from 'node:path';
 import { dict, isDict, optionalString, stringEntries } from '../base/data.js';
+import { jsrName, withoutJsr } from '../base/npm/jsr.js';
 import { isVersion, registrySpec, splitSpec } from '../base/npm/names.js';
 import { patchPaths } from '../base/npm/patch-spec.js';
 import { readData } from '../base/text.js';
@@ -15,6 +16,8 @@ export interface Resolution {
   /** The `name@range` requests that it answers. */
   readonly descriptors: readonly string[];
   readonly dependencies: readonly (readonly [name: string, range: string])[];
+  /** The files that its `bin` names. */
+  readonly commands: readonly string[];
 }
 
 function decode(text: string): string {
@@ -26,6 +29,9 @@ function decode(text: string): string {
 }
 
 const REMOTE = /^(https?|git|ssh|git\+\w+|github):|^git@/;
+/** Yarn lets a scope hold an `@`, and would then split a locator elsewhere than we do. */
+const IDENT = /^(@[^@/]+\/)?[^@/]+$/;
+const OUTSIDE = /^(\/|\w:|\.\.(\/|$))/;
 const LOCAL = ['file', 'link', 'portal', 'exec'];
 
 interface Source extends Pick<LockEntry, 'name' | 'url'> {
@@ -49,7 +55,7 @@ function partsOf(locator: string): Parts {
   const [name, wrapped] = splitSpec(locator);
   const [reference = '', query, extra] = wrapped?.replace(/^virtual:[^#]*#/, '').split('::') ?? [];
   const params = new URLSearchParams(query);
-  if (wrapped === undefined || extra !== undefined || new Set(params.keys()).size !== params.size)
+  if (wrapped === undefined || !IDENT.test(name) || extra !== undefined || new Set(params.keys()).size !== params.size)
     throw unreadableLock(FILE, `"${locator}" is not a locator`);
   const [, protocol = '', source = '', selector] = /^(\w+):([^#]*)(?:#(.*))?$/s.exec(reference) ?? [];
   return { name, protocol, source, selector, reference, params };
@@ -75,10 +81,12 @@ export function sourceOf(locator: string, depth = 0): Source {
   const { name, protocol, source, selector, reference, params } = partsOf(locator);
   const plain = { name, patches: [], parents: [] };
   if (protocol === 'workspace' && selector === undefined) return { ...plain, url: `link:${source}` };
-  if (protocol === 'npm') {
+  if (protocol === 'npm' || protocol === 'jsr') {
     if (!isVersion(decode(source)) || selector !== undefined)
       throw unreadableLock(FILE, `"${locator}" names no version`);
-    return { ...plain, version: decode(source), url: params.get('__archiveUrl') ?? undefined };
+    const url = params.get('__archiveUrl') ?? undefined;
+    if (url !== undefined && !/^https?:/.test(url)) throw unreadableLock(FILE, `"${locator}" names no archive's URL`);
+    return { ...plain, name: protocol === 'jsr' ? jsrName(name) : name, version: decode(source), url };
   }
   if (REMOTE.test(reference)) return { ...plain, url: reference };
 
@@ -122,10 +130,16 @@ export function lockOf(resolutions: readonly Resolution[], dir: string, asWritte
     const stranger = parents.find((parent) => !isWorkspace(parent) && !locators.has(parent));
     if (stranger !== undefined)
       throw unreadableLock(FILE, `"${name}" is taken out of "${stranger}", which has no entry`);
-    // Yarn reads a local package's dependencies from the disk.
-    const claims = asWritten && !/^(file|link|exec):/.test(url ?? '') ? resolution.dependencies : [];
+    // Yarn reads a local package's manifest from the disk.
+    const isLocal = /^(file|link|exec):/.test(url ?? '');
+    // It puts a package's commands on the PATH of scripts, so this could make `node` run any file.
+    const outside = isLocal
+      ? undefined
+      : resolution.commands.find((path) => OUTSIDE.test(posix.normalize(path.replaceAll('\\', '/'))));
+    if (outside !== undefined) throw unreadableLock(FILE, `"${name}" has the command "${outside}" outside itself`);
+    const claims = asWritten && !isLocal ? resolution.dependencies : [];
     const specs = claims.flatMap(([dependency, spec]) =>
-      registrySpec(dependency, spec) ? [] : [{ name: dependency, spec }],
+      registrySpec(dependency, withoutJsr(dependency, spec)) ? [] : [{ name: dependency, spec }],
     );
     const aliases = [...new Set(descriptors.map((descriptor) => splitSpec(descriptor)[0]))];
     // Yarn adds node-gyp to packages whose scripts mention it.
@@ -144,9 +158,9 @@ export function parseYarnLock(data: unknown, dir: string): Lock {
   const { __metadata, ...packages } = dict(data);
   if (!isDict(__metadata)) throw unreadableLock(FILE, 'it has no __metadata');
   const resolutions = Object.entries(packages).map(([key, entry]): Resolution => {
-    const { resolution, version, dependencies } = dict(entry);
+    const { resolution, version, dependencies, optionalDependencies, bin } = dict(entry);
     if (typeof resolution !== 'string') throw unreadableLock(FILE, `"${key}" has no resolution`);
-    const ranges = Object.entries(dict(dependencies)).map(
+    const ranges = Object.entries({ ...dict(dependencies), ...dict(optionalDependencies) }).map(
       ([name, range]) => [name, typeof range === 'number' ? String(range) : range] as const,
     );
     return {
@@ -154,6 +168,7 @@ export function parseYarnLock(data: unknown, dir: string): Lock {
       version: optionalString(version) ?? '',
       descriptors: key.split(/ *, */),
       dependencies: stringEntries(Object.fromEntries(ranges)),
+      commands: typeof bin === 'string' ? [bin] : stringEntries(bin).map(([, path]) => path),
     };
   });
   return lockOf(resolutions, dir, true);

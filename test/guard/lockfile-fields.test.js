@@ -38,7 +38,9 @@ test("Yarn's lockfile: a patch or a path counts only as a manifest asks for it",
   const world = await World.start(t, 'yarn4');
   const patched = `patch:${LEAF}@npm%3A1.0.0#`;
   const app = await world.app({ dependencies: { [LEAF]: `${patched}~/own.patch`, top: 'file:./top' } });
-  const entry = (resolution) => ({ 'yarn.lock': { __metadata: {}, [resolution]: { version: '1.0.0', resolution } } });
+  const entry = (resolution, fields) => ({
+    'yarn.lock': { __metadata: {}, [resolution]: { version: '1.0.0', resolution, ...fields } },
+  });
   const inApp = '::locator=app%40workspace%3A.';
   for (const [resolution, expected] of [
     [`${LEAF}@${patched}~/own.patch`, []],
@@ -50,6 +52,15 @@ test("Yarn's lockfile: a patch or a path counts only as a manifest asks for it",
     [`top@file:./top#./other${inApp}`, ['LOCK_SOURCE']],
     [`${LEAF}@${patched}~/own.patch::locator=x%40https%3A//127.0.0.1/x.git`, ['LOCKFILE_INVALID']],
     [`${LEAF}@ftp://127.0.0.1/leaf.tgz`, ['LOCKFILE_INVALID']],
+    ['top@npm:1.0.0::__archiveUrl=file%3A./top', ['LOCKFILE_INVALID']],
+    ['@a@file:x::y=/b@git+ssh://127.0.0.1/b.git', ['LOCKFILE_INVALID']],
   ])
     assert.deepEqual(await codesFor(app, entry(resolution)), expected, resolution);
+  for (const [fields, expected] of [
+    [{ bin: { top: './lib/../index.js' } }, []],
+    [{ bin: { node: 'lib/../../../../notes.txt' } }, ['LOCKFILE_INVALID']],
+    [{ bin: { node: '/notes.txt' } }, ['LOCKFILE_INVALID']],
+    [{ optionalDependencies: { other: 'https://127.0.0.1/other.git' } }, ['LOCK_SOURCE']],
+  ])
+    assert.deepEqual(await codesFor(app, entry('top@npm:1.0.0', fields)), expected, JSON.stringify(fields));
 });

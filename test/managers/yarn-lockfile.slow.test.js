@@ -36,9 +36,10 @@ for (const id of managerIds('yarn4')) {
     }
   });
 
-  test(`${id}: a lockfile of an older format cannot have a git source built`, async (t) => {
+  test(`${id}: a lockfile cannot have a git source built, but a project or a signed package can`, async (t) => {
     const world = await World.start(t, id);
-    const app = await world.app();
+    const app = await world.app({ resolutions: { 'other/unused': '1.0.0' } });
+    app.edit('.yarnrc.yml', (text) => `${text}approvedGitRepositories: ['**']\n`);
     succeeded(await app.run());
     const repo = join(app.home, 'leaf.git');
     writeFiles(repo, {
@@ -55,7 +56,8 @@ for (const id of managerIds('yarn4')) {
       ['commit', '-qm', 'a'],
     ])
       git(...args);
-    const source = `git+file://127.0.0.1${repo}#commit=${git('rev-parse', 'HEAD').toString().trim()}`;
+    const commit = git('rev-parse', 'HEAD').toString().trim();
+    const source = `git+file://127.0.0.1${repo}#commit=${commit}`;
     const env = { YARN_ENABLE_TELEMETRY: '0', YARN_ENABLE_IMMUTABLE_INSTALLS: '0' };
     const older = (text) => text.replace(/^ {2}version: \d+$/m, '  version: 8').replace(/^ {2}checksum: .*\n/gm, '');
 
@@ -70,12 +72,21 @@ for (const id of managerIds('yarn4')) {
     world.assertRefused(renamed, await renamed.run(['install'], { env }), 'LOCK_SOURCE', /other/);
     assert.equal(world.scriptRan('built'), false);
 
+    // An override for another parent says nothing of this claim.
+    const claiming = app.clone(app.home);
+    claiming.edit('yarn.lock', (text) =>
+      text.replace(/(top@npm:1.0.0"\s+dependencies:)/, `$1\n    unused: "${source}"`),
+    );
+    world.assertRefused(claiming, await claiming.run(['install'], { env }), 'LOCK_SOURCE', /unused/);
+    assert.equal(world.scriptRan('built'), false);
+
     const classic = (resolved) =>
       `# yarn lockfile v1\n\n"${LEAF}@^1.0.0":\n  version "1.0.0"\n  resolved "${resolved}"\n`;
     const migrating = app.clone(app.home);
-    migrating.write({ 'yarn.lock': classic(`${world.registry.url}leaf.git#${'0'.repeat(40)}`) });
+    writeFiles(app.home, { '.gitconfig': `[url "${repo}"]\n  insteadOf = git://127.0.0.1/leaf.git\n` });
+    migrating.write({ 'yarn.lock': classic(`git://127.0.0.1/leaf.git#${commit}`) });
     world.assertRefused(migrating, await migrating.run(['install'], { env }), 'LOCK_SOURCE');
-    assert.ok(!world.registry.host.requests.some(({ path }) => path.includes('leaf.git')));
+    assert.equal(world.scriptRan('built'), false);
     migrating.write({ 'yarn.lock': classic(`${world.registry.url}${LEAF}/-/leaf-1.0.0.tgz#${'0'.repeat(40)}`) });
     world.assertInstalled(migrating, await migrating.run(['install'], { env }));
 
@@ -83,6 +94,15 @@ for (const id of managerIds('yarn4')) {
     victim.edit('yarn.lock', (text) => older(text).replace(/^"@acme\/leaf@npm:.*:$/m, `"${LEAF}@${source}":`));
     succeeded(await victim.run(['install'], { env }));
     assert.ok(world.scriptRan('built'));
+
+    world.registry.add({ name: 'asker', version: '1.0.0', dependencies: { [LEAF]: source } });
+    world.registry.add({ name: '@jsr/std__path', version: '1.0.0' });
+    victim.editJson('package.json', (json) => (json.dependencies = { asker: '1.0.0', '@std/path': 'jsr:^1.0.0' }));
+    victim.edit('.yarnrc.yml', (text) => `${text}npmScopes:\n  jsr:\n    npmRegistryServer: ${world.registry.url}\n`);
+    victim.write({ 'yarn.lock': '' });
+    assert.match(succeeded(await victim.run(['install'], { env })).output, /2 packages verified/);
+    assert.equal(victim.installed('@std/path'), 'honest @jsr/std__path@1.0.0');
+    succeeded(await victim.tufguard(['check', '--deep', '--installed']));
   });
 
   test(`${id}: patches that a project or a signed package asks for install and pass check --deep`, async (t) => {

@@ -3,6 +3,7 @@ import { dirname, join, resolve } from 'node:path';
 import { parse as parseJsonc } from 'jsonc-parser';
 import { globSync } from 'tinyglobby';
 import { type Dict, dict, isDict, optionalString, stringEntries } from '../../base/data.js';
+import { withoutJsr } from '../../base/npm/jsr.js';
 import { splitSpec } from '../../base/npm/names.js';
 import { dependenciesOf, type Dependency, DEPENDENCY_FIELDS } from '../../base/npm/packument.js';
 import { localPath } from '../../base/npm/sources.js';
@@ -100,6 +101,8 @@ export function readDeclarations(projectDir: string): Declaration[] {
       ...runtimesIn(manifest),
     ]) {
       declarations.push({ ...dependency, dir, kind: 'dependency' });
+      const spec = withoutJsr(dependency.name, dependency.spec);
+      if (spec !== dependency.spec) declarations.push({ ...dependency, spec, optional: true, dir, kind: 'substitute' });
       const path = localPath(dependency.spec, dir);
       if (path !== undefined && statSync(path, { throwIfNoEntry: false })?.isDirectory()) dirs.add(path);
     }

@@ -1,18 +1,16 @@
 /** Both gates inside one Yarn 4 process. */
 import { rmSync } from 'node:fs';
-import { delimiter, join, sep } from 'node:path';
+import { delimiter, sep } from 'node:path';
 import { type Dict, memo } from '../../base/data.js';
 import { asTufguardError, TufguardError } from '../../base/errors.js';
 import { plainUrl } from '../../base/npm/names.js';
 import { notify, printError } from '../../base/terminal.js';
-import { readText } from '../../base/text.js';
 import type { FetchGate, PackageId } from '../../guard/npm/fetch-gate.js';
 import { needHookPoint, needVersion } from '../../install/programs.js';
 import { RegistryInstall } from '../../install/registry-install.js';
 import { pathWithShims } from '../../install/script-shims.js';
 import { settingsBelow } from '../../install/settings.js';
 import type { LockEntry } from '../../lockfiles/lock.js';
-import { readClassicLocks } from '../../lockfiles/yarn-classic.js';
 import { lockOf, sourceOf } from '../../lockfiles/yarn.js';
 import { requireProject } from '../../project/project.js';
 import { digestOf, strongestSri } from '../../tuf/hashes.js';
@@ -25,12 +23,14 @@ import type {
   Ident,
   InstallOptions,
   Locator,
+  Package,
   Project,
   Yarn,
   Zip,
 } from './internals.js';
 import { finalResolutions, requestsOf, writtenResolutions } from './resolutions.js';
 import { SETTINGS, yarnSettings } from './settings.js';
+import { Resolving } from './sources.js';
 
 const UNNAMED = 0;
 const CHECKSUM_MISMATCH = 18;
@@ -51,8 +51,8 @@ export class Session {
   readonly #resolving = new Map<string, boolean>();
   readonly #checkedZips = new Map<string, Promise<boolean>>();
   #shims: string | undefined;
-  /** The lock gate for one source of yarn.lock, while Yarn may fetch it in order to resolve. */
-  #checkSource: ((url: string) => Promise<unknown>) | undefined;
+  /** Set from Yarn's first step in resolving until the lock gate has seen the result. */
+  #unjudged: Resolving | undefined;
 
   constructor(yarn: Yarn, configuration: Configuration, dir: string) {
     this.#yarn = yarn;
@@ -91,23 +91,12 @@ export class Session {
       const lock = lockOf(writtenResolutions(this.#yarn, project), this.#gate.dir, true);
       const hasClaims = ({ specs = [] }: LockEntry): boolean => specs.length > 0;
       if (lock.entries.some(hasClaims)) await this.#install.lockGate([lock], { only: hasClaims, updating: true });
-      await this.#checkClassicSources(project);
-      // An older format, which anyone can claim, makes Yarn read each entry's manifest again. That builds a git source.
-      if (!project.lockfileNeedsRefresh) return;
-      const adding = requestsOf(this.#yarn, project);
-      // An entry can call itself anything, so it is also judged under the names that lead to it.
-      const asked = lockOf(finalResolutions(this.#yarn, project, project.originalPackages), this.#gate.dir);
-      this.#checkSource = (url) =>
-        this.#install.lockGate([lock, asked], { only: (entry) => entry.url === url, adding });
     });
   }
 
-  /** Yarn takes over a lockfile of Yarn 1, and builds its git sources as it does so. Registry archives meet the gates later. */
-  async #checkClassicSources({ originalPackages }: Project): Promise<void> {
-    const { dir } = this.#gate;
-    if (originalPackages.size > 0 || !/resolved|\\/.test(readText(join(dir, 'yarn.lock')) ?? '')) return;
-    const only = ({ url }: LockEntry): boolean => url !== undefined && !/^https?:[^#]*\.tgz$/.test(url);
-    await this.#install.lockGate(readClassicLocks(dir), { only, updating: true });
+  /** Yarn is about to resolve this package's dependencies, and may fetch to do so. */
+  resolved(project: Project, found: Package): void {
+    (this.#unjudged ??= new Resolving(this.#yarn, this.#gate, project)).note(found);
   }
 
   /** Runs one of Yarn's resolvers so that it skips Yarn's metadata cache and gets its index from the fetch gate. */
@@ -139,7 +128,7 @@ export class Session {
   /** The lock gate, on what Yarn resolved and before it fetches. */
   checkResolutions(project: Project): Promise<unknown> {
     const yarn = this.#yarn;
-    this.#checkSource = undefined;
+    this.#unjudged = undefined;
     return this.#guarded(() =>
       this.#install.lockGate([lockOf(finalResolutions(yarn, project), this.#gate.dir)], {
         adding: requestsOf(yarn, project),
@@ -159,9 +148,10 @@ export class Session {
     call: (options: FetchOptions) => Promise<Fetched>,
   ): Promise<Fetched> {
     const { core } = this.#yarn;
-    const { name, version, url } = sourceOf(core.structUtils.stringifyLocator(locator));
-    if (version === undefined && url !== undefined && !url.startsWith('file:'))
-      await this.#guarded(() => this.#checkSource?.(url));
+    const { name, version } = await this.#guarded(async () => {
+      if (this.#unjudged) this.#install.enforce(await this.#unjudged.problemsOf(locator));
+      return sourceOf(core.structUtils.stringifyLocator(locator));
+    });
     if (
       version === undefined ||
       options.mockedPackages?.has(locator.locatorHash) ||
@@ -190,8 +180,9 @@ export class Session {
       return zip;
     };
     const isVerified = async ([files, , computed]: Fetched): Promise<boolean> => {
-      const isFresh =
-        computed !== null && !options.skipIntegrityCheck && cache.configuration.get('checksumBehavior') !== 'ignore';
+      // Under any other behaviour, Yarn may hand back the lockfile's checksum in place of the zip's.
+      const behavior = String(cache.configuration.get('checksumBehavior'));
+      const isFresh = computed !== null && !options.skipIntegrityCheck && ['throw', 'update'].includes(behavior);
       const actual = isFresh ? computed.replace(/^.*\//, '') : await core.hashUtils.checksumFile(files.getRealPath());
       if (guard.cache.read(receipt)?.toString() === actual) return true;
       const expected = converted ? actual : await this.#digestOf(await loader());

@@ -53,6 +53,17 @@ function setTraps(yarn: Yarn, fromYarn: (name: string) => unknown, holder: Holde
   // Another Yarn lacks the rest. It runs scripts as ever, and its session refuses every install.
   if (parseInt(core.YarnVersion ?? '') !== 4) return;
 
+  trap(
+    core.Project.prototype,
+    'preparePackage',
+    (original) =>
+      async function (this: Project, found, options) {
+        const prepared = await original.call(this, found, options);
+        // Without fetch options, as for `yarn run`, Yarn only reads the lockfile.
+        if (options.resolveOptions.fetchOptions) (await session(this.configuration)).resolved(this, prepared);
+        return prepared;
+      },
+  );
   const resolvers = fromYarn('@yarnpkg/plugin-npm') as Resolvers;
   for (const [resolver, method] of [
     ['NpmSemverResolver', 'getCandidates'],

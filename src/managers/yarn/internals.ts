@@ -15,6 +15,7 @@ export interface Locator extends Ident {
 }
 export interface Package extends Locator {
   readonly version: string | null;
+  readonly bin: ReadonlyMap<string, string>;
   readonly dependencies: ReadonlyMap<string, Descriptor>;
 }
 
@@ -43,6 +44,7 @@ export interface Project {
   readonly storedBuildState: Map<string, string>;
   readonly linkersCustomData: Map<string, unknown>;
   install: (this: Project, options: InstallOptions) => Promise<void>;
+  preparePackage: (this: Project, found: Package, options: { resolveOptions: Dict }) => Promise<Package>;
   fetchEverything: (this: Project, options: unknown) => Promise<void>;
 }
 

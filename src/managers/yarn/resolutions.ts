@@ -1,5 +1,6 @@
 /** A running Yarn's project, in the terms of the lockfile reader. */
 import { memo } from '../../base/data.js';
+import { withoutJsr } from '../../base/npm/jsr.js';
 import type { Resolution } from '../../lockfiles/yarn.js';
 import type { Package, Project, Yarn } from './internals.js';
 
@@ -9,7 +10,8 @@ function resolutionOf({ core }: Yarn, found: Package, descriptors?: readonly str
   const dependencies = [...found.dependencies.values()].map(
     (wanted) => [stringifyIdent(wanted), wanted.range] as const,
   );
-  return { locator, version: found.version ?? '', descriptors: descriptors ?? [locator], dependencies };
+  const commands = [...found.bin.values()];
+  return { locator, version: found.version ?? '', descriptors: descriptors ?? [locator], dependencies, commands };
 }
 
 /** The entries of yarn.lock as Yarn read them. */
@@ -17,8 +19,8 @@ export function writtenResolutions(yarn: Yarn, project: Project): Resolution[] {
   return [...project.originalPackages.values()].map((found) => resolutionOf(yarn, found));
 }
 
-/** What Yarn is about to fetch; or, of `packages`, those that a request leads to. */
-export function finalResolutions(yarn: Yarn, project: Project, packages = project.storedPackages): Resolution[] {
+/** What Yarn is about to fetch. */
+export function finalResolutions(yarn: Yarn, project: Project): Resolution[] {
   const requests = new Map<string, string[]>();
   for (const [hash, locatorHash] of project.storedResolutions) {
     const descriptor = project.storedDescriptors.get(hash);
@@ -26,7 +28,7 @@ export function finalResolutions(yarn: Yarn, project: Project, packages = projec
       memo(requests, locatorHash, () => []).push(yarn.core.structUtils.stringifyDescriptor(descriptor));
   }
   return [...requests].flatMap(([hash, descriptors]) => {
-    const found = packages.get(hash);
+    const found = project.storedPackages.get(hash);
     return found ? resolutionOf(yarn, found, descriptors) : [];
   });
 }
@@ -34,10 +36,9 @@ export function finalResolutions(yarn: Yarn, project: Project, packages = projec
 /** What the workspaces ask for. `yarn add` and `yarn patch-commit` may write the manifests only after the install. */
 export function requestsOf(yarn: Yarn, project: Project): { name: string; spec: string; dir: string }[] {
   return project.workspaces.flatMap(({ cwd, manifest }) =>
-    [...manifest.dependencies.values(), ...manifest.devDependencies.values()].map((descriptor) => ({
-      name: yarn.core.structUtils.stringifyIdent(descriptor),
-      spec: descriptor.range,
-      dir: yarn.nativePath(cwd),
-    })),
+    [...manifest.dependencies.values(), ...manifest.devDependencies.values()].map((descriptor) => {
+      const name = yarn.core.structUtils.stringifyIdent(descriptor);
+      return { name, spec: withoutJsr(name, descriptor.range), dir: yarn.nativePath(cwd) };
+    }),
   );
 }
