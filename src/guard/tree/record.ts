@@ -38,6 +38,11 @@ export class TreeRecord {
     return own(this.#packages, path);
   }
 
+  /** Whether scripts made these very changes to this archive, at any path. Yarn copies a built package to a new one. */
+  hasSeen({ origin, changes }: Seen): boolean {
+    return Object.values(this.#packages).some((seen) => seen.origin === origin && seen.changes === changes);
+  }
+
   /** Marks an install as under way, until it ends or the returned function is called. */
   begin(): () => void {
     if (this.outer !== undefined) return () => undefined;

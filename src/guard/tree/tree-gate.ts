@@ -185,7 +185,8 @@ export class TreeGate {
 
     const intact = changes.every(({ kind }) => kind === 'added');
     const seen = { origin, id, stamp: disk.stamp, changes: fileDigest(JSON.stringify(changes)), intact };
-    if (known?.changes === seen.changes) return { id, seen, changes };
+    if (known?.changes === seen.changes || (moment === 'after' && this.record.hasSeen(seen)))
+      return { id, seen, changes };
     // Where the scripts are known to have left the signed files alone, a later change to one is not theirs.
     const isLater = ({ kind }: Difference): boolean => moment === 'check' && known?.intact === true && kind !== 'added';
     const unexcused = changes.filter(
