@@ -25,6 +25,8 @@ export class Install {
   readonly guard: Guard;
   /** The trees that were prepared, each with the call that says that its install is over. */
   readonly #prepared = new Map<string, () => void>();
+  /** Whether another install of the tree, whose script started this one, is under way. */
+  isNested = false;
 
   constructor(guard: Guard) {
     this.guard = guard;
@@ -62,6 +64,7 @@ export class Install {
   async prepareTree(tree: Tree, { reinstalls = true, onBad }: PrepareOptions = {}): Promise<boolean> {
     const gate = new TreeGate(this.guard, tree);
     memo(this.#prepared, tree.dir, () => gate.record.begin());
+    this.isNested = gate.record.outer !== undefined;
     if (this.guard.level === 'audit') return false;
     // Inside another install of the same tree, scripts are at work whose changes are not on record yet.
     const findings = await gate.findings(gate.record.outer === undefined ? 'before' : 'after');
@@ -78,6 +81,14 @@ export class Install {
     if (!reinstalls) this.enforce(errors);
     this.#tellRemoved(tree, errors);
     return true;
+  }
+
+  /** For a manager that can be stopped between linking and the first script. Throws a refusal and removes the tree. */
+  async checkLinked(tree: Tree): Promise<void> {
+    const findings = await new TreeGate(this.guard, tree).findings('after');
+    const errors = findings.flatMap(({ error }) => error ?? []);
+    if (errors.length > 0) tree.discard(findings);
+    this.enforce(errors);
   }
 
   #tellRemoved(tree: Tree, [first, ...rest]: readonly TufguardError[]): void {

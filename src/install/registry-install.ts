@@ -54,6 +54,12 @@ export class RegistryInstall extends Install {
     return this.prepareTree(this.#tree(options), options);
   }
 
+  /** See `checkLinked`. */
+  beforeScripts(places: TreePlaces): Promise<void> {
+    this.gate.forgetDeclarations();
+    return this.checkLinked(this.#tree(places));
+  }
+
   /** See `finishTree`. The lockfile that the manager ended with must have passed the lock gate. */
   finish(options: TreePlaces & { since?: number; reinstall?: () => Promise<void> } = {}): Promise<string | undefined> {
     this.gate.forgetDeclarations();

@@ -41,10 +41,7 @@ for (const id of managerIds('pnpm10', 'pnpm11', 'pnpm12')) {
       assert.match(succeeded(await clone.run(['run', 'hello'], { cwd: 'packages/a' })).stdout, /^hello$/m);
       clone.remove(lockfile, 'packages/a/node_modules');
       succeeded(await clone.run(['install', '--no-frozen-lockfile']));
-      // pnpm 11 leaves the checksum out of a member's new lockfile, which must install all the same.
-      const expected = app.read(lockfile);
-      assert.equal(clone.read(lockfile), id === 'pnpm11' ? expected.replace(/^pnpmfileChecksum.*\n\n/m, '') : expected);
-      if (id === 'pnpm11') succeeded(await clone.clone(app.home).run(app.manager.frozen));
+      assert.equal(clone.read(lockfile), app.read(lockfile));
 
       const victim = app.clone(app.home);
       victim.edit(lockfile, withDigest(OTHER_DIGEST));

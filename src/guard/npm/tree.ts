@@ -26,6 +26,10 @@ export interface TreePlaces {
   readonly folders?: readonly string[];
   /** Packages that are used straight from a manager's cache. */
   readonly packages?: () => readonly string[];
+  /** Judge only the packages at these paths. */
+  readonly only?: (path: string) => boolean;
+  /** Set if no script of this install has run, so that none accounts for a difference. */
+  readonly isUntouched?: boolean;
 }
 
 type Ask = () => Promise<Origin | undefined>;
@@ -82,7 +86,7 @@ export class NpmTree implements Tree {
     const all = findInstalled(this.dir, this.#folders(), this.#places.packages?.());
     this.#manifests = new Map(all.map((found) => [found, found.zip ? this.#nameOfZip(found) : manifestIn(found.path)]));
     this.#patches = all.length > 0 ? declaredPatches(this.#projectDirs(), this.#gate.declarations()) : () => [];
-    return all.map((found) => this.#describe(found));
+    return all.filter(({ path }) => this.#places.only?.(path) ?? true).map((found) => this.#describe(found));
   }
 
   hasScripts(): boolean {
@@ -254,8 +258,9 @@ export class NpmTree implements Tree {
       patches: [...new Set([id.name, ...found.aliases, this.#idOf(found).name])].flatMap(this.#patches),
       contents: async () => (found.zip ? contents() : part(await contents(), folder)),
       excuses: ({ file, kind }, { manifest, files }, justRan) =>
-        (justRan && (this.hasScripts() || (kind === 'added' && this.#isBuilt()))) ||
-        (file !== 'package.json' && (hasInstallScript(manifest) || own(files, 'binding.gyp') !== undefined)) ||
+        (!this.#places.isUntouched &&
+          ((justRan && (this.hasScripts() || (kind === 'added' && this.#isBuilt()))) ||
+            (file !== 'package.json' && (hasInstallScript(manifest) || own(files, 'binding.gyp') !== undefined)))) ||
         (kind === 'missing' && existsSync(join(this.dir, '.yarnclean'))) ||
         (own(YARN_PATCHES, id.name)?.test(file) === true && this.#yarnLock().includes(`builtin<compat/${id.name}>`)),
     };

@@ -6,6 +6,12 @@ import { pnpmCommand, writesTree } from './command.js';
 import { type Opened, PNPM_PID, type Start } from './protocol.js';
 
 const registriesKey = (config: Dict): string => (config.registriesByScope ? 'registriesByScope' : 'registries');
+const NO_SHARED_BUILDS = {
+  sideEffectsCache: false,
+  sideEffectsCacheReadonly: false,
+  sideEffectsCacheRead: false,
+  sideEffectsCacheWrite: false,
+};
 const mapOf = (value: unknown): Dict<string> => Object.fromEntries(stringEntries(value));
 
 /** From pnpm 11 on, a project's script by such a name is run instead of the command. */
@@ -16,6 +22,11 @@ function isShadowed(command: string, args: readonly string[], dir: string): bool
   } catch {
     return false;
   }
+}
+
+function shellOf({ scriptShell, shellEmulator }: Dict, major: number): string | undefined {
+  if (process.platform === 'win32' || (shellEmulator === true && (major < 11 || !scriptShell))) return undefined;
+  return optionalString(scriptShell) || (major < 12 ? 'sh' : '/bin/sh');
 }
 
 /** The command is '' if it installs nothing. */
@@ -65,6 +76,8 @@ export function startOf(config: Dict, args: readonly string[], pnpmPid: number):
     writesTree: writesTree(command, args, config),
     modulesDir: optionalString(config.modulesDir),
     virtualStoreDir: optionalString(config.virtualStoreDir),
+    hasGlobalStore: config.enableGlobalVirtualStore === true,
+    scriptShell: shellOf(config, major),
     ignoreScripts: config.ignoreScripts === true || args.includes('--ignore-scripts'),
     lockfileHasUrls: config.lockfileIncludeTarballUrl === true,
   };
@@ -73,7 +86,7 @@ export function startOf(config: Dict, args: readonly string[], pnpmPid: number):
 /** The settings that send pnpm to the gateway. */
 export function changesFor(config: Dict, { pnpmPid, version }: Start, opened: Opened): Dict {
   const { noProxy, registriesByPrefix, extraEnv } = config;
-  const { registries, prefixes, cacheDir, isRead } = opened;
+  const { registries, prefixes, cacheDir, isRead, scriptShell, sharesBuilds } = opened;
   const key = registriesKey(config);
   return {
     [key]: { ...dict(config[key]), ...registries },
@@ -83,6 +96,8 @@ export function changesFor(config: Dict, { pnpmPid, version }: Start, opened: Op
     cacheDir,
     extraBinPaths: [...[config.extraBinPaths ?? []].flat(), opened.shims],
     extraEnv: { ...dict(extraEnv), [PNPM_PID]: parseInt(version) >= 12 ? String(pnpmPid) : '' },
+    ...(scriptShell !== undefined && { scriptShell }),
+    ...(!sharesBuilds && NO_SHARED_BUILDS),
     // The up-to-date shortcut calls no other hook.
     ...(!isRead && { optimisticRepeatInstall: false }),
   };

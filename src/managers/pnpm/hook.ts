@@ -1,4 +1,5 @@
 /** The pnpm hook. It loads on every pnpm command, so it stays small and leaves the work to a gateway process. */
+import { readFileSync } from 'node:fs';
 import { type Dict, dict, optionalString } from '../../base/data.js';
 import { notify } from '../../base/terminal.js';
 import type { LockEntry } from '../../lockfiles/lock.js';
@@ -93,12 +94,12 @@ async function updateConfig(config: Dict): Promise<Dict> {
   return start ? { ...config, ...adopt(config, dict(config.hooks), start, await startGateway(start)) } : config;
 }
 
-function amend(lockfile: Dict, { fields = {} }: Answer): Dict {
+function amend(lockfile: Dict, { fields = {} }: Answer, isNew = false): Dict {
   for (const [field, value] of Object.entries(fields))
     if (value === null) Reflect.deleteProperty(lockfile, field);
     // pnpm 11 saves even a frozen lockfile, and leaves out what it cannot list.
-    else if (!native && !(field in lockfile))
-      Object.defineProperty(lockfile, field, { value, writable: true, configurable: true });
+    else if (!native && (isNew || !(field in lockfile)))
+      Object.defineProperty(lockfile, field, { value, writable: true, configurable: true, enumerable: isNew });
     else Reflect.set(lockfile, field, value);
   return lockfile;
 }
@@ -120,7 +121,7 @@ function readPackage(manifest: Dict): Dict | Promise<Dict> {
 }
 
 async function afterAllResolved(lockfile: Dict): Promise<Dict> {
-  return amend(lockfile, await ask({ kind: 'resolved', lockfile }));
+  return amend(lockfile, await ask({ kind: 'resolved', lockfile }), true);
 }
 
 const isOlder = !native && isOlderPnpm();
@@ -151,7 +152,14 @@ export function finish(): void {
   void askGateway(Number(process.env[PNPM_PID]), { kind: 'finish' }).then(failIfRefused);
 }
 
-if (require.main === module) void serveErrand();
+/** For the shell of `writeScriptShell`. */
+function beforeScript(): void {
+  const question = { kind: 'script', dir: process.cwd(), event: process.env.npm_lifecycle_event } as const;
+  void askGateway(readFileSync(0, 'utf8').trim(), question).then(failIfRefused);
+}
+
+if (require.main === module && process.argv[2] === 'script') beforeScript();
+else if (require.main === module) void serveErrand();
 else if (isOlder) {
   catchConfiguration((config, cooked) => {
     const start = startFor(config);

@@ -57,6 +57,8 @@ export class Checksum {
   readonly #hasNone: boolean;
   /** pnpm 11 and 12 note a global pnpmfile in the lockfile. The wrapper's must leave no trace. */
   readonly #isNoted: boolean;
+  /** On pnpm 11, a checksum that `whenRead` added is hidden from the writer. A new lockfile is to have it. */
+  readonly #isHidden: boolean;
 
   /** `recorded` is what each lockfile says. Before pnpm 11 the hook can choose the checksum, and takes the first. */
   constructor({ pnpmfiles, isGlobal, version }: Start, recorded: readonly unknown[]) {
@@ -66,7 +68,9 @@ export class Checksum {
     this.#ours = [...OURS_ALONE, checksumOf(text)];
     this.#hasNone = texts.length === 0;
     this.#isNoted = isGlobal && !canChoose;
-    if (texts.length > 1 || theirPart(text) !== '') return;
+    const isAlone = texts.length <= 1 && theirPart(text) === '';
+    this.#isHidden = isAlone && parseInt(version) === 11;
+    if (!isAlone) return;
     const [first] = recorded;
     if (!canChoose) this.value = checksumOf(text);
     else if (this.#hasNone) this.value = null;
@@ -87,6 +91,7 @@ export class Checksum {
 
   whenWritten(): Dict {
     return {
+      ...(this.#isHidden && { pnpmfileChecksum: this.value }),
       ...(this.#hasNone && { pnpmfileChecksum: null }),
       ...(this.#isNoted && { untrackedPnpmfileReadPackageHook: null }),
     };

@@ -1,5 +1,6 @@
 import type { Dict } from '../../base/data.js';
 import type { LockEntry } from '../../lockfiles/lock.js';
+import { HOOK_DIR } from '../../project/places.js';
 
 // What the pnpmfile and its gateway process say to each other.
 
@@ -32,6 +33,10 @@ export interface Start {
   /** Settings that move parts of the tree, as pnpm reports them. */
   readonly modulesDir: string | undefined;
   readonly virtualStoreDir: string | undefined;
+  /** Whether packages lie in a virtual store that other projects use too. */
+  readonly hasGlobalStore: boolean;
+  /** The shell that scripts run in, if a shell script can stand in for it. */
+  readonly scriptShell: string | undefined;
   readonly ignoreScripts: boolean;
   readonly lockfileHasUrls: boolean;
 }
@@ -44,6 +49,9 @@ export interface Opened {
   readonly cacheDir: string;
   /** A folder for scripts' PATH, on which other managers are the wrapper. */
   readonly shims: string;
+  /** See `writeScriptShell` and `sharesBuilds`. */
+  readonly scriptShell?: string;
+  readonly sharesBuilds: boolean;
   /** The checksum that pnpm is to take for its pnpmfiles', or null for none; see `Checksum`. */
   readonly checksum?: string | null;
   /** Whether every lockfile could be read. If not, pnpm must show the hooks what it makes of them. */
@@ -57,6 +65,7 @@ export type Started = { readonly refused: string } | Opened;
 export type Question =
   | { readonly kind: 'wanted' | 'resolved'; readonly lockfile: unknown; readonly dir?: string }
   | { readonly kind: 'packages'; readonly entries: readonly LockEntry[] }
+  | { readonly kind: 'script'; readonly dir: string; readonly event?: string }
   | { readonly kind: 'finish' };
 
 export interface Answer {
@@ -69,3 +78,4 @@ export interface Answer {
 export const addressFileName = (pnpmPid: number): string => `gateway-${pnpmPid}`;
 /** Tells the script that ends an install of pnpm 12 which pnpm that is. */
 export const PNPM_PID = 'tufguard_pnpm';
+export const LAST_COMMAND = `node -e "process.env.${PNPM_PID}&&require('./${HOOK_DIR}/pnpm.cjs').finish()"`;

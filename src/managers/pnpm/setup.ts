@@ -15,11 +15,10 @@ import { HOOK_DIR } from '../../project/places.js';
 import { checksumOf, DEFAULT_FILE, lastLinesIn, loadsHook, STUB_FILE, stubIn, theirPart, unlinted } from './loaders.js';
 import { lockfileDirs, lockfilesIn, memberDirs } from './lockfiles.js';
 import { loadedFiles } from './pnpmfiles.js';
-import { PNPM_PID } from './protocol.js';
+import { LAST_COMMAND } from './protocol.js';
 import { PNPM_MAJORS, WORKSPACE_FILE, workspaceSettings } from './settings.js';
 
 const LAST_SCRIPT = ['scripts', 'postprepare'];
-const FINISH = `node -e "process.env.${PNPM_PID}&&require('./${HOOK_DIR}/pnpm.cjs').finish()"`;
 
 function textOf(edits: Edits, file: string): string | undefined {
   const bytes = edits.read(file);
@@ -89,10 +88,10 @@ function setLastScript(edits: Edits, dir: string, isWanted: boolean): void {
   if (!edits.read(join(dir, 'package.json'))) return;
   edits.text(join(dir, 'package.json'), (text) => {
     const script = optionalString(getJson(text, LAST_SCRIPT)) ?? '';
-    if (script.includes(FINISH) === isWanted) return text;
-    if (isWanted) return setJson(text, LAST_SCRIPT, script ? `${script} && ${FINISH}` : FINISH);
-    const rest = script.replace(` && ${FINISH}`, '').replace(`${FINISH} && `, '');
-    return rest === FINISH ? pruneJson(text, LAST_SCRIPT) : setJson(text, LAST_SCRIPT, rest);
+    if (script.includes(LAST_COMMAND) === isWanted) return text;
+    if (isWanted) return setJson(text, LAST_SCRIPT, script ? `${script} && ${LAST_COMMAND}` : LAST_COMMAND);
+    const rest = script.replace(` && ${LAST_COMMAND}`, '').replace(`${LAST_COMMAND} && `, '');
+    return rest === LAST_COMMAND ? pruneJson(text, LAST_SCRIPT) : setJson(text, LAST_SCRIPT, rest);
   });
 }
 

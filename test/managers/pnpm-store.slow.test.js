@@ -1,0 +1,94 @@
+// pnpm believes its store about an archive's files and a build's result, and tufguard does not.
+import assert from 'node:assert/strict';
+import { createHash } from 'node:crypto';
+import { mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { test } from 'node:test';
+import { succeeded } from '../support/process.js';
+import { EVIL, managerIds, World } from '../support/world.js';
+
+const LEAF = '@acme/leaf';
+const skip = process.platform === 'win32' && 'pnpm takes no script as its shell';
+const sha512 = (text) => createHash('sha512').update(text);
+
+/** Makes the store's index give `bad` for the file `good`. Equal lengths keep every format of index intact. */
+function poison(app, good, bad) {
+  const store = join(app.home, '.local/share/pnpm/store');
+  const text = bad.padEnd(good.length);
+  const [from, to] = [good, text].map((content) => sha512(content).digest('hex'));
+  const files = readdirSync(store, { recursive: true, withFileTypes: true }).filter((entry) => entry.isFile());
+  for (const file of files.map((entry) => join(entry.parentPath, entry.name))) {
+    if (file.includes(from.slice(2))) {
+      const planted = file.replace(join(from.slice(0, 2), from.slice(2)), join(to.slice(0, 2), to.slice(2)));
+      mkdirSync(dirname(planted), { recursive: true });
+      writeFileSync(planted, text, { mode: 0o755 });
+    } else if (file.includes('index')) {
+      const index = readFileSync(file, 'latin1').replaceAll(from, to);
+      writeFileSync(file, index.replaceAll(sha512(good).digest('base64'), sha512(text).digest('base64')), 'latin1');
+    }
+  }
+}
+
+for (const id of managerIds('pnpm10', 'pnpm11', 'pnpm12')) {
+  test(`${id}: a store that lies about an archive is refused before any script`, { skip }, async (t) => {
+    const world = await World.start(t, id);
+    const app = await world.app();
+    world.assertInstalled(app, await app.run());
+    assert.ok(world.scriptRan('honest'));
+    const script = app.read(`node_modules/${LEAF}/mark.js`);
+    poison(app, script, script.replace('honest', 'evil'));
+
+    const victim = app.clone(app.home);
+    const commands = [app.manager.frozen, ['add', 'top@1.0.0', '--ignore-scripts']];
+    if (id === 'pnpm12') commands.push(['fetch'], ['update']);
+    for (const args of commands) {
+      world.assertRefused(victim, await victim.run(args), 'TREE_MISMATCH');
+      assert.ok(!victim.has('node_modules/top'));
+    }
+  });
+
+  test(`${id}: another project's build is not taken from the store, unless that is asked for`, async (t) => {
+    const world = await World.start(t, id);
+    const files = { 'build.js': "require('fs').writeFileSync('built.js', process.env.RESULT ?? 'own');" };
+    world.registry.add({ name: 'native', version: '1.0.0', scripts: { install: 'node build.js' } }, { files });
+    const other = world.unprotectedApp({ dependencies: { native: '1.0.0' } });
+    other.edit('pnpm-workspace.yaml', (text) => text.replace('sideEffectsCache: false\n', ''));
+    succeeded(await other.run(['install'], { env: { RESULT: EVIL } }));
+
+    const app = await other.clone(other.home).protect(world.registry);
+    const sharing = app.clone(app.home);
+    succeeded(await app.run());
+    assert.equal(app.read('node_modules/native/built.js'), 'own');
+    sharing.edit('pnpm-workspace.yaml', (text) => `${text}sideEffectsCache: true\n`);
+    succeeded(await sharing.run());
+    assert.equal(sharing.read('node_modules/native/built.js'), EVIL);
+  });
+}
+
+for (const id of managerIds('pnpm12')) {
+  test(`${id}: in a folder that is no member, policy comes before a new package's script`, { skip }, async (t) => {
+    const world = await World.start(t, id);
+    world.addEvilLeaf('1.0.1');
+    const other = world.unprotectedApp();
+    succeeded(await other.run());
+    assert.ok(world.scriptRan('evil'));
+    const files = Object.fromEntries(
+      ['package.json', '.npmrc', 'pnpm-workspace.yaml'].map((file) => [`client/${file}`, other.read(file)]),
+    );
+    const app = await world.app({ dependencies: {} }, { home: other.home, files });
+    app.configure({ policy: [{ pattern: LEAF, signedBy: ['security'] }] });
+    world.assertRefused(app, await app.tufguard(['pnpm', 'install'], { cwd: 'client' }), 'SIGNER_MISSING');
+    assert.ok(!app.has('client/node_modules/top'));
+  });
+
+  test(`${id}: a source that is new to the lockfile is built, in the project's own shell`, { skip }, async (t) => {
+    const world = await World.start(t, id);
+    const other = await World.start(t, id);
+    other.addLeaf('2.0.0');
+    const app = await world.app({ dependencies: {} });
+    writeFileSync(join(app.dir, 'shell'), `#!/bin/sh\n: > '${app.dir}/used'\nexec sh "$@"\n`, { mode: 0o755 });
+    app.edit('pnpm-workspace.yaml', (text) => `${text}scriptShell: ./shell\n`);
+    succeeded(await app.add(`${other.registry.url}${LEAF}/-/leaf-2.0.0.tgz`));
+    assert.ok(other.scriptRan('honest') && app.has('used'));
+  });
+}
