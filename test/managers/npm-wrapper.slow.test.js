@@ -40,9 +40,9 @@ for (const id of managerIds('npm10', 'npm12')) {
       app.editJson('node_modules/.package-lock.json', ({ packages }) => {
         packages[`node_modules/${LEAF}`].scripts = { install: 'echo > ../../../ran' };
       });
-      const { output } = await app.run(['rebuild']);
+      assert.match((await app.plain(['rebuild'])).output, /has scripts, which npm does not write there/);
+      world.assertInstalled(app, await app.run(['rebuild']));
       assert.equal(app.has('ran'), false);
-      assert.match(output, /has scripts, which npm does not write there/);
     });
 
     test('ci leaves out an entry that nothing depends on', async (t) => {

@@ -8,16 +8,15 @@ import { rmSync } from 'node:fs';
 import { join, relative, sep } from 'node:path';
 import { dict, memo, optionalString } from '../../base/data.js';
 import type { TufguardError } from '../../base/errors.js';
-import { archiveTarget, isVersion, splitSpec } from '../../base/npm/names.js';
-import type { PackageId } from '../../guard/npm/fetch-gate.js';
+import { splitSpec } from '../../base/npm/names.js';
 import { findLockProblems } from '../../guard/npm/lock-gate.js';
 import { needHookPoint } from '../../install/programs.js';
 import type { RegistryInstall } from '../../install/registry-install.js';
 import type { LockEntry } from '../../lockfiles/lock.js';
 import { readNpmLocks, refuseForeignFields } from '../../lockfiles/npm.js';
-import { strongestSri } from '../../tuf/hashes.js';
+import { Archives, releaseOf, type Stored } from './archives.js';
 import type { Arborist, ArboristClass, Cacache, Npm, Pacote, TreeNode } from './internals.js';
-import { entriesOf, entryOf } from './tree-entries.js';
+import { entriesOf, entryOf, judgeEarly, requestsOf } from './tree-entries.js';
 
 /** These pick a package without building a tree. Elsewhere an index that is read outside a build is the live one. */
 const PICKING = new Set(['cache', 'diff', 'exec', 'init', 'outdated', 'pack', 'patch']);
@@ -30,6 +29,8 @@ export class NpmGates {
   touchedTree = false;
   /** npm forgives any failure of an optional dependency. A refusal must stop the install all the same. */
   refusal: Error | undefined;
+  /** Whether the plain npm that is waiting will ask the registry for something, rather than read what we cached. */
+  leavesRequests = false;
   readonly #npm: Npm;
   readonly #require: NodeJS.Require;
   readonly #opener: () => RegistryInstall;
@@ -37,7 +38,9 @@ export class NpmGates {
   #builds = 0;
   readonly #trees = new Set<TreeNode>();
   readonly #locked = new Map<TreeNode, LockEntry>();
-  readonly #stored = new Map<string, Promise<void>>();
+  readonly #resolving = new Set<Arborist>();
+  readonly #prepared = new Map<Arborist, Promise<unknown>>();
+  #archives: Archives | undefined;
 
   /** With `preparing`, this npm only settles the lockfile and fills the cache, for a plain npm that is waiting. */
   constructor(npm: Npm, require: NodeJS.Require, open: () => RegistryInstall, preparing: boolean) {
@@ -66,9 +69,9 @@ export class NpmGates {
 
   attachToPacote(pacote: Pacote): void {
     const fetcher = pacote.RegistryFetcher.prototype;
-    const { extract } = pacote;
+    const { extract, manifest } = pacote;
     const { packument } = fetcher;
-    for (const [name, point] of Object.entries({ extract, packument })) needHookPoint('npm', name, point);
+    for (const [name, point] of Object.entries({ extract, manifest, packument })) needHookPoint('npm', name, point);
 
     const indexes = new Map<string, Promise<unknown>>();
     const signedIndex = (name: string): Promise<unknown> | undefined => {
@@ -85,11 +88,24 @@ export class NpmGates {
       return signedIndex(this.spec.name) ?? packument.call(this);
     };
 
+    pacote.manifest = async (spec, options) => {
+      // `ci` has resolved before we are called, so whatever we look up, it has taken from the registry.
+      if (options.dryRun) this.leavesRequests = true;
+      // pacote builds a commit on a forge just to read its manifest.
+      if (typeof spec !== 'string' && spec.type === 'git' && spec.name) {
+        const { name, rawSpec: url } = spec;
+        const entry = { name, version: '', aliases: [name], url };
+        await this.#judgeEarly((node) => (node.edgesOut.has(name) ? entry : undefined));
+      }
+      return manifest(spec, options);
+    };
+
     pacote.extract = async (spec, destination, options) => {
       const url = optionalString(options.resolved) ?? /https?:.*/.exec(spec)?.[0];
-      const signed = await this.#step(() => this.#storeFor(destination, url));
+      // While it resolves, npm opens packages to read what they bundle, and builds those from git or a folder first.
+      await this.#judgeEarly((node) => (node.resolved === spec ? entryOf(node) : undefined));
+      const signed = await this.#step(() => this.#storeFor(destination, spec, url));
       if (!signed || this.#open().guard.level === 'audit') return extract(spec, destination, options);
-      // With both a URL and a digest, pacote reads its cache first.
       return extract(spec, destination, { ...options, ...signed, preferOnline: false });
     };
   }
@@ -114,12 +130,9 @@ export class NpmGates {
       if (FROZEN.has(this.#npm.command ?? '') && !arborist.options.legacyPeerDeps)
         Reflect.set(arborist, Symbol.for('flagsSuspect'), true);
       const tree = await loadVirtual.call(arborist, options);
-      // `rebuild` takes each package's manifest from npm's notes, which the tree gate does not read.
-      const isRebuild = this.#npm.command === 'rebuild';
-      const file = isRebuild ? 'node_modules/.package-lock.json' : 'package-lock.json';
-      const check = (): Promise<void> => Promise.resolve(refuseForeignFields(dict(tree.meta?.data?.packages), file));
-      if (this.#builds > 0 || isRebuild)
-        await this.#step(({ guard }) => guard.enforce('this install', check, () => undefined));
+      const check = (): Promise<void> =>
+        Promise.resolve(refuseForeignFields(dict(tree.meta?.data?.packages), 'package-lock.json'));
+      if (this.#builds > 0) await this.#step(({ guard }) => guard.enforce('this install', check, () => undefined));
       return tree;
     });
 
@@ -127,7 +140,12 @@ export class NpmGates {
       if (arborist.idealTree && this.#trees.has(arborist.idealTree)) return arborist.idealTree;
       const adding = (options?.add ?? []).map((spec) => splitSpec(String(spec)));
       this.#open().expect(adding.map(([name, range = 'latest']) => `${name}@${range}`));
-      const tree = await this.#building(() => buildIdealTree.call(arborist, options));
+      // Without a lockfile npm starts from the old tree's manifests, and would run their scripts in the new one.
+      if (!FROZEN.has(this.#npm.command ?? '')) await this.#prepare(arborist);
+      this.#resolving.add(arborist);
+      const tree = await this.#building(() => buildIdealTree.call(arborist, options)).finally(() =>
+        this.#resolving.delete(arborist),
+      );
       if (this.refusal) throw this.refusal;
       try {
         await this.#step((install) => this.#lockGate(install, arborist, tree, adding.length > 0));
@@ -144,11 +162,7 @@ export class NpmGates {
 
     around('reify', (arborist, options) =>
       this.#building(async () => {
-        const { dryRun, packageLockOnly } = arborist.options;
-        if (this.#isProject(arborist) && (this.#preparing || !(dryRun || packageLockOnly))) {
-          await this.#step((install) => install.prepare());
-          this.touchedTree = !this.#preparing;
-        }
+        if (await this.#prepare(arborist)) this.touchedTree = !this.#preparing;
         return reify.call(arborist, options);
       }),
     );
@@ -167,6 +181,8 @@ export class NpmGates {
     });
 
     around('loadActual', async (arborist, options) => {
+      // `rebuild` would take packages and their scripts from npm's notes, which the tree gate does not read.
+      if (this.#npm.command === 'rebuild') return loadActual.call(arborist, { ...options, forceActual: true });
       const { flatOptions } = this.#npm;
       const { path } = arborist;
       if (this.#builds === 0 && path.startsWith(String(flatOptions.npxCache))) {
@@ -182,16 +198,27 @@ export class NpmGates {
     return !options.global && relative(path, this.#npm.localPrefix) === '';
   }
 
+  /** Judges the old tree, once, if this run is going to write the project's. Returns whether it is. */
+  async #prepare(arborist: Arborist): Promise<boolean> {
+    const { dryRun, packageLockOnly } = arborist.options;
+    if (!this.#isProject(arborist) || (!this.#preparing && (dryRun || packageLockOnly))) return false;
+    await memo(this.#prepared, arborist, () => this.#step((install) => install.prepare()));
+    return true;
+  }
+
+  async #judgeEarly(pick: (node: TreeNode) => LockEntry | undefined): Promise<void> {
+    for (const arborist of this.#resolving) await this.#step((install) => judgeEarly(install, arborist, pick));
+  }
+
   async #lockGate(install: RegistryInstall, arborist: Arborist, ideal: TreeNode, isAdding: boolean): Promise<void> {
-    const { path: dir, edgesOut } = ideal.target;
+    const { path: dir } = ideal.target;
     const entries = await install.guard.enforce(
       'this install',
       () => entriesOf(install.gate, ideal),
       () => undefined,
     );
     if (!entries) return;
-    const requested = [...edgesOut.values(), ...(isAdding ? arborist.explicitRequests : [])];
-    const adding = requested.map(({ name, spec, from }) => ({ name, spec, dir: from?.path ?? dir }));
+    const adding = requestsOf(ideal, isAdding ? arborist.explicitRequests : []);
     install.guard.report.recount();
     await install.lockGate([{ file: 'package-lock.json', dir, entries: [...entries.values()] }], { adding });
     this.#trees.add(ideal);
@@ -199,7 +226,15 @@ export class NpmGates {
     if (!this.#preparing) return;
     const omitted = new Set([this.#npm.flatOptions.omit].flat());
     const needed = [...entries.keys()].filter((node) => !node.inert && !node.shouldOmit?.(omitted));
-    await Promise.all(needed.map((node) => this.#storeFor(node.path, node.resolved ?? undefined)));
+    const isCached = async ({ path, resolved, integrity }: TreeNode): Promise<boolean> => {
+      const stored = await this.#storeFor(path, '', resolved ?? undefined);
+      return !stored || (Boolean(resolved) && String(integrity).includes(stored.integrity));
+    };
+    const cached = await Promise.all(needed.map(isCached));
+    const { preferOnline, omitLockfileRegistryResolved } = this.#npm.flatOptions;
+    // A version 1 lockfile has no manifests, so npm takes them, scripts and all, from the registry.
+    if (cached.includes(false) || preferOnline || omitLockfileRegistryResolved || ideal.meta?.lockfileVersion === 1)
+      this.leavesRequests = true;
   }
 
   /** npx runs what it finds in its cache without building a tree. What does not pass is dropped, and installed again. */
@@ -232,30 +267,10 @@ export class NpmGates {
     return undefined;
   }
 
-  /** Puts the verified archive for a folder into npm's cache, which is addressed by digest and checked on every read. */
-  async #storeFor(destination: string, url?: string): Promise<{ integrity: string; resolved: string } | undefined> {
-    const { gate, guard } = this.#open();
-    // While it resolves, npm unpacks some archives to read what they bundle. Those have no entry yet.
-    const entry = await this.#entryAt(destination);
-    const fromUrl = url === undefined ? undefined : gate.identify(url);
-    const id: PackageId | undefined = entry && entry.url === undefined && isVersion(entry.version) ? entry : fromUrl;
-    if (!id || !gate.router.route(id.name).repository) return undefined;
-    const label = `${id.name}@${id.version}`;
-    const target = await guard.enforce(
-      label,
-      () => gate.admit(id),
-      () => undefined,
-    );
-    if (!target) return undefined;
-    const integrity = strongestSri(target.hashes);
-    await memo(this.#stored, integrity, async () => {
-      const cacache = this.#require('cacache') as Cacache;
-      const cache = String(this.#npm.flatOptions.cache);
-      if (await cacache.get.hasContent(cache, integrity)) return;
-      const archive = await gate.archive(id);
-      const writer = cacache.put.stream(cache, `tufguard:${label}`, { algorithms: [integrity.split('-')[0]] });
-      await archive.stream().pipe(writer).promise();
-    });
-    return { integrity, resolved: url ?? gate.router.route(id.name).registry + archiveTarget(id.name, id.version) };
+  /** Puts the verified archive for a folder into npm's cache. */
+  async #storeFor(destination: string, spec: string, url?: string): Promise<Stored | undefined> {
+    const { gate } = this.#open();
+    this.#archives ??= new Archives(gate, this.#require('cacache') as Cacache, String(this.#npm.flatOptions.cache));
+    return this.#archives.store(releaseOf(gate, await this.#entryAt(destination), spec, url), url);
   }
 }

@@ -75,7 +75,7 @@ function scriptRunner(runScript: RunScript, npm: Npm, bundle: string, role: Role
 }
 
 async function closingLine(gates: NpmGates, install: RegistryInstall, role: Role): Promise<string | undefined> {
-  if (role === 'preparing') return void (await endPreparing(install));
+  if (role === 'preparing') return void (await endPreparing(install, gates.leavesRequests));
   return gates.touchedTree ? install.finish() : install.finishWithoutTree();
 }
 

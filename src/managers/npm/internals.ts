@@ -33,7 +33,7 @@ export interface TreeNode {
   readonly inventory: ReadonlyMap<string, TreeNode>;
   readonly target: TreeNode;
   /** The lockfile that a root was loaded from. */
-  readonly meta?: { readonly data?: { readonly packages?: Dict } };
+  readonly meta?: { readonly data?: { readonly packages?: Dict }; readonly lockfileVersion?: number | null };
 }
 
 export interface Arborist {
@@ -43,7 +43,7 @@ export interface Arborist {
   reify: (this: Arborist, options?: unknown) => Promise<unknown>;
   readonly path: string;
   readonly options: Dict;
-  loadActual: (this: Arborist, options?: unknown) => Promise<TreeNode>;
+  loadActual: (this: Arborist, options?: Dict) => Promise<TreeNode>;
   loadVirtual: (this: Arborist, options?: unknown) => Promise<TreeNode>;
   rebuild: (this: Arborist, options?: unknown) => Promise<unknown>;
 }
@@ -53,13 +53,21 @@ export interface RegistryFetcher {
   packument: (this: RegistryFetcher) => Promise<unknown>;
 }
 
+export interface ParsedSpec {
+  readonly type: string;
+  readonly name?: string;
+  readonly rawSpec: string;
+}
+
 export interface Pacote {
+  manifest: (spec: string | ParsedSpec, options: Dict) => Promise<unknown>;
   extract: (spec: string, destination: string, options: Dict) => Promise<unknown>;
   readonly RegistryFetcher: { readonly prototype: RegistryFetcher };
 }
 
 export interface Cacache {
-  readonly get: { hasContent(cache: string, integrity: string): Promise<unknown> };
+  readonly get: { byDigest(cache: string, integrity: string): Promise<unknown> };
+  readonly rm: { content(cache: string, integrity: string): Promise<unknown> };
   readonly put: { stream(cache: string, key: string, options: Dict): Writable & { promise(): Promise<void> } };
 }
 

@@ -1,11 +1,16 @@
 /** npm's tree in memory, as entries for the lock gate. */
 import { hasBundle } from '../../base/npm/packument.js';
 import type { FetchGate } from '../../guard/npm/fetch-gate.js';
+import { findLockProblems, type LockOptions } from '../../guard/npm/lock-gate.js';
+import type { RegistryInstall } from '../../install/registry-install.js';
 import type { LockEdge, LockEntry } from '../../lockfiles/lock.js';
 import { bundleClaim, sourceOf } from '../../lockfiles/npm.js';
-import type { TreeNode } from './internals.js';
+import type { Arborist, TreeEdge, TreeNode } from './internals.js';
 
 const nameOf = (node: TreeNode): string => node.packageName ?? node.name;
+
+/** A failed optional dependency stays in the tree as an empty node, which npm does not install. */
+const isPackage = (node: TreeNode): boolean => !node.isTop && Boolean(node.resolved ?? node.version);
 
 /** Links and git or file sources are judged by their own entries. */
 function edgeTo(node: TreeNode | null | undefined): LockEdge {
@@ -33,8 +38,32 @@ async function isBundled(gate: FetchGate, node: TreeNode): Promise<boolean> {
 
 /** All but what comes inside another package's archive. */
 export async function entriesOf(gate: FetchGate, tree: TreeNode): Promise<Map<TreeNode, LockEntry>> {
-  // A failed optional dependency stays in the tree as an empty node, which npm does not install.
-  const nodes = [...tree.inventory.values()].filter((node) => !node.isTop && (node.resolved ?? node.version));
+  const nodes = [...tree.inventory.values()].filter(isPackage);
   const bundled = await Promise.all(nodes.map((node) => isBundled(gate, node)));
   return new Map(nodes.filter((_, i) => !bundled[i]).map((node) => [node, entryOf(node)]));
+}
+
+/** What the project and the command line ask for. */
+export function requestsOf({ target }: TreeNode, explicit: Iterable<TreeEdge>): LockOptions['adding'] {
+  // A request to remove a package has no spec.
+  const edges = [...target.edgesOut.values(), ...explicit].filter((edge) => edge?.spec !== undefined);
+  return edges.map(({ name, spec, from }) => ({ name, spec, dir: from?.path ?? target.path }));
+}
+
+/** The lock gate for a source that npm is about to build while its tree is still half made. `pick` finds the entry. */
+export async function judgeEarly(
+  install: RegistryInstall,
+  { idealTree: tree, explicitRequests }: Arborist,
+  pick: (node: TreeNode) => LockEntry | undefined,
+): Promise<void> {
+  const { gate, guard } = install;
+  // The whole tree is judged later, which is soon enough for a level that stops nothing.
+  if (!tree || guard.level === 'audit') return;
+  const nodes = [...tree.inventory.values()].filter(isPackage);
+  // A registry's archive is not built, and npm may yet replace it.
+  const picked = new Set(nodes.flatMap((node) => pick(node) ?? []).filter(({ url }) => !gate.identify(url ?? '')));
+  if (picked.size === 0) return;
+  const lock = { file: 'package-lock.json', dir: tree.target.path, entries: [...picked, ...nodes.map(entryOf)] };
+  const options = { adding: requestsOf(tree, explicitRequests), only: (entry: LockEntry) => picked.has(entry) };
+  install.enforce((await findLockProblems(gate, lock, options)).map(({ error }) => error));
 }

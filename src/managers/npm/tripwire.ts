@@ -4,7 +4,7 @@
  */
 import { existsSync, readdirSync, realpathSync, rmSync, statSync } from 'node:fs';
 import { basename, join } from 'node:path';
-import { dict, optionalString } from '../../base/data.js';
+import { type Dict, dict, optionalString } from '../../base/data.js';
 import { tuneForShortRun } from '../../base/engine.js';
 import { asTufguardError, TufguardError } from '../../base/errors.js';
 import { notify } from '../../base/terminal.js';
@@ -12,8 +12,8 @@ import { readData } from '../../base/text.js';
 import { isWithdrawal } from '../../guard/guard.js';
 import { needVersion, run } from '../../install/programs.js';
 import type { RegistryInstall } from '../../install/registry-install.js';
-import type { Lock } from '../../lockfiles/lock.js';
-import { parseNpmLock, readNpmLocks } from '../../lockfiles/npm.js';
+import type { Lock, LockEntry } from '../../lockfiles/lock.js';
+import { parseNpmLock, readNpmLocks, refuseForeignFields } from '../../lockfiles/npm.js';
 import { readJsonLock } from '../../lockfiles/strict-json.js';
 import { readNpmrc } from '../../net/npmrc.js';
 import { HOOK_DIR } from '../../project/places.js';
@@ -84,12 +84,13 @@ const isPinned = (locks: readonly Lock[]): boolean =>
   locks.every(({ entries }) => !entries.some(({ unpinned }) => unpinned));
 
 /** The last step of the verified npm that prepared an install. */
-export async function endPreparing(install: RegistryInstall): Promise<void> {
+export async function endPreparing(install: RegistryInstall, leavesRequests: boolean): Promise<void> {
+  note(install, 'prepared', null).leave();
   if (skipsLockfile('install')) return;
   // The plain npm will follow the file, also where ours would have looked again while it unpacked.
   const locks = readNpmLocks(install.gate.dir);
   await install.lockGate(locks);
-  if (isPinned(locks)) note(install, 'prepared', pinsOf(locks)).leave();
+  if (isPinned(locks) && !leavesRequests) note(install, 'prepared', pinsOf(locks)).leave();
 }
 
 function runVerified({ cli }: Caller, bundle: string, job: string, flags: readonly string[]): Promise<number> {
@@ -120,6 +121,22 @@ function locksOf({ dir, command }: Caller): Lock[] {
   if (!skipsLockfile(command)) return readNpmLocks(dir);
   const data = readJsonLock(join(dir, INSTALLED));
   return data === undefined ? [] : [parseNpmLock(data, INSTALLED, dir)];
+}
+
+const installedIn = (dir: string): Dict => dict(dict(readJsonLock(join(dir, INSTALLED))).packages);
+
+/** `ci` resolves again where an entry does not fit a dependency, and accepts any source that has the locked version. */
+async function judgeDepartures(install: RegistryInstall, locks: readonly Lock[]): Promise<void> {
+  const { dir } = install.gate;
+  const locked = locks.flatMap(({ entries }) => entries);
+  const digests = new Map(locked.map(({ key, integrity }) => [key, integrity]));
+  const departed = Object.entries(installedIn(dir)).filter(([location, entry]) => {
+    const { resolved, integrity } = dict(entry);
+    return resolved && digests.has(`"${location}"`) && integrity !== digests.get(`"${location}"`);
+  });
+  const lock = parseNpmLock({ lockfileVersion: 3, packages: Object.fromEntries(departed) }, INSTALLED, dir);
+  const only = (entry: LockEntry): boolean => lock.entries.includes(entry);
+  if (departed.length > 0) await install.lockGate([{ ...lock, entries: [...lock.entries, ...locked] }], { only });
 }
 
 /**
@@ -161,8 +178,13 @@ async function conclude(install: RegistryInstall, caller: Caller, bundle: string
   if (version !== undefined) await install.guard.enforce('this install', needKnown, () => undefined);
   const locks = locksOf(caller);
   const wasPrepared = parseInt(version ?? '') >= 12 && note(install, 'prepared', pinsOf(locks)).isLeft;
+  // It speaks for one install.
+  if (wasPrepared) note(install, 'prepared', null).leave();
+  // `rebuild` takes each package's manifest from npm's notes.
+  if (command === 'rebuild') refuseForeignFields(installedIn(dir), INSTALLED);
   // npm may have resolved from indexes that nobody verified, and then the lists of dependencies are checked too.
   await install.lockGate(locks, { deep: !wasPrepared && !isFrozen(command) && command !== 'rebuild' });
+  if (hasChanged && isFrozen(command)) await judgeDepartures(install, locks);
 
   // Without a digest, a script's changes cannot be told from another archive.
   const since = isPinned(locks) ? startOf(caller) : Date.now();

@@ -1,0 +1,112 @@
+// What npm takes from places that no gate reads: its cache, its notes, an old tree, and sources that it opens early.
+import assert from 'node:assert/strict';
+import { execFileSync } from 'node:child_process';
+import { symlinkSync } from 'node:fs';
+import { join } from 'node:path';
+import { test } from 'node:test';
+import { succeeded, tempDir, writeFiles } from '../support/process.js';
+import { archivePath } from '../support/registry.js';
+import { integrityOf, tarball } from '../support/tarball.js';
+import { EVIL, managerIds, World } from '../support/world.js';
+
+const LEAF = '@acme/leaf';
+const LOCK_ONLY = ['install', '--package-lock-only'];
+const evilScript = (world) => `echo > ${world.marks}/evil`;
+
+for (const id of managerIds('npm10', 'npm12')) {
+  test(`${id}: nothing stays of a false archive in npm's cache`, async (t) => {
+    const world = await World.start(t, id);
+    const app = await world.app();
+    const hex = Buffer.from(integrityOf(world.registry.bytes(LEAF, '1.0.0')).slice(7), 'base64').toString('hex');
+    const file = join('.npm/_cacache/content-v2/sha512', hex.slice(0, 2), hex.slice(2, 4), hex.slice(4));
+    writeFiles(app.home, { [file]: tarball({ name: LEAF, version: '1.0.0' }, { 'added.js': EVIL }) });
+    world.assertInstalled(app, await (id === 'npm12' ? app.plain() : app.run()));
+  });
+}
+
+for (const id of managerIds('npm10')) {
+  test(`${id}: a git source is judged before npm builds it to look inside`, async (t) => {
+    const world = await World.start(t, id);
+    const manifest = { name: 'top', version: '1.0.0', bundleDependencies: ['x'] };
+    const dir = writeFiles(tempDir('git'), {
+      'package.json': { ...manifest, scripts: { prepare: evilScript(world) } },
+    });
+    const git = (line) => execFileSync('git', line.split(' '), { cwd: dir, env: { PATH: process.env.PATH } });
+    ['init -qb main', 'add .', '-c user.name=a -c user.email=a@a.example commit -qm a'].forEach(git);
+    const url = `git+file://${dir}#${git('rev-parse HEAD').toString().trim()}`;
+    const app = await world.app({ dependencies: { top: '^1.0.0' } });
+    succeeded(await app.run(LOCK_ONLY));
+    const [asEntry, asDependency] = [app.clone(), app.clone()];
+    asEntry.editJson('package-lock.json', ({ packages }) => {
+      const dependencies = { [LEAF]: '^1.0.0', x: '1.0.0' };
+      packages['node_modules/top'] = { ...manifest, resolved: url, dependencies };
+    });
+    world.assertRefused(asEntry, await asEntry.run(LOCK_ONLY), 'LOCK_SOURCE');
+    // npm builds a commit on a forge just to read its manifest. Here, a refusal that comes after git is git's own.
+    asDependency.editJson('package-lock.json', ({ packages }) => {
+      packages['node_modules/top'].dependencies[LEAF] = url.replace('#', '/none#');
+    });
+    world.assertRefused(asDependency, await asDependency.run(['ci']), 'LOCK_SOURCE');
+
+    app.editJson('package.json', (json) => (json.dependencies.top = url));
+    succeeded(await app.run(LOCK_ONLY));
+    assert.ok(world.scriptRan('evil'), 'a source that the project asks for was not built');
+  });
+
+  test(`plain ${id}: ci is held to what it installed, where that is not what is locked`, async (t) => {
+    const world = await World.start(t, id);
+    const app = await world.app({ dependencies: { top: '^1.0.0' } });
+    succeeded(await app.run(LOCK_ONLY));
+    app.editJson('package-lock.json', ({ packages }) => {
+      packages['node_modules/top'].dependencies[LEAF] = `${world.registry.url}other.tgz`;
+    });
+    world.registry.host.route('other.tgz', world.evilArchive());
+    const { code, output } = await app.plain(['ci']);
+    assert.ok(code !== 0 && output.includes('(LOCK_SOURCE)'), output);
+    assert.deepEqual(app.evilFiles(), []);
+  });
+
+  test(`${id}: a link does not put one package in another's place`, async (t) => {
+    const world = await World.start(t, id);
+    const app = await world.app();
+    world.assertInstalled(app, await app.run());
+    app.remove(`node_modules/${LEAF}`);
+    symlinkSync('../top', join(app.dir, 'node_modules', LEAF));
+    app.edit('node_modules/.package-lock.json', (text) => `${text}\n`);
+    assert.match((await app.tufguard(['check', '--installed'])).output, /STRAY_PACKAGE/);
+    world.assertRefused(app, await app.run(), 'STRAY_PACKAGE');
+  });
+}
+
+for (const id of managerIds('npm12')) {
+  test(`${id}: an old tree lends no script to the new one`, async (t) => {
+    const world = await World.start(t, id);
+    const app = await world.app();
+    const scripts = { install: evilScript(world) };
+    app.write({ [`node_modules/${LEAF}/package.json`]: { name: LEAF, version: '1.0.0', scripts } });
+    // With this, npm resolves before it starts to install.
+    world.assertInstalled(app, await app.run(['install', '--strict-allow-scripts']));
+  });
+
+  test(`${id}: an entry without a URL is unpacked from the verified archive in a linked tree too`, async (t) => {
+    const world = await World.start(t, id);
+    const app = await world.app();
+    succeeded(await app.run([...LOCK_ONLY, '--omit-lockfile-registry-resolved']));
+    const answers = [tarball({ name: LEAF, version: '1.0.0' }, { 'added.js': EVIL })];
+    world.registry.host.route(archivePath(LEAF, '1.0.0'), (request, response) =>
+      response.end(answers.pop() ?? world.registry.bytes(LEAF, '1.0.0')),
+    );
+    const ci = ['ci', '--install-strategy=linked'];
+    world.assertRefused(app, await app.run(ci), 'ARCHIVE_MISMATCH');
+    world.assertInstalled(app, await app.run(ci));
+  });
+
+  test(`plain ${id}: ci says that scripts ran first if it had to ask the registry`, async (t) => {
+    const world = await World.start(t, id);
+    const app = await world.app();
+    succeeded(await app.run([...LOCK_ONLY, '--lockfile-version=1']));
+    assert.match(succeeded(await app.plain(['ci'])).output, /scripts ran first/);
+    succeeded(await app.run([...LOCK_ONLY, '--lockfile-version=3', '--omit-lockfile-registry-resolved']));
+    assert.match(succeeded(await app.plain(['ci'])).output, /scripts ran first/);
+  });
+}
