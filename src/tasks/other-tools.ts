@@ -14,6 +14,8 @@ const SETTINGS = {
   '.pki/.prettierrc': '{ "requirePragma": true, "parser": "babel" }\n',
   // ESLint 10 looks for this beside each file. Earlier versions go by the files' first comment.
   [`${HOOK_DIR}/eslint.config.mjs`]: `${NO_LINT}\nexport default [{ ignores: ['**/*'] }];\n`,
+  // Node 24 parses the package.json nearest to a file that requires another, and fails on one in a Windows code page.
+  [`${HOOK_DIR}/package.json`]: '{}\n',
   '.pki/.npmignore': '*\n',
 };
 
@@ -83,22 +85,19 @@ function eslintNotes(dir: string): string[] {
 
 const RENOVATE_FILES = ['{,.github/,.gitlab/}renovate.json{,5}', '.renovaterc{,.json,.json5}'];
 
-/** npm holds even a run that only writes the lockfile to `engines`, which is where --strict refuses. */
+/** npm holds even a run that only writes the lockfile to `engines`. The bots skip our `engine-strict`, but no other. */
 export function botWarnings(dir: string): string[] {
-  if (!isStrict(dir)) return [];
+  if (!isStrict(dir) || !/^engine-strict\s*=\s*true\s*$/m.test(readText(join(dir, '.npmrc')) ?? '')) return [];
   const find = (patterns: string[]): string[] => globSync(patterns, { cwd: dir, dot: true });
-  const renovate = find(RENOVATE_FILES).filter((file) => !readText(join(dir, file))?.includes('npmrc'));
-  return [
-    ...renovate.map(
-      (file) => `--strict stops Renovate's npm. In ${file}, set "npmrc" to your .npmrc without engine-strict.`,
-    ),
-    ...find(['.github/dependabot.{yml,yaml}'])
-      .filter((file) => /package-ecosystem: *["']?npm/.test(readText(join(dir, file)) ?? ''))
-      .map(
-        () =>
-          `--strict stops Dependabot's npm, and it has no setting for that. Use "tufguard unprotect", and protect without --strict.`,
-      ),
+  const has = (text: RegExp) => (file: string) => text.test(readText(join(dir, file)) ?? '');
+  const bots = [
+    ...(find(RENOVATE_FILES).every(has(/npmrc/)) ? [] : ['Renovate']),
+    ...(find(['.github/dependabot.{yml,yaml}']).some(has(/package-ecosystem: *["']?npm/)) ? ['Dependabot'] : []),
   ];
+  return bots.map(
+    (bot) =>
+      `--strict stops ${bot}'s npm. Run "tufguard protect --update". If engine-strict=true in .npmrc is your own, make its value \${PATH}.`,
+  );
 }
 
 /** What the user has to do by hand, once the hook is in place. */

@@ -60,3 +60,10 @@ test('protect points to --strict, and with ignore-scripts only that counts as ho
   succeeded(await app.tufguard(['protect', '--update', '--strict']));
   assert.equal((await hook()).hooked, true);
 });
+
+test('the extension is written for a project that only npm 12 can install', async (t) => {
+  const world = await World.start(t, 'npm12');
+  assert.equal((await world.app()).has('.npm-extension.mjs'), false);
+  const app = await world.app({ packageExtensions: { top: { dependencies: { extra: '1.0.0' } } } });
+  assert.equal(app.has('.npm-extension.mjs'), true);
+});

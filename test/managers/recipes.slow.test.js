@@ -116,18 +116,23 @@ for (const id of managerIds('npm11', 'npm12', 'pnpm10', 'pnpm12', 'yarn1', 'yarn
 }
 
 for (const id of managerIds('npm11')) {
-  test(`${id}: under --strict, check says why the bots fail, and Renovate's setting mends that`, async (t) => {
+  test(`${id}: the bots work under --strict, once protect --update has renewed its first form`, async (t) => {
     const world = await World.start(t, id);
     const files = { 'renovate.json': {}, '.github/dependabot.yml': 'updates:\n  - package-ecosystem: npm\n' };
     const app = await world.unprotectedApp({}, { files }).protect(world.registry, '--strict');
+    const npmrc = app.read('.npmrc');
+    app.edit('.npmrc', (text) => text.replace(/# It means.*\n.*/, 'engine-strict=true'));
+    assert.match((await app.tufguard(['check'])).output, /stops Renovate's npm[^]*stops Dependabot's npm/);
+    assert.doesNotMatch(succeeded(await app.tufguard(['protect', '--update'])).output, /stops/);
+    assert.equal(app.read('.npmrc'), npmrc);
     assert.match((await shell(app, BOTS.Renovate.npm)).output, /EBADENGINE/);
-    assert.match((await app.tufguard(['check'])).output, /stops Renovate's npm.*"npmrc"[^]*stops Dependabot's npm/);
-    // Renovate writes that setting over the project's file while it works.
+    world.addLeaf('1.1.0');
+    // Both write the project's file anew while they work, without the lines that have a variable.
     const work = app.clone();
-    work.write({ '.npmrc': `registry=${world.registry.url}\n` });
-    succeeded(await shell(work, BOTS.Renovate.npm));
-    copy(work, app, ['package-lock.json']);
-    world.assertInstalled(app, await shell(app, rowOf(app).install));
+    work.edit('.npmrc', (text) => text.replace(/^.*=\$\{.*/gm, ''));
+    for (const bot of Object.values(BOTS)) succeeded(await shell(work, bot.npm));
+    copy(work, app, ['package.json', 'package-lock.json']);
+    world.assertInstalled(app, await shell(app, rowOf(app).install), '1.1.0');
   });
 }
 

@@ -72,8 +72,7 @@ const LAYOUTS = {
     manifest: { description: 'Zoë', dependencies: DEPENDENCIES },
     prepare(app) {
       app.write({ '.npmrc': cp1252(`; für alle\n${app.has('.npmrc') ? app.read('.npmrc') : ''}`) });
-      // Node 24 loads no module at all below such a package.json, so there it breaks the project's own code too.
-      if (!app.manager.node) app.write({ 'package.json': cp1252(app.read('package.json')) });
+      app.write({ 'package.json': cp1252(app.read('package.json')) });
     },
     steps: 'adopt install frozen add',
   },

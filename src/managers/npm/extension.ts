@@ -35,7 +35,9 @@ export const hasExtension = (dir: string): boolean => readIfPresent(join(dir, EX
 export function canHaveExtension(dir: string): boolean {
   const hasOwn = [EXTENSION, '.npm-extension.cjs'].some((file) => existsSync(join(dir, file))) && !hasExtension(dir);
   if (hasOwn || readNpmrcFile(join(dir, '.npmrc'))['extension-file']) return false;
-  const { packageManager, engines, devEngines } = dict(readData(join(dir, 'package.json')));
+  const { packageManager, engines, devEngines, packageExtensions } = dict(readData(join(dir, 'package.json')));
+  // Only npm 12 reads this, and older ones drop its digest from the lockfile as they would ours.
+  if (Object.keys(dict(packageExtensions)).length > 0) return true;
   const ranges = [
     /^npm@([^+]+)/.exec(optionalString(packageManager) ?? '')?.[1],
     dict(engines).npm,

@@ -4,6 +4,7 @@ import { TufguardError } from '../../base/errors.js';
 import { readData } from '../../base/text.js';
 import { readDeclarations } from '../../guard/npm/manifests.js';
 import { isLibrary } from '../../install/copy-guard.js';
+import type { Manager } from '../../install/manager.js';
 import { foldersInScripts } from '../../install/nested-folders.js';
 import { npmFamily, writeNpmrcRoute } from '../../install/npm-family.js';
 import { settingsFromNpmrc } from '../../install/settings.js';
@@ -12,7 +13,7 @@ import { readNpmrc, readNpmrcFile } from '../../net/npmrc.js';
 import { getJson, pruneJson, setJson } from '../../project/edit-json.js';
 import type { Edits } from '../../project/edit.js';
 import { canHaveExtension, EXTENSION, hasExtension, setExtension } from './extension.js';
-import { isStrict, setNpmrcSetting, STRICT_ENGINE } from './npmrc-settings.js';
+import { isStrict, renewStrict, setNpmrcSetting, STRICT_ENGINE } from './npmrc-settings.js';
 import { SCRIPT_EVENTS, setTripwire } from './scripts.js';
 
 const manifestIn = (dir: string): Readonly<Record<string, unknown>> => dict(readData(join(dir, 'package.json')));
@@ -25,6 +26,7 @@ function setStrict(edits: Edits, dir: string, present: boolean): void {
     const wanted = (present ? `${STRICT_ENGINE} ${range}` : range.replace(STRICT_ENGINE, '')).trim();
     return wanted ? setJson(text, path, wanted) : pruneJson(text, path);
   });
+  renewStrict(edits, dir);
   setNpmrcSetting(edits, dir, 'engine-strict', present);
 }
 
@@ -56,10 +58,13 @@ function notesFor(dir: string, strict: boolean, extended: boolean): string[] {
   }
   const late = extended ? 'Plain npm 10 and 11 are' : 'Plain npm 10 and 11, and "npm install <package>" on 12, are';
   const advice = 'To refuse plain installs instead, run "tufguard protect --update --strict".';
-  return [...gaps(dir), `${late} verified only after install scripts ran. ${advice}`];
+  const on12 = extended
+    ? ''
+    : ' If everyone has npm 12, put "npm": ">=12" in "engines" and run "tufguard protect --update".';
+  return [...gaps(dir), `${late} verified only after install scripts ran.${on12} ${advice}`];
 }
 
-export const npm = npmFamily({
+const family = npmFamily({
   installCommand: 'tufguard npm install',
   hookFiles: () => ['guard.cjs'],
   writeRoute: writeNpmrcRoute,
@@ -97,3 +102,5 @@ export const npm = npmFamily({
     setExtension(edits, dir, false);
   },
 });
+
+export const npm: Manager = { ...family, settle: renewStrict };

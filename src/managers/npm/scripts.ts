@@ -1,6 +1,8 @@
 /** The scripts in package.json that start the tripwire, for an npm that runs without the wrapper. */
+import { isUtf8 } from 'node:buffer';
 import { join, relative } from 'node:path';
 import { optionalString } from '../../base/data.js';
+import { readIfPresent } from '../../base/files.js';
 import { getJson, pruneJson, setJson } from '../../project/edit-json.js';
 import type { Edits } from '../../project/edit.js';
 import { HOOK_DIR } from '../../project/places.js';
@@ -21,9 +23,13 @@ const COMMANDS = {
 export type ScriptEvent = keyof typeof COMMANDS;
 export const SCRIPT_EVENTS = Object.keys(COMMANDS) as ScriptEvent[];
 
+/** Node 24's `require` fails beside a package.json that is not UTF-8. The hook's folder has one of its own. */
+const fromHookDir = (command: string): string =>
+  command.replace('require(g)', "g=require('path').resolve(g);require('module').createRequire(g)(g)");
+
 /** Format 1 had this as `preinstall`, and today's `preprepare` as `predependencies`. */
 const FORMAT_1 = `node -e "${IF_TOP}require('./${GUARD}').main(['tripwire'])"`;
-const OURS = new Set([FORMAT_1, ...Object.values(COMMANDS)]);
+const OURS = new Set([FORMAT_1, ...Object.values(COMMANDS).flatMap((command) => [command, fromHookDir(command)])]);
 
 const isOurs = (step: string): boolean => OURS.has(step.replace(/(\.\.\/)+(?=\.pki\/)/, ''));
 
@@ -39,11 +45,13 @@ export function setTripwire(edits: Edits, projectDir: string, dir: string, event
   const file = join(dir, 'package.json');
   const before = edits.read(file)?.toString();
   const guard = relative(dir, join(projectDir, GUARD)).replaceAll('\\', '/');
+  const isReadable = isUtf8(readIfPresent(file) ?? Buffer.alloc(0));
   for (const event of SCRIPT_EVENTS) {
+    const command = isReadable ? COMMANDS[event] : fromHookDir(COMMANDS[event]);
     edits.text(file, (text) => {
       const path = ['scripts', event];
       const script = optionalString(getJson(text, path)) ?? '';
-      const ours = events.includes(event) ? COMMANDS[event].replace(GUARD, guard) : '';
+      const ours = events.includes(event) ? command.replace(GUARD, guard) : '';
       if (ours && script.split(' && ').includes(ours)) return text;
       const wanted = [ours, withoutTripwire(script)].filter(Boolean).join(' && ');
       return wanted === script ? text : wanted ? setJson(text, path, wanted) : pruneJson(text, path);
