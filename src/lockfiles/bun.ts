@@ -1,9 +1,10 @@
-import { existsSync } from 'node:fs';
 import { join, posix } from 'node:path';
 import { type Dict, dict, isDict, optionalString, own } from '../base/data.js';
+import { readIfPresent } from '../base/files.js';
 import { isName, isVersion, registrySpec, splitSpec } from '../base/npm/names.js';
 import { dependenciesOf, type Dependency, DEPENDENCY_FIELDS } from '../base/npm/packument.js';
 import { readAdoptedLocks } from './adopted.js';
+import { refuseLockedScripts } from './bun-binary.js';
 import { type Lock, type LockEdge, type LockEntry, unreadableLock } from './lock.js';
 import { knownSource } from './protocols.js';
 import { readJsonLock } from './strict-json.js';
@@ -118,10 +119,24 @@ function asYarnWrites(printed: Dict): Dict {
   return Object.fromEntries(rewritten);
 }
 
+/** One range may lead to several packages, each in a block of its own under the same key. */
+function parsePrintedLock(text: string, dir: string): Lock {
+  const blocks = text.split('\n\n').map((block) => parseYarnSyntax(block, { repeats: true }));
+  const last = Object.assign({}, ...blocks) as Dict;
+  const parse = (data: Dict): Lock => parseClassicLock(asYarnWrites(data), dir, 'bun.lockb');
+  const hidden = blocks
+    .filter((block) => Object.keys(block).some((key) => last[key] !== block[key]))
+    .flatMap((block) => parse({ ...last, ...block }).entries.filter(({ key = '' }) => key in block));
+  const lock = parse(last);
+  return { ...lock, entries: [...lock.entries, ...hidden] };
+}
+
 /** Only Bun reads its binary lockfile. `printBinary` has it print that in Yarn 1's format. */
 export function readBunLocks(dir: string, printBinary: (dir: string) => string): Lock[] {
   const data = readJsonLock(join(dir, FILE), 'jsonc');
   if (data !== undefined) return [parseBunLock(data, dir)];
-  if (!existsSync(join(dir, 'bun.lockb'))) return readAdoptedLocks(dir);
-  return [parseClassicLock(asYarnWrites(parseYarnSyntax(printBinary(dir), { repeats: true })), dir, 'bun.lockb')];
+  const binary = readIfPresent(join(dir, 'bun.lockb'));
+  if (!binary) return readAdoptedLocks(dir);
+  refuseLockedScripts(binary);
+  return [parsePrintedLock(printBinary(dir), dir)];
 }
