@@ -132,11 +132,31 @@ for (const id of managerIds('deno')) {
     const app = await world.app({}, { files: { 'main.js': main } });
     const env = { NO_PROXY: 'db.corp.test,127.0.0.0/8' };
     assert.equal(succeeded(await app.plain(['run', '-E', 'main.js'], { env })).stdout, `1 ${env.NO_PROXY} undefined\n`);
-    assert.equal(succeeded(await app.run(['run', '-E', 'main.js'], { env })).stdout, '2 db.corp.test undefined\n');
+    assert.equal(succeeded(await app.run(['run', '-E', 'main.js'], { env })).stdout, `2 ${env.NO_PROXY} undefined\n`);
+    const fetching = await app.run(['run', '-E', '--node-modules-dir=none', 'main.js'], { env });
+    assert.equal(succeeded(fetching).stdout, '3 db.corp.test undefined\n');
 
     // Nothing listens on port 1. The gateway heeds NO_PROXY, and Deno would not get to.
     const result = await app.run(['install'], { env: { ...env, ALL_PROXY: 'http://127.0.0.1:1' } });
     world.assertInstalled(app, result);
+  });
+
+  test(`${id}: scripts and tasks have the user's proxy settings, unless they call Deno`, async (t) => {
+    const world = await World.start(t, id);
+    const scripts = { postinstall: 'env > seen', fetch: `deno eval --node-modules-dir=none "import 'npm:${LEAF}'"` };
+    const app = await world.app({ scripts }, { files: { 'deno.json': { allowScripts: true } } });
+    const env = { NO_PROXY: '127.0.0.1' };
+    const victim = app.clone();
+    for (const args of [['add', '-D', 'npm:top'], ['ci'], ['task', 'postinstall']]) {
+      app.remove('seen');
+      const result = succeeded(await app.tufguard(['deno', ...args], { env }));
+      assert.deepEqual(app.read('seen').match(/^(\w*_proxy|DENO_CERT|NODE_EXTRA\w+)=.*/gim), ['NO_PROXY=127.0.0.1']);
+      assert.equal(world.scriptRan('honest'), args[0] !== 'task');
+      assert.doesNotMatch(result.output, /Ignored build scripts/);
+      if (args[0] !== 'task') world.assertInstalled(app, result);
+    }
+    world.registry.replace(LEAF, '1.0.0', world.evilArchive());
+    world.assertRefused(victim, await victim.run(['task', 'fetch'], { env }), 'ARCHIVE_MISMATCH');
   });
 }
 

@@ -5,7 +5,8 @@ const INSTALLING = words('install i ci add remove rm uninstall update outdated c
 /** Commands whose flags may follow their operands. After any other's first operand, the arguments are a program's. */
 const TAKING_FILES = words('test bench check doc info lint audit why list publish pack bundle transpile coverage');
 const TAKING_PROGRAM = words('run watch serve eval task compile desktop x repl create');
-const FLAGS_WITH_VALUE = words(`-L --log-level -c --config --lock --cert --import-map --ext --location --seed --preload
+export const FLAGS_WITH_VALUE =
+  words(`-L --log-level -c --config --lock --cert --import-map --ext --location --seed --preload
   --require --conditions --min-dep-age --node-modules-linker --inspect-publish-uid --cwd -f --filter -j --jobs --port
   --host -o --output --target --include --exclude --icon --os --arch -n --name --root --level`);
 

@@ -3,12 +3,15 @@ import { cpSync, existsSync, lstatSync, mkdirSync, readdirSync, readlinkSync, rm
 import { homedir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { globSync } from 'tinyglobby';
+import { codeOf } from '../../base/errors.js';
 import type { TreePlaces } from '../../guard/npm/tree.js';
 import type { Lock } from '../../lockfiles/lock.js';
 
 const VERSION = '[0-9]*.[0-9]*.[0-9]*';
 /** localStorage and Deno.openKv() keep their data here. */
 const USER_DATA = 'location_data';
+/** Modules from JSR and from URLs. */
+const REMOTE = 'remote';
 
 function usersDenoDir(): string {
   const { DENO_DIR, XDG_CACHE_HOME, LOCALAPPDATA } = process.env;
@@ -17,13 +20,13 @@ function usersDenoDir(): string {
 }
 
 /** Lets programs see the data that they stored under a plain Deno, and keep it when the cache is emptied. */
-export function shareUserData(cacheDir: string): void {
-  const [link, target] = [join(cacheDir, USER_DATA), join(usersDenoDir(), USER_DATA)];
+export function shareUserData(cacheDir: string, denoDir = cacheDir): void {
+  const [link, target] = [join(denoDir, USER_DATA), join(usersDenoDir(), USER_DATA)];
   try {
     const present = lstatSync(link, { throwIfNoEntry: false });
     // A wrapper that was started under another has the link already.
     if (link === target || (present && (!present.isSymbolicLink() || resolve(readlinkSync(link)) === target))) return;
-    for (const dir of [target, cacheDir]) mkdirSync(dir, { recursive: true });
+    for (const dir of [target, denoDir]) mkdirSync(dir, { recursive: true });
     // Where the first release let Deno store it.
     const earlier = join(cacheDir, '../cache', USER_DATA);
     for (const origin of existsSync(earlier) ? readdirSync(earlier) : [])
@@ -35,10 +38,32 @@ export function shareUserData(cacheDir: string): void {
   }
 }
 
+const indexesIn = (cacheDir: string): string[] =>
+  globSync('npm/*/**/registry.json', { cwd: cacheDir, ignore: [`npm/*/**/${VERSION}/**`] });
+
 /** Deno resolves from cached indexes without asking, and they may list a version that was revoked since. */
 export function forgetIndexes(cacheDir: string): void {
-  const options = { cwd: cacheDir, absolute: true, ignore: [`npm/*/**/${VERSION}/**`] };
-  for (const file of globSync('npm/*/**/registry.json', options)) rmSync(file, { force: true });
+  for (const file of indexesIn(cacheDir)) rmSync(join(cacheDir, file), { force: true });
+}
+
+/** Deno may look up a package's commands or scripts in its index. */
+export function copyIndexes(cacheDir: string, to: string): void {
+  for (const file of indexesIn(cacheDir)) cpSync(join(cacheDir, file), join(to, file));
+}
+
+/**
+ * Makes `dir` the DENO_DIR for a run without the gateway. It shares the modules that are not npm's, so whatever a
+ * program has another Deno fetch stays out of the verified cache.
+ */
+export function denoDirBeside(cacheDir: string, dir: string): string {
+  for (const folder of [join(cacheDir, REMOTE), dir]) mkdirSync(folder, { recursive: true });
+  try {
+    symlinkSync(join(cacheDir, REMOTE), join(dir, REMOTE), 'junction');
+  } catch (error) {
+    if (codeOf(error) !== 'EEXIST') throw error;
+  }
+  shareUserData(cacheDir, dir);
+  return dir;
 }
 
 function cachedPackages(cacheDir: string, locks: readonly Lock[]): string[] {

@@ -1,4 +1,4 @@
-import { existsSync, realpathSync } from 'node:fs';
+import { existsSync, realpathSync, rmSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
 import { parse } from 'jsonc-parser';
 import { dict } from '../../base/data.js';
@@ -6,14 +6,15 @@ import { readData } from '../../base/text.js';
 import { flagValue, operandsOf, withoutFlags, words } from '../../install/arguments.js';
 import { runProxied } from '../../install/behind-proxy.js';
 import { installDir, packageWorkspaces, patternsIn } from '../../install/install-dir.js';
-import { type Launcher, proxyVariables } from '../../install/launch.js';
+import { type Launch, type Launcher, proxyVariables } from '../../install/launch.js';
 import { pathWithShims } from '../../install/script-shims.js';
 import { denoLockfile, readDenoConfig, readDenoLocks } from '../../lockfiles/deno.js';
 import type { Lock } from '../../lockfiles/lock.js';
 import { findProject, requireProject } from '../../project/project.js';
 import { denoCommand } from './command.js';
-import { denoPlaces, forgetIndexes, shareUserData } from './deno-dir.js';
-import { INSTALL_SCRIPTS, otherLocks, tasksInstall } from './nested.js';
+import { copyIndexes, denoDirBeside, denoPlaces, forgetIndexes, shareUserData } from './deno-dir.js';
+import { denoCallsIn, INSTALL_SCRIPTS, otherLocks } from './nested.js';
+import { fetchesNothing, scriptsApart } from './own-environment.js';
 import { denoSettings } from './settings.js';
 
 const REHEARSED = words('install i add remove rm uninstall update outdated');
@@ -58,6 +59,8 @@ function launcher(program: string, args: readonly string[], bundle: string, reso
         // Deno passes all its variables on. It ranks ALL_PROXY first, and few other programs read that one.
         env: {
           ...proxyVariables(launch, ['ALL_PROXY']),
+          // Deno reads NO_PROXY first, and most other programs this one.
+          ...(process.platform !== 'win32' && { no_proxy: process.env.no_proxy || process.env.NO_PROXY }),
           DENO_DIR: cacheDir,
           DENO_CERT: caFile(),
           PATH: pathWithShims(bundle),
@@ -65,6 +68,27 @@ function launcher(program: string, args: readonly string[], bundle: string, reso
       };
     },
   };
+}
+
+/** For a Deno that fetches no npm package. `denoDir` is its DENO_DIR. */
+function withoutGateway(
+  program: string,
+  args: readonly string[],
+  bundle: string,
+  denoDir: (launch: Launch) => string,
+): Launcher {
+  return {
+    program: [program],
+    launch: (launch) => ({ args, env: { DENO_DIR: denoDir(launch), PATH: pathWithShims(bundle) } }),
+  };
+}
+
+const forPrograms = ({ cacheDir }: Launch): string => denoDirBeside(cacheDir, join(cacheDir, 'unverified'));
+
+function forScripts({ cacheDir, folder }: Launch): string {
+  const dir = denoDirBeside(cacheDir, join(folder, 'deno'));
+  copyIndexes(cacheDir, dir);
+  return dir;
 }
 
 export function installWithDeno(program: string, args: readonly string[], bundle: string): Promise<number> {
@@ -76,7 +100,8 @@ export function installWithDeno(program: string, args: readonly string[], bundle
   );
   const project = findProject(start) ?? requireProject(process.cwd());
   const tasks = asked !== 'run' ? INSTALL_SCRIPTS : ['task', 'run'].includes(command) && operand ? [operand] : [];
-  const nests = tasksInstall([dir, installDir(start, MANIFESTS, () => undefined)], tasks);
+  const calls = denoCallsIn([dir, installDir(start, MANIFESTS, () => undefined)], tasks);
+  const nests = calls.some((call) => denoCommand(call).kind !== 'run');
   const kind = nests && asked === 'run' ? 'install' : asked;
   const ownLocks = (): Lock[] => (own.includes('--no-lock') ? [] : readDenoLocks(dir, lockfile));
   const config = flagValue(own, '--config', '-c');
@@ -88,8 +113,14 @@ export function installWithDeno(program: string, args: readonly string[], bundle
   ];
   const isRepeatable =
     REHEARSED.has(command) && !own.some((arg) => /^(-i|--interactive|-e|--entrypoint|--no-lock)$/.test(arg));
+  // A `deno` in a task or script is no shim, so it needs the gateway. `ci` without a lockfile is for Deno to refuse.
+  const apart = calls.length === 0 && (command !== 'ci' || existsSync(lockfile)) ? scriptsApart(args, dir) : undefined;
+  if (apart && command === 'ci') rmSync(join(dir, 'node_modules'), { recursive: true, force: true });
   return runProxied({
-    ...launcher(program, args, bundle, kind !== 'run'),
+    ...(calls.length === 0 && fetchesNothing(args, dir)
+      ? withoutGateway(program, args, bundle, forPrograms)
+      : launcher(program, apart?.held ?? args, bundle, kind !== 'run')),
+    scripts: apart && withoutGateway(program, apart.scripts, bundle, forScripts),
     name: 'deno',
     majors: [2],
     kind,

@@ -1,28 +1,34 @@
 /** In a task or script, `deno` is always the running program and never a shim, so we must see such an install coming. */
 import { dirname, join } from 'node:path';
 import { globSync } from 'tinyglobby';
-import { type Dict, dict, own } from '../../base/data.js';
+import { type Dict, dict } from '../../base/data.js';
 import { readData } from '../../base/text.js';
 import { readDenoConfig, readDenoLocks } from '../../lockfiles/deno.js';
 import type { Lock } from '../../lockfiles/lock.js';
-import { denoCommand } from './command.js';
 
 export const INSTALL_SCRIPTS = ['preinstall', 'install', 'postinstall', 'prepare'];
 
-/** Whether one of these tasks in these folders, or a task that it names, has Deno install. */
-export function tasksInstall(dirs: readonly string[], names: readonly string[]): boolean {
+/** What follows a wildcard is let be, which errs towards more tasks. */
+const isNamed = (task: string, pattern: string): boolean =>
+  pattern.includes('*') ? task.startsWith(pattern.slice(0, pattern.indexOf('*'))) : task === pattern;
+
+/** The arguments of each `deno` in these tasks of these folders, and in the tasks that they name. */
+export function denoCallsIn(dirs: readonly string[], names: readonly string[]): string[][] {
   const tables = dirs.flatMap((dir): Dict[] => [
     dict(readDenoConfig(dir).tasks),
     dict(dict(readData(join(dir, 'package.json'))).scripts),
   ]);
   const reached = new Set(names.flatMap((name) => [name, `pre${name}`, `post${name}`]));
+  const calls: string[][] = [];
   for (const name of reached) {
-    const text = JSON.stringify(tables.map((table) => own(table, name) ?? ''));
-    const calls = [...text.matchAll(/(?<!(?:tufguard|guard\.cjs) )\bdeno +([^"&|;)]*)/g)];
-    if (calls.some(([, line = '']) => denoCommand(line.trim().split(/ +/)).kind !== 'run')) return true;
-    for (const word of text.split(/[^\w:.-]+/)) reached.add(word);
+    const text = JSON.stringify(
+      tables.flatMap((table) => Object.entries(table).flatMap(([key, task]) => (isNamed(key, name) ? [task] : []))),
+    );
+    for (const [, line = ''] of text.matchAll(/(?<!(?:tufguard|guard\.cjs) )\bdeno +([^"&|;)]*)/g))
+      calls.push(line.trim().split(/ +/));
+    for (const word of text.split(/[^\w:.*-]+/)) reached.add(word);
   }
-  return false;
+  return calls;
 }
 
 /** The lockfiles of the project's other folders, any of which such an install may use. */
