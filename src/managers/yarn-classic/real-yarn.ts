@@ -1,12 +1,12 @@
 /** Finds and starts the Yarn that the project would run without us. */
 import childProcess, { type SpawnOptions } from 'node:child_process';
-import { readFileSync, realpathSync } from 'node:fs';
-import { createRequire } from 'node:module';
+import { existsSync, readFileSync, realpathSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
 import { type Dict, dict, optionalString } from '../../base/data.js';
 import { readData } from '../../base/text.js';
 import { findProgram, run } from '../../install/programs.js';
 import { parseYarnSyntax } from '../../lockfiles/yarn-syntax.js';
+import { requireCompiled } from './compiled.js';
 
 export type Program = readonly [string, ...string[]];
 
@@ -78,7 +78,11 @@ export function runPassive(program: Program, args: readonly string[], bundle: st
   process.env.YARN_IGNORE_PATH = '1';
   process.env.npm_execpath ||= script;
   process.argv = [process.execPath, script, ...args];
-  const yarn = createRequire(script)(script) as { default?: () => Promise<void>; autoRun?: boolean };
+  const cli = join(script, '../../lib/cli.js');
+  const yarn = requireCompiled(/bin[\\/]yarn\.js$/.test(script) && existsSync(cli) ? cli : script) as {
+    default?: () => Promise<void>;
+    autoRun?: boolean;
+  };
   if (yarn.default && !yarn.autoRun) void yarn.default();
   delete process.env.YARN_IGNORE_PATH;
   return undefined;
