@@ -244,7 +244,10 @@ const CHECKS = {
   'managers/npm/gates': [['entry that nothing needs', "Symbol.for('flagsSuspect'), true", "Symbol.for('flagsSuspect'), false", of('managers/npm-wrapper.slow')('ci leaves out')]],
   'managers/yarn/gates': [['source built while resolving', 'if (this.#unjudged)', 'if (false)', of('managers/yarn-lockfile.slow')('git source built')]],
   'guard/npm/left-over': [['range in disguise', 'SOURCE.test(spec)', 'true', of('managers/edits.slow')('disguise')]],
+  'lockfiles/bun-binary': [['locked script', 'scripts.some(Boolean)', 'false', of('managers/proxied-sources.slow')('a script')]],
+  'managers/yarn-classic/offline-mirror': [['digest', 'integrity === undefined', 'true', of('managers/proxied-sources.slow')('swapped file')]],
   'lockfiles/bun': [
+    ['hidden entry', '[...lock.entries, ...hidden]', 'lock.entries', of('managers/proxied-sources.slow')('hide behind')],
     ['unlisted workspace', '[...entries, ...links]', 'entries', of('managers/edits.slow')('a workspace that')],
     ['git tag', '!isTagOf(fields[2], url)', 'false', of('guard/proxied-lockfiles')('tag')],
     ['real name', '[...chain.slice(-1), name]', 'chain.slice(-1)', of('guard/proxied-lockfiles')('real name')],

@@ -3,8 +3,8 @@ import { tuneForShortRun } from '../base/engine.js';
 import { asTufguardError, TufguardError } from '../base/errors.js';
 import { readIfPresent } from '../base/files.js';
 import { registrySpec, splitSpec } from '../base/npm/names.js';
+import { isOffRegistry } from '../base/npm/sources.js';
 import { notify } from '../base/terminal.js';
-import { isWithdrawal } from '../guard/guard.js';
 import type { FetchGate } from '../guard/npm/fetch-gate.js';
 import type { TreePlaces } from '../guard/npm/tree.js';
 import type { Lock, LockEntry } from '../lockfiles/lock.js';
@@ -38,6 +38,10 @@ export interface ProxiedRun extends Launcher {
   readonly mend?: { readonly lockfile: string; readonly launcher: Launcher };
   /** The same command, made to write the lockfile and install nothing. */
   readonly rehearsal?: Launcher;
+  /** It fills its cache from a folder too. */
+  readonly hasMirror?: boolean;
+  /** Runs the scripts that the command held back, once the new lockfile has passed. */
+  readonly scripts?: Launcher;
   settings(dir: string): ManagerSettings;
   readLocks(): Lock[];
   /** Where packages go, if not only to node_modules. */
@@ -60,18 +64,9 @@ function isWatched({ router }: FetchGate, cache: VerifiedCache, entry: LockEntry
 const isElsewhere = (gate: FetchGate, { url }: LockEntry): boolean =>
   url !== undefined && gate.identify(url) === undefined;
 
-async function withdrawnIn(gate: FetchGate, locks: readonly Lock[]): Promise<LockEntry[]> {
-  const verdicts = locks
-    .flatMap(({ entries }) => entries)
-    .filter((entry) => !isElsewhere(gate, entry))
-    .map((entry) =>
-      gate.admit(entry).then(
-        () => [],
-        (cause) => (isWithdrawal(asTufguardError(cause)) ? [entry] : []),
-      ),
-    );
-  return (await Promise.all(verdicts)).flat();
-}
+/** Whether an archive lies where the gateway only tunnels to, as on a CDN that a signed index names. */
+const isTunnelled = ({ router }: FetchGate, { name, url }: LockEntry): boolean =>
+  isOffRegistry(url, router.route(name).hosts);
 
 /** Lets the manager rewrite a lockfile with a merge conflict. It installs nothing, and the lock gate comes after. */
 async function mendConflict({ name, mend, kind }: ProxiedRun, gate: FetchGate, cache: VerifiedCache): Promise<void> {
@@ -114,13 +109,19 @@ async function installBehindProxy(manager: ProxiedRun, install: RegistryInstall)
   const deferred = await install.lockGate(before, {
     updating: kind === 'install' || kind === 'lock',
     // The gateway sees to that, but not for git sources and other URLs.
-    neverDefers: (entry) => hasTree && isElsewhere(gate, entry),
+    neverDefers: (entry) => hasTree && (isElsewhere(gate, entry) || isTunnelled(gate, entry)),
   });
-  for (const entry of deferred ? await withdrawnIn(gate, before) : []) cache.evict(entry);
   cache.evictReplaced(before);
-  if (manager.prefersCache || http.settings.offline) await cache.review();
+  // Nothing vouches for a withdrawn entry's fields, which could name any folder of the cache.
+  if (deferred || manager.prefersCache || http.settings.offline) await cache.review();
   // Yarn's offline mirror goes by file names, and another entry could claim that of a withdrawn version.
   const passed = deferred ? [] : before.flatMap(({ entries }) => entries);
+  // What enters the cache by another way than the gateway must be evicted like the rest.
+  const noteUnseen = async (entries: readonly LockEntry[]): Promise<void> => {
+    const unseen = entries.filter((entry) => manager.hasMirror || isTunnelled(gate, entry));
+    await Promise.all(unseen.filter((entry) => !isElsewhere(gate, entry)).map((entry) => cache.note(entry)));
+  };
+  await noteUnseen(passed);
 
   const { rehearsal, mend } = manager;
   if (rehearsal && kind === 'install' && hasUnsignedIndexes(gate)) {
@@ -142,11 +143,14 @@ async function installBehindProxy(manager: ProxiedRun, install: RegistryInstall)
     const after = manager.readLocks();
     await install.lockGate(after);
     cache.evictReplaced(after);
+    await noteUnseen(after.flatMap(({ entries }) => entries));
   } catch (error) {
     if (hasTree) install.discard(places);
     return spoiled(error);
   }
   if (code !== 0) return code;
+  const failure = manager.scripts && !isRefused ? await launch(manager.scripts, gate, cache) : 0;
+  if (failure !== 0) return failure;
   const summary = hasTree ? await install.finish(places).catch(spoiled) : install.finishWithoutTree();
   if (summary && !isRefused) notify(summary);
   return Number(isRefused);

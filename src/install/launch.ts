@@ -27,8 +27,13 @@ export interface Launcher {
   readonly program: readonly [string, ...string[]];
   /** It runs no script before it has every archive, but passes over an optional one. So a refusal must end it. */
   readonly stopsAtRefusal?: boolean;
-  /** `env` is laid over ours. `succeeded` is called if the manager does. */
-  launch(launch: Launch): { args: readonly string[]; env: NodeJS.ProcessEnv; succeeded?: () => void };
+  /** `env` is laid over ours. `succeeded` is called if the manager does, and `stopped` if a refusal ended it. */
+  launch(launch: Launch): {
+    args: readonly string[];
+    env: NodeJS.ProcessEnv;
+    succeeded?: () => void;
+    stopped?: () => void;
+  };
 }
 
 const PROXY_VARIABLES = ['HTTP_PROXY', 'HTTPS_PROXY', 'ALL_PROXY'];
@@ -87,13 +92,12 @@ export async function launch(
   };
   try {
     const cacheDir = isCacheThrownAway ? join(folder, 'cache') : cache.dir;
-    const { args, env, succeeded } = manager.launch({ gate, proxy, cacheDir, folder, passed, caFile });
+    const { args, env, succeeded, stopped } = manager.launch({ gate, proxy, cacheDir, folder, passed, caFile });
     const [command, ...before] = manager.program;
     const code = await run(command, [...before, ...args], { ...process.env, ...env }, stop.signal);
     if (code === 0) succeeded?.();
     if (!stop.signal.aborted) return code;
-    // It was ended in mid-download, and would later trip over the half-made folders in its cache.
-    cache.clear();
+    stopped?.();
     return 1;
   } finally {
     proxy.close();

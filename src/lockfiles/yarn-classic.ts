@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { type Dict, dict, isDict, optionalString, own, stringEntries } from '../base/data.js';
 import { isName, registrySpec, splitSpec } from '../base/npm/names.js';
-import { localPath } from '../base/npm/sources.js';
+import { isSameSource, localPath } from '../base/npm/sources.js';
 import { readData } from '../base/text.js';
 import { toSri } from '../tuf/hashes.js';
 import { type Lock, type LockEdge, type LockEntry, unreadableLock } from './lock.js';
@@ -47,6 +47,10 @@ export function parseClassicLock(data: Dict, dir: string, file = 'yarn.lock'): L
     const [url, sha1] = isArchive ? resolved.split('#') : [resolved];
     const isFolder = spec.startsWith('file:') && !isArchive && entry.resolved === undefined;
     const dependencies = [...stringEntries(entry.dependencies), ...stringEntries(entry.optionalDependencies)];
+    // A left-over entry is not judged, but Yarn would use it for a package that is being added and asks the same.
+    const isAsAsked =
+      [url, url?.split('#')[0]].some((source = '') => isSameSource({ url: source, dir }, spec, dir)) &&
+      (isFolder || dependencies.every(([name, range]) => registrySpec(name, range)));
     return {
       name: wanted?.name ?? alias,
       version: entry.version,
@@ -59,7 +63,7 @@ export function parseClassicLock(data: Dict, dir: string, file = 'yarn.lock'): L
       specs: dependencies
         .filter(([, range]) => !(isFolder && IN_COPY.test(range)))
         .map(([name, range]) => ({ name, spec: range })),
-      askedAs: wanted ? undefined : [spec],
+      askedAs: wanted || (file === 'yarn.lock' && !isAsAsked) ? undefined : [spec],
       key: pattern,
     };
   });

@@ -45,3 +45,7 @@ export function isSameSource(locked: { url: string; dir: string }, spec: string,
   const sameCommit = git.ref.length >= 7 && declared.ref.startsWith(git.ref);
   return git.repository === declared.repository && (!/^[0-9a-f]{40}$/.test(declared.ref) || sameCommit);
 }
+
+/** Whether an archive comes by HTTPS from another origin than its registry's, which a proxy gateway cannot look into. */
+export const isOffRegistry = (url: string | undefined, registries: readonly string[]): boolean =>
+  url !== undefined && /^https:/i.test(url) && !registries.some((other) => url.startsWith(`${new URL(other).origin}/`));

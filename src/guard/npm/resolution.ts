@@ -1,6 +1,6 @@
 import compare from 'semver/functions/compare.js';
 import valid from 'semver/functions/valid.js';
-import { dict, inBackground, memo, own } from '../../base/data.js';
+import { dict, inBackground, memo, optionalString, own } from '../../base/data.js';
 import type { TufguardError } from '../../base/errors.js';
 import { LIMITS } from '../../base/limits.js';
 import { archiveTarget, registrySpec } from '../../base/npm/names.js';
@@ -13,6 +13,7 @@ import {
   pickVersion,
   withVersions,
 } from '../../base/npm/packument.js';
+import { isOffRegistry } from '../../base/npm/sources.js';
 import { strongestSri } from '../../tuf/hashes.js';
 import { type Guard, unsigned } from '../guard.js';
 import type { Declaration } from './manifests.js';
@@ -101,9 +102,13 @@ export class Resolution {
     }
 
     // Looking up every version would fetch most of a repository's bins, so only likely picks are checked for
-    // revocation here. Any other pick meets the lock gate.
+    // revocation here. Any other pick meets the lock gate, and its download the fetch gate, unless that goes elsewhere.
+    const { hosts } = gate.router.route(name);
+    const unwatched = Object.keys(versions).filter((version) =>
+      isOffRegistry(optionalString(versions[version]?.dist.tarball), hosts),
+    );
     for (let index = build(); ; index = build()) {
-      const picks = new Set(ranges().flatMap((range) => pickVersion(index, range) ?? []));
+      const picks = new Set([...unwatched, ...ranges().flatMap((range) => pickVersion(index, range) ?? [])]);
       const revoked = await Promise.all(
         [...picks].map(async (version) => {
           const manifest = versions[version];

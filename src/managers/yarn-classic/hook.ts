@@ -2,6 +2,7 @@
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { classicCommand } from './command.js';
+import { keepJournal } from './half-made.js';
 import { type Program, realYarn, restoreForScripts, runPassive } from './real-yarn.js';
 
 function passiveYarn(args: readonly string[]): Program | undefined {
@@ -21,3 +22,4 @@ export async function main(args: readonly string[]): Promise<void> {
 }
 
 restoreForScripts();
+keepJournal();

@@ -9,6 +9,7 @@ import { readClassicLocks } from '../../lockfiles/yarn-classic.js';
 import type { Npmrc } from '../../net/npmrc.js';
 import type { Project } from '../../project/project.js';
 import type { ClassicCommand } from './command.js';
+import { JOURNAL, removeHalfMade } from './half-made.js';
 import { stageMirror } from './offline-mirror.js';
 import { forYarnAlone, realYarn } from './real-yarn.js';
 import { classicConfig, classicPlaces, classicSettings, VERIFIED, yarnrcFlags } from './settings.js';
@@ -18,9 +19,11 @@ export function yarnCwd({ name }: ClassicCommand, args: readonly string[]): stri
   return resolve(flagValue([...yarnrcFlags(process.cwd(), name, args), ...beforeDashes(args)], '--cwd') ?? '.');
 }
 
+const journalIn = (folder: string): string => join(folder, 'journal');
+
 /** Yarn is told the routes that the gateway watches, so that no source of settings that we missed can differ. */
 function environment(
-  { gate, proxy, caFile }: Launch,
+  { gate, proxy, folder, caFile }: Launch,
   config: Npmrc,
   mirror: string,
   bundle: string,
@@ -44,7 +47,10 @@ function environment(
   return {
     ...forYarnAlone(
       bundle,
-      Object.fromEntries([...inherited.map((name) => [name, undefined] as const), ...names]),
+      {
+        ...Object.fromEntries([...inherited.map((name) => [name, undefined] as const), ...names]),
+        [JOURNAL]: journalIn(folder),
+      },
       Object.fromEntries(forScripts),
     ),
     PATH: pathWithShims(bundle),
@@ -61,6 +67,7 @@ export function installWithYarn(
   const flags = [...yarnrcFlags(cwd, name, args), ...(flagsAt > 0 ? args : beforeDashes(args))];
   const config = classicConfig(cwd, flags);
   const mirror = optionalString(config['yarn-offline-mirror']);
+  const hasMirror = Boolean(mirror) && mirror !== 'false';
   // An empty proxy flag overrides one in a .yarnrc, and lets the variable count. The secret must not be on a command line.
   const ours = (cacheDir: string): string[] => ['--cache-folder', cacheDir, '--proxy', '', '--https-proxy', ''];
   const theirs = (part: readonly string[]): string[] =>
@@ -78,9 +85,10 @@ export function installWithYarn(
     settings: (folder) => classicSettings(folder, flags, folder === dir ? cwd : folder),
     readLocks: () => (flags.includes('--no-lockfile') ? [] : readClassicLocks(dir)),
     places: () => classicPlaces(cwd, flags),
+    hasMirror,
     stopsAtRefusal: true,
     launch(launch) {
-      const staged = mirror && mirror !== 'false' ? join(launch.folder, 'mirror') : undefined;
+      const staged = hasMirror ? join(launch.folder, 'mirror') : undefined;
       // With --update-checksums, Yarn would take whatever the mirror holds.
       const passed = flags.includes('--update-checksums') ? [] : launch.passed;
       const prunes = String(config['yarn-offline-mirror-pruning']) === 'true' && kind === 'install';
@@ -88,6 +96,7 @@ export function installWithYarn(
         args: [...theirs(args.slice(0, flagsAt)), ...ours(launch.cacheDir), ...theirs(args.slice(flagsAt))],
         env: environment(launch, config, staged ?? 'false', bundle),
         succeeded: staged && mirror ? stageMirror(resolve(cwd, mirror), staged, passed, prunes) : undefined,
+        stopped: () => removeHalfMade(journalIn(launch.folder), launch.cacheDir),
       };
     },
   });

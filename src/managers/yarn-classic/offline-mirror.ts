@@ -1,6 +1,8 @@
 /** Yarn takes an archive from `yarn-offline-mirror` without a request, even one that is no longer signed. */
-import { copyFileSync, existsSync, linkSync, mkdirSync, readdirSync, rmSync, statSync } from 'node:fs';
+import { createHash } from 'node:crypto';
+import { copyFileSync, existsSync, linkSync, mkdirSync, readdirSync, readFileSync, rmSync, statSync } from 'node:fs';
 import { join } from 'node:path';
+import { memo } from '../../base/data.js';
 import type { LockEntry } from '../../lockfiles/lock.js';
 
 const filesIn = (dir: string): string[] =>
@@ -15,14 +17,24 @@ function mirrorName(url: string): string {
   return file === undefined ? (path.split('/').at(-1) ?? '') : [scope, file].filter(Boolean).join('-');
 }
 
+/** Yarn unpacks before it compares. If an archive breaks off, it keeps those files and lays the download over them. */
+function isLocked(file: string, { integrity }: LockEntry): boolean {
+  if (integrity === undefined) return true;
+  const algorithm = ['sha512', 'sha384', 'sha256'].find((name) => integrity.includes(`${name}-`)) ?? 'sha1';
+  return integrity.includes(`${algorithm}-${createHash(algorithm).update(readFileSync(file)).digest('base64')}`);
+}
+
 /**
- * Fills `staged` with the mirror's files for what passed the lock gate, which Yarn holds to the locked digests. Any
- * other archive it has to fetch. Returns the way to bring the real mirror up to date afterwards.
+ * Fills `staged` with the mirror's files for what passed the lock gate, if they have the locked digests. Any other
+ * archive Yarn has to fetch. Returns the way to bring the real mirror up to date afterwards.
  */
 export function stageMirror(mirror: string, staged: string, passed: readonly LockEntry[], prunes: boolean): () => void {
-  const wanted = new Set(passed.map(({ url = '' }) => mirrorName(url)));
+  const wanted = new Map<string, LockEntry[]>();
+  for (const entry of passed) memo(wanted, mirrorName(entry.url ?? ''), () => []).push(entry);
   // A git dependency's file is named after its commit.
-  const offered = filesIn(mirror).filter((name) => wanted.has(name) || /-[0-9a-f]{40}$/.test(name));
+  const offered = filesIn(mirror).filter(
+    (name) => wanted.get(name)?.every((entry) => isLocked(join(mirror, name), entry)) ?? /-[0-9a-f]{40}$/.test(name),
+  );
   mkdirSync(staged);
   for (const name of offered) {
     try {

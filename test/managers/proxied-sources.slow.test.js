@@ -1,0 +1,155 @@
+// Yarn 1, Bun and Deno: ways by which bytes or commands could reach an install without passing the gateway.
+import assert from 'node:assert/strict';
+import { createHash } from 'node:crypto';
+import { readdirSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { test } from 'node:test';
+import { gunzipSync, gzipSync } from 'node:zlib';
+import { issueCertificates } from '../../dist/install/gateway/certificate.js';
+import { succeeded, tempDir, writeFiles } from '../support/process.js';
+import { archivePath, Registry } from '../support/registry.js';
+import { integrityOf, tarball } from '../support/tarball.js';
+import { EVIL, managerIds, World } from '../support/world.js';
+
+const LEAF = '@acme/leaf';
+const ONLY_LEAF = { dependencies: { [LEAF]: '^1.0.0' } };
+const BINARY = { 'bunfig.toml': '[install]\nsaveTextLockfile = false\n' };
+const MIRRORED = { '.yarnrc': 'disable-self-update-check true\nyarn-offline-mirror "./mirror"\n' };
+
+async function withEvilLocked(t, id, options) {
+  const world = await World.start(t, id);
+  const bytes = world.addEvilLeaf('1.0.1');
+  const app = await world.app(ONLY_LEAF, options);
+  succeeded(await app.run());
+  assert.ok(world.scriptRan('evil'), 'while it is signed, it installs');
+  return [world, app, bytes];
+}
+
+for (const id of managerIds('yarn1')) {
+  test(`${id}: a swapped file in the offline mirror is never unpacked, and what the mirror gave can be revoked`, async (t) => {
+    const [world, app] = await withEvilLocked(t, id, { files: MIRRORED });
+    const [swapped, honest] = [app.clone(), app.clone()];
+    // Yarn gives up on a broken archive before it has a digest, and lays the download over what it has unpacked.
+    const start = gunzipSync(tarball({ name: LEAF, version: '1.0.1' }, { 'added.js': EVIL })).subarray(0, -1024);
+    const broken = gzipSync(Buffer.concat([start, Buffer.alloc(2 ** 22, 'x')]), { level: 0 });
+    swapped.write({ 'mirror/@acme-leaf-1.0.1.tgz': broken });
+    succeeded(await swapped.run());
+    assert.equal(swapped.has(`node_modules/${LEAF}/added.js`), false);
+
+    succeeded(await honest.run());
+    assert.ok(world.scriptRan('evil'));
+    world.registry.revoke(LEAF, '1.0.1');
+    world.assertRefused(honest, await honest.run(), 'UNSIGNED');
+  });
+
+  test(`${id}: an invented version cannot name the cached folder of a revoked one`, async (t) => {
+    const [world, app, bytes] = await withEvilLocked(t, id);
+    world.registry.revoke(LEAF, '1.0.1');
+    const victim = app.clone(app.home);
+    const sha1 = createHash('sha1').update(bytes).digest('hex');
+    victim.edit('package.json', (text) => text.replace('^1.0.0', 'latest'));
+    victim.edit('yarn.lock', (text) =>
+      text.replace('^1.0.0', 'latest').replace(`#${sha1}`, '').replaceAll('1.0.1', `1.0.1-${sha1}`),
+    );
+    world.assertRefused(victim, await victim.run(), 'UNSIGNED');
+  });
+
+  test(`${id}: a refusal takes only half-made folders out of the cache`, async (t) => {
+    const world = await World.start(t, id);
+    const app = await world.app(ONLY_LEAF);
+    world.assertInstalled(app, await app.run());
+    const base = join(app.env.TUFGUARD_CACHE_DIR, 'v1/yarn');
+    const cache = join(base, readdirSync(base)[0], 'packages/v6');
+    writeFiles(cache, { 'npm-parallel-1.0.0-integrity/node_modules/parallel/index.js': '' });
+    const before = readdirSync(cache);
+    world.registry.replace('top', '1.0.0', world.evilArchive());
+    world.assertRefused(app, await app.add('top'), 'ARCHIVE_MISMATCH');
+    assert.deepEqual(readdirSync(cache), before);
+  });
+
+  test(`${id}: a left-over entry cannot answer a new package's request from another source`, async (t) => {
+    const [world, other] = [await World.start(t, id), await Registry.start(t)];
+    const [asked, planted] = [`${other.url}asked.tgz`, `${other.url}planted.tgz`];
+    other.host.route('asked.tgz', world.registry.bytes(LEAF, '1.0.0'));
+    other.host.route('planted.tgz', world.evilArchive());
+    world.registry.add({ name: 'asking', version: '1.0.0', dependencies: { [LEAF]: asked } });
+    const app = await world.app({ dependencies: {} });
+    const lock = (url) => ({ 'yarn.lock': `"${LEAF}@${asked}":\n  version "1.0.0"\n  resolved "${url}"\n` });
+    app.write(lock(planted));
+    world.assertRefused(app, await app.add('asking'), 'LOCK_SOURCE');
+    app.write({ ...lock(asked), 'package.json': { ...JSON.parse(app.read('package.json')), dependencies: {} } });
+    succeeded(await app.run());
+  });
+}
+
+for (const id of managerIds('bun')) {
+  test(`${id}: bun.lockb cannot give a package a script`, async (t) => {
+    const world = await World.start(t, id);
+    const app = await world.app(ONLY_LEAF, { files: BINARY });
+    world.assertInstalled(app, await app.run());
+    const bytes = readFileSync(join(app.dir, 'bun.lockb'));
+    // The table of packages ends with the last one's scripts, of which postinstall is the third.
+    bytes.write('touch x', Number(bytes.readBigUInt64LE(118)) - 49 + 16);
+    const victim = app.clone(app.home);
+    victim.write({ 'bun.lockb': bytes });
+    assert.match((await victim.run(app.manager.frozen)).stderr, /LOCKFILE_INVALID[^]*install script/);
+    assert.equal(victim.has('node_modules'), false);
+  });
+
+  test(`${id}: in bun.lockb, one entry cannot hide behind another for the same range`, async (t) => {
+    const [world, other] = [await World.start(t, id), await Registry.start(t)];
+    world.addLeaf('1.0.1');
+    other.host.route('leaf.tgz', world.evilArchive());
+    const signed = (name, version) => ({
+      version,
+      resolved: world.registry.url + archivePath(name, version),
+      integrity: integrityOf(world.registry.bytes(name, version)),
+    });
+    const install = async (source) => {
+      const app = world.unprotectedApp({}, { files: BINARY });
+      const packages = {
+        '': JSON.parse(app.read('package.json')),
+        [`node_modules/${LEAF}`]: { ...signed(LEAF, '1.0.0'), ...source, hasInstallScript: true },
+        'node_modules/top': { ...signed('top', '1.0.0'), ...ONLY_LEAF },
+        [`node_modules/top/node_modules/${LEAF}`]: signed(LEAF, '1.0.1'),
+      };
+      app.write({ 'package-lock.json': { lockfileVersion: 3, packages } });
+      succeeded(await app.plain(['install', '--lockfile-only']));
+      assert.ok(app.has('bun.lockb'));
+      app.remove('package-lock.json');
+      return [await app.protect(world.registry), await app.run(app.manager.frozen)];
+    };
+    world.assertInstalled(...(await install({})));
+    const planted = { resolved: `${other.url}leaf.tgz`, integrity: integrityOf(world.evilArchive()) };
+    world.assertRefused(...(await install(planted)), 'LOCK_SOURCE');
+  });
+}
+
+for (const id of managerIds('deno')) {
+  test(`${id}: a revoked archive on a host that the gateway only tunnels to is not fetched`, async (t) => {
+    const { ca, ...tls } = issueCertificates(['127.0.0.1']);
+    const file = join(writeFiles(tempDir('ca'), { 'ca.pem': ca }), 'ca.pem');
+    const env = { NODE_EXTRA_CA_CERTS: file, DENO_CERT: file };
+    const [world, cdn] = [await World.start(t, id), await Registry.start(t, { tls })];
+    const { registry } = world;
+    cdn.host.route('leaf.tgz', world.addEvilLeaf('1.0.1', { path: 'leaf.tgz' }));
+    world.addLeaf('1.0.2');
+    const sign = () => {
+      const index = registry.index(LEAF, { base: 'https://registry.invalid/' });
+      index.versions['1.0.1'].dist.tarball = `${cdn.url}leaf.tgz`;
+      registry.repo.addTarget(`${LEAF}/index.json`, JSON.stringify(index));
+      registry.repo.publish();
+    };
+    sign();
+    const app = await world.app({ dependencies: { top: '1.0.0' }, overrides: { [LEAF]: '1.0.1' } });
+    const resolving = app.clone();
+    succeeded(await app.run(['install'], { env }));
+    assert.ok(world.scriptRan('evil'), 'while it is signed, it installs');
+    registry.revoke(LEAF, '1.0.1', { keepInIndex: true });
+    sign();
+    const locked = app.clone();
+    world.assertRefused(locked, await locked.run(['install'], { env }), 'UNSIGNED');
+    assert.notEqual((await resolving.run(['install'], { env })).code, 0);
+    world.assertNothingBad(resolving);
+  });
+}
