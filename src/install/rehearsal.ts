@@ -6,8 +6,9 @@ import { rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { readIfPresent } from '../base/files.js';
 import type { FetchGate } from '../guard/npm/fetch-gate.js';
+import { LOCKFILE_NAMES } from '../lockfiles/names.js';
 
-const WRITTEN = ['package.json', 'deno.json', 'deno.jsonc', 'bun.lock', 'bun.lockb', 'deno.lock', 'yarn.lock'];
+const WRITTEN = ['package.json', 'deno.json', 'deno.jsonc', ...LOCKFILE_NAMES];
 
 export const hasUnsignedIndexes = ({ router }: FetchGate): boolean =>
   router.scopes().some((scope) => router.routeScope(scope).source?.signsIndexes === false);

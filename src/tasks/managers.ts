@@ -5,6 +5,7 @@ import { dict, optionalString } from '../base/data.js';
 import { TufguardError } from '../base/errors.js';
 import { readData } from '../base/text.js';
 import { type Manager, MANAGER_NAMES, type ManagerName } from '../install/manager.js';
+import { LOCKFILES as JAVASCRIPT_LOCKFILES } from '../lockfiles/names.js';
 import { bun } from '../managers/bun/manager.js';
 import { composer } from '../managers/composer/manager.js';
 import { deno } from '../managers/deno/manager.js';
@@ -33,11 +34,7 @@ const yarn: Manager = {
 export const MANAGERS: Record<ManagerName, Manager> = { npm, pnpm, yarn, bun, deno, composer };
 
 const LOCKFILES: Record<ManagerName, string[]> = {
-  npm: ['package-lock.json', 'npm-shrinkwrap.json'],
-  pnpm: ['pnpm-lock.yaml'],
-  yarn: ['yarn.lock'],
-  bun: ['bun.lock', 'bun.lockb'],
-  deno: ['deno.lock'],
+  ...JAVASCRIPT_LOCKFILES,
   composer: ['composer.lock', 'composer.json'],
 };
 const CONFIG_FILES: Partial<Record<ManagerName, string[]>> = {

@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import { cpSync, readdirSync } from 'node:fs';
+import { cpSync, readdirSync, renameSync, statSync, symlinkSync, utimesSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { succeeded } from '../support/process.js';
@@ -38,6 +38,50 @@ for (const id of managerIds('yarn4')) {
     victim.write({ 'yarn.lock': attacker.lockfile });
     assert.ok(leafZip(victim));
     world.assertRefused(victim, await victim.run(immutable), 'CACHE_MISMATCH');
+  });
+
+  test('yarn4: what a linker would reuse is compared before a script runs', async (t) => {
+    const world = await World.start(t, id);
+    const evil = `require('fs').writeFileSync(${JSON.stringify(join(world.marks, 'evil'))}, '');`;
+    world.registry.add({ name: 'elsewhere', version: '1.0.0', os: ['aix'] });
+    const app = await world.app({ optionalDependencies: { elsewhere: '1.0.0' } });
+    const install = (linker) => app.run(['install'], { env: { YARN_NODE_LINKER: linker } });
+
+    succeeded(await install('node-modules'));
+    renameSync(join(app.dir, 'node_modules', LEAF), join(app.dir, '.yarn/moved'));
+    symlinkSync(join(app.dir, '.yarn/moved'), join(app.dir, 'node_modules', LEAF));
+    app.write({ '.yarn/moved/mark.js': evil });
+    app.remove('.yarn/install-state.gz');
+    world.assertInstalled(app, await install('node-modules'));
+
+    succeeded(await install('pnp'));
+    const slug = readdirSync(join(app.dir, '.yarn/unplugged')).find((name) => name.includes('leaf'));
+    app.write({ [`.yarn/unplugged/${slug}/node_modules/${LEAF}/mark.js`]: evil });
+    app.remove('.pnp.cjs', '.yarn/install-state.gz');
+    assert.match(succeeded(await install('pnp')).output, /2 packages verified/);
+    world.assertNothingBad(app);
+
+    world.assertInstalled(app, await install('pnpm'));
+    // The file is a hard link into Yarn's index, which goes by its time.
+    const file = join(app.dir, 'node_modules', LEAF, 'mark.js');
+    const { mtime } = statSync(file);
+    writeFileSync(file, evil);
+    utimesSync(file, mtime, mtime);
+    app.remove('node_modules', '.yarn/install-state.gz');
+    world.assertRefused(app, await install('pnpm'), 'TREE_MISMATCH');
+  });
+
+  test("yarn4: a zip is not taken by the lockfile's checksum under checksumBehavior: reset", async (t) => {
+    const world = await World.start(t, id);
+    const [app, attacker] = [await world.app(), world.unprotectedApp()];
+    const env = { YARN_CHECKSUM_BEHAVIOR: 'reset', YARN_ENABLE_GLOBAL_CACHE: '0' };
+    succeeded(await app.run(['install'], { env }));
+    const undo = world.registry.replace(LEAF, '1.0.0', world.evilArchive());
+    succeeded(await attacker.run(['install', '--mode=skip-build']));
+    undo();
+    cpSync(join(attacker.home, '.yarn/berry/cache'), join(app.home, '.yarn/berry/cache'), { recursive: true });
+    app.remove('.yarn', 'node_modules');
+    world.assertInstalled(app, await app.run(['install'], { env }));
   });
 
   test('yarn4: dlx is verified', async (t) => {

@@ -9,6 +9,7 @@ import { isName, isVersion, registrySpec, splitSpec } from '../../base/npm/names
 import { hasBundle, INSTALL_SCRIPTS } from '../../base/npm/packument.js';
 import { localPath } from '../../base/npm/sources.js';
 import type { Lock, LockEntry } from '../../lockfiles/lock.js';
+import { LOCKFILE_NAMES } from '../../lockfiles/names.js';
 import { strongestSri } from '../../tuf/hashes.js';
 import { type Contents, parseManifest } from '../tree/contents.js';
 import { type OnDisk, readFolder, readZipped } from '../tree/files.js';
@@ -30,13 +31,14 @@ export interface TreePlaces {
   readonly only?: (path: string) => boolean;
   /** Set if no script of this install has run, so that none accounts for a difference. */
   readonly isUntouched?: boolean;
+  /** Set if the manager leaves a link where it would unpack, and its own `link` command writes a manifest. */
+  readonly declaresLinks?: boolean;
 }
 
 type Ask = () => Promise<Origin | undefined>;
 
 const REMOTE = /^(https?|git(\+\w+)?|ssh|github|gitlab|bitbucket|gist|runtime):|^git@|^[\w.-]+\/[\w.-]+(#|$)/;
 const PROJECT_SCRIPTS = /^(pre|post)?(install|prepare|dependencies)$|^prepublish$|^pnpm:devPreinstall$/;
-const LOCKFILES = ['package-lock.json', 'pnpm-lock.yaml', 'yarn.lock', 'bun.lock', 'bun.lockb', 'deno.lock'];
 /** Where `pnpm patch` has the developer edit. Nothing loads a package from there. */
 const PATCHES_AT_WORK = '.pnpm_patches';
 const MANAGER_NOTES = ['.yarn/unplugged', '.yarn/install-state.gz', '.pnp/unplugged'];
@@ -47,6 +49,10 @@ const hasInstallScript = (manifest: Dict): boolean => INSTALL_SCRIPTS.some((name
 /** Bun tags a patched package, and Yarn marks what it has unpacked or cached. */
 const isManagers = (path: string): boolean =>
   /^\.(bun-tag[\w-]*|ready|yarn-metadata\.json|yarn-tarball\.tgz)$/.test(path);
+
+/** What Yarn's pnpm linker writes for a package of another platform. It holds no code. */
+const isStub = ({ path }: Found, manifest: Dict = {}): boolean =>
+  Object.keys(manifest).join() === 'name,mocked' && readdirSync(path).length === 1;
 
 /** The files below a folder, or without one those outside node_modules, which are judged as packages of their own. */
 function part({ files, manifest }: Contents, folder?: string): Contents {
@@ -118,7 +124,7 @@ export class NpmTree implements Tree {
       .filter(
         ({ dir, kind }) =>
           kind === 'workspace' ||
-          (dir.startsWith(this.#gate.dir + sep) && !LOCKFILES.some((file) => existsSync(join(dir, file)))),
+          (dir.startsWith(this.#gate.dir + sep) && !LOCKFILE_NAMES.some((file) => existsSync(join(dir, file)))),
       );
     return [...new Set([this.#gate.dir, ...members.map(({ dir }) => dir)])];
   }
@@ -192,7 +198,10 @@ export class NpmTree implements Tree {
     const { guard, router } = this.#gate;
     const isProtected = (name: string): boolean => router.route(name).repository !== undefined;
     const isUnasked = (name: string): boolean => isProtected(name) && this.#declared(name, true).length === 0;
-    if (found.isLocal) return found.isHidden && names.some(isUnasked) ? [] : [() => Promise.resolve('unverified')];
+    const isSuspect =
+      found.isHidden ?? (this.#places.declaresLinks && !found.path.includes(`${sep}node_modules${sep}`));
+    if (found.isLocal) return isSuspect && names.some(isUnasked) ? [] : [() => Promise.resolve('unverified')];
+    if (isStub(found, this.#manifests.get(found))) return [() => Promise.resolve('unverified')];
 
     const listed = [...new Set(names.flatMap((name) => this.#locked.get(name) ?? []))];
     const fromRegistry = await Promise.all(listed.map((entry) => this.#isFromRegistry(entry)));

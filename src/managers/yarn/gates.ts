@@ -1,11 +1,12 @@
 /** Both gates inside one Yarn 4 process. */
-import { rmSync } from 'node:fs';
-import { delimiter, sep } from 'node:path';
+import { existsSync, readdirSync, rmSync } from 'node:fs';
+import { delimiter, join, sep } from 'node:path';
 import { type Dict, memo } from '../../base/data.js';
 import { asTufguardError, TufguardError } from '../../base/errors.js';
 import { plainUrl } from '../../base/npm/names.js';
 import { notify, printError } from '../../base/terminal.js';
 import type { FetchGate, PackageId } from '../../guard/npm/fetch-gate.js';
+import type { TreePlaces } from '../../guard/npm/tree.js';
 import { needHookPoint, needVersion } from '../../install/programs.js';
 import { RegistryInstall } from '../../install/registry-install.js';
 import { pathWithShims } from '../../install/script-shims.js';
@@ -53,6 +54,8 @@ export class Session {
   #shims: string | undefined;
   /** Set from Yarn's first step in resolving until the lock gate has seen the result. */
   #unjudged: Resolving | undefined;
+  /** Set once Yarn links. `checked` is the tree gate's pass ahead of the first script since then. */
+  #linked: { checked?: Promise<void> } | undefined;
 
   constructor(yarn: Yarn, configuration: Configuration, dir: string) {
     this.#yarn = yarn;
@@ -84,7 +87,10 @@ export class Session {
   /** Before Yarn resolves, which may run the scripts of a git source, and before it reuses anything on disk. */
   prepare(project: Project, { mode }: InstallOptions): Promise<void> {
     return this.#guarded(async () => {
-      if (mode !== LOCKFILE_ONLY && (await this.#install.prepare())) {
+      if (
+        mode !== LOCKFILE_ONLY &&
+        (await this.#install.prepare({ declaresLinks: true, folders: this.#unplugged(project) }))
+      ) {
         project.storedBuildState.clear();
         project.linkersCustomData.clear();
       }
@@ -92,6 +98,12 @@ export class Session {
       const hasClaims = ({ specs = [] }: LockEntry): boolean => specs.length > 0;
       if (lock.entries.some(hasClaims)) await this.#install.lockGate([lock], { only: hasClaims, updating: true });
     });
+  }
+
+  /** Yarn reuses what it once unpacked here, also if no .pnp.cjs leads to it. */
+  #unplugged({ configuration }: Project): string[] {
+    const folder = this.#yarn.nativePath(String(configuration.get('pnpUnpluggedFolder')));
+    return existsSync(folder) ? readdirSync(folder).map((slug) => join(folder, slug, 'node_modules')) : [];
   }
 
   /** Yarn is about to resolve this package's dependencies, and may fetch to do so. */
@@ -229,11 +241,28 @@ export class Session {
     return fetched ?? this.#guarded(() => guard.enforce(`${name}@${version}`, refuse, () => call(options)));
   }
 
+  async link(call: () => Promise<void>): Promise<void> {
+    const linked: { checked?: Promise<void> } = (this.#linked = {});
+    await call();
+    // To Yarn, a refusal ahead of a script is only a failed build, which it overlooks in an optional package.
+    await linked.checked;
+  }
+
+  /** Yarn's linkers keep files that are in place, and take others from stores that they do not hash again. */
+  async beforeScript(): Promise<void> {
+    if (this.#linked) await (this.#linked.checked ??= this.#guarded(() => this.#install.beforeScripts(this.#places())));
+  }
+
+  #places(): TreePlaces {
+    return { declaresLinks: true, isUntouched: !this.#install.isNested && !this.#linked?.checked };
+  }
+
   async finish({ mode }: InstallOptions): Promise<void> {
     const install = this.#install;
     const summary = await this.#guarded(() =>
-      mode === LOCKFILE_ONLY ? install.finishWithoutTree() : install.finish(),
+      mode === LOCKFILE_ONLY ? install.finishWithoutTree() : install.finish(this.#places()),
     );
+    this.#linked = undefined;
     if (summary) process.once('exit', () => notify(summary));
   }
 

@@ -64,6 +64,14 @@ function setTraps(yarn: Yarn, fromYarn: (name: string) => unknown, holder: Holde
         return prepared;
       },
   );
+  trap(
+    core.Project.prototype,
+    'linkEverything',
+    (original) =>
+      async function (this: Project, options) {
+        return (await session(this.configuration)).link(() => original.call(this, options));
+      },
+  );
   const resolvers = fromYarn('@yarnpkg/plugin-npm') as Resolvers;
   for (const [resolver, method] of [
     ['NpmSemverResolver', 'getCandidates'],
@@ -113,7 +121,9 @@ export function factory(require: (name: string) => unknown): Dict {
         return index ?? executor;
       },
       async setupScriptEnvironment(_: Project, env: Record<string, string>) {
-        const shims = (await holder[SESSION]?.catch(() => undefined))?.shims;
+        const session = await holder[SESSION]?.catch(() => undefined);
+        await session?.beforeScript();
+        const shims = session?.shims;
         if (shims !== undefined) env.PATH = [shims, env.PATH].join(delimiter);
       },
       async afterAllInstalled(_: Project, options: InstallOptions) {

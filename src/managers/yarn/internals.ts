@@ -45,6 +45,7 @@ export interface Project {
   readonly linkersCustomData: Map<string, unknown>;
   install: (this: Project, options: InstallOptions) => Promise<void>;
   preparePackage: (this: Project, found: Package, options: { resolveOptions: Dict }) => Promise<Package>;
+  linkEverything: (this: Project, options: unknown) => Promise<void>;
   fetchEverything: (this: Project, options: unknown) => Promise<void>;
 }
 

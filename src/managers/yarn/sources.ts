@@ -52,6 +52,6 @@ export class Resolving {
     );
     // A rule may allow only some versions, and a new source has none until it is built.
     const mayBeAllowed = entry.version === '' && this.#gate.guard.policy.may('allow', name);
-    return problems.map(({ error }) => error).filter(({ code }) => code === 'LOCK_SOURCE' || !mayBeAllowed);
+    return problems.flatMap(({ error }) => (error.code === 'LOCK_SOURCE' || !mayBeAllowed ? error.about(name) : []));
   }
 }
