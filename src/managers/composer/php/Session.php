@@ -111,6 +111,10 @@ final class Session implements EventSubscriberInterface
     public function beforeOperations(InstallerEvent $event): void
     {
         $this->checkLock($event->isDevMode(), $event->getTransaction()->getOperations());
+        if ($event->isExecutingOperations() && Vendor::isWritten()) {
+            $locked = $this->composer->getLocker()->getLockedRepository($event->isDevMode());
+            $this->vendor->renewCommands($locked->getPackages());
+        }
     }
 
     /** On a fresh clone with --no-scripts, the first that this session sees is the plugin's own installation. */

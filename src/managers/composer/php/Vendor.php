@@ -7,6 +7,7 @@ namespace Tufguard\Composer;
 use Composer\Composer;
 use Composer\Installer;
 use Composer\Package\AliasPackage;
+use Composer\Package\PackageInterface;
 
 /** Tells the tree gate where packages are, which only Composer and its installer plugins know. */
 final class Vendor
@@ -38,6 +39,33 @@ final class Vendor
             if (in_array($package->getName(), $bad, true)) {
                 $repository->removePackage($package);
             }
+        }
+    }
+
+    /**
+     * Composer keeps whatever file has a command's name, so each is written afresh. A bin-dir outside vendor/ may hold
+     * the project's own files, and is left, as is one that is mounted read-only.
+     *
+     * @param PackageInterface[] $locked
+     */
+    public function renewCommands(array $locked): void
+    {
+        $config = $this->composer->getConfig();
+        [$bin, $vendor] = [$config->get('bin-dir'), $config->get('vendor-dir')];
+        if (strpos($bin, "$vendor/") !== 0 || !is_writable($bin)) {
+            return;
+        }
+        foreach ($locked as $package) {
+            foreach (array_map('basename', $package->getBinaries()) as $name) {
+                foreach (["$bin/$name", "$bin/$name.bat"] as $file) {
+                    if (is_file($file) || is_link($file)) {
+                        unlink($file);
+                    }
+                }
+            }
+        }
+        foreach ($this->composer->getRepositoryManager()->getLocalRepository()->getCanonicalPackages() as $package) {
+            $this->composer->getInstallationManager()->ensureBinariesPresence($package);
         }
     }
 
