@@ -56,8 +56,9 @@ for (const id of managerIds('pnpm10', 'pnpm11', 'pnpm12')) {
       addSettings(branched, 'gitBranchLockfile: true\n');
       succeeded(await branched.exec('git', ['init', '--initial-branch', 'Work/x']));
       const moved = world.unprotectedApp();
-      // pnpm 10 finds no pnpmfile at all through a relative path in pnpm-workspace.yaml.
-      addSettings(moved, `lockfileDir: ${id === 'pnpm10' ? join(moved.dir, 'locks') : 'locks'}\n`);
+      addSettings(moved, 'lockfileDir: locks\n');
+      // By itself, pnpm 10 can load no pnpmfile through a relative path.
+      if (id === 'pnpm10') moved.manager = { ...moved.manager, wrapped: true };
       moved.write({ 'locks/.keep': '' });
       await moved.protect(world.registry);
       for (const [app, lockfile] of [
@@ -217,6 +218,15 @@ for (const id of managerIds('pnpm11', 'pnpm12')) {
     assert.equal(app.lockfileWithoutHook, plain.lockfile);
     assert.match(succeeded(await app.run()).output, /Already up to date/);
     succeeded(await app.tufguard(['check', '--deep']));
+
+    // Entries of another registry that no manifest asks for any more are not reused.
+    const stale = app.clone();
+    stale.editJson('package.json', (json) => (json.dependencies[LEAF] = 'far:^1.0.0'));
+    succeeded(await stale.run(['install', '--lockfile-only', '--no-frozen-lockfile']));
+    assert.match(stale.lockfile, /leaf@far:1\.0\.0/);
+    stale.editJson('package.json', (json) => (json.dependencies[LEAF] = '^1.0.0'));
+    world.assertInstalled(stale, await stale.run(['install', '--no-frozen-lockfile']));
+    assert.equal(other.scriptRan('honest'), false);
 
     const moved = app.clone();
     moved.edit('pnpm-lock.yaml', (text) =>

@@ -45,6 +45,14 @@ for (const id of managerIds('pnpm10', 'pnpm11', 'pnpm12')) {
       world.assertRefused(victim, await victim.run(args), 'TREE_MISMATCH');
       assert.ok(!victim.has('node_modules/top'));
     }
+    if (id !== 'pnpm12') return;
+    // No folder's name tells where a hoisted package is from, and pnpm goes on when an optional script fails.
+    victim.edit('pnpm-workspace.yaml', (text) => `${text}nodeLinker: hoisted\n`);
+    victim.editJson(
+      'package.json',
+      (json) => ([json.dependencies, json.optionalDependencies] = [{}, json.dependencies]),
+    );
+    world.assertRefused(victim, await victim.run(['install', '--no-frozen-lockfile']), 'TREE_MISMATCH');
   });
 
   test(`${id}: another project's build is not taken from the store, unless that is asked for`, async (t) => {

@@ -143,6 +143,11 @@ async function compare(t, id, how, { manifest, files, prepare, steps }) {
           rmSync(join(plain.home, cache), { recursive: true, force: true });
       const options = { cwd: place ? 'packages/a' : '.' };
       const [expected, actual] = await Promise.all([plain.run(args, options), twin[how](args, options)]);
+      // A tree that was built before `protect` is installed afresh, and pnpm 10 links more commands when it resolves.
+      if (actual.output.includes('to install afresh') && plain.manager.name === 'pnpm') {
+        CHANGES.noTree(plain);
+        await plain.run(args, options);
+      }
       try {
         assert.deepEqual(stateOf(twin, actual.code), stateOf(plain, expected.code));
       } catch (error) {

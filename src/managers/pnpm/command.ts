@@ -13,6 +13,7 @@ const HARMLESS = words(`run run-script exec test t tst start stop restart access
   ignored-builds info init issues la lane licences licenses list ll login logout ls outdated owner owners pack pack-app
   peers ping pkg prefix profile publish purge repo root s sbom se search self-update server set set-script setup shim show
   ss stage star stars store tasks team token undeprecate unpublish unstar v version view whoami why`);
+export const REBUILDING = ['rebuild', 'rb', 'approve-builds', 'approve'];
 const PREFIXES = words('recursive multi m pm');
 const WITH_VALUE = words('-C --dir -F --filter --filter-prod --loglevel --reporter --workspace-concurrency with');
 const ALONE = words('-r --recursive -w --workspace-root -s --silent -y');

@@ -76,7 +76,8 @@ export function startOf(config: Dict, args: readonly string[], pnpmPid: number):
     writesTree: writesTree(command, args, config),
     modulesDir: optionalString(config.modulesDir),
     virtualStoreDir: optionalString(config.virtualStoreDir),
-    hasGlobalStore: config.enableGlobalVirtualStore === true,
+    hasGlobalStore:
+      config.enableGlobalVirtualStore === true || (dict(config.nodeLinker).type ?? config.nodeLinker) === 'loaded',
     scriptShell: shellOf(config, major),
     ignoreScripts: config.ignoreScripts === true || args.includes('--ignore-scripts'),
     lockfileHasUrls: config.lockfileIncludeTarballUrl === true,

@@ -109,7 +109,8 @@ async function open(install: RegistryInstall, session: Session, start: Start): P
     ...routes.at(url),
     url,
     shims,
-    scriptShell: session.scriptShell(url),
+    scriptShell: session.scripts.shell(url),
+    sharesBuilds: session.scripts.sharesBuilds,
     cacheDir: cacheFor(port, digestOf('sha256', state), needsNewIndexes(gate, start)),
   };
 }
@@ -135,7 +136,7 @@ async function serveNative(
     const isComplete = start.command === 'deploy' || completedAt(start) > before;
     // A script may follow at once, and pnpm would install again for it while the record names us.
     recordRegistries(start);
-    if (session.isSpoilt) await session.finish();
+    if (session.scripts.hasRefused) await session.finish();
     const isRefused = guard.level !== 'audit' && guard.report.problems.length > 0;
     if (!isRefused && (isComplete || session.hasFinished)) await session.finish();
   };

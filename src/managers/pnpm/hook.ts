@@ -104,15 +104,27 @@ function amend(lockfile: Dict, { fields = {} }: Answer, isNew = false): Dict {
   return lockfile;
 }
 
+/** pnpm 12 reads the project's own manifests first, then calls `preResolution`, and then reads what it resolves. */
+let tellsSources = false;
+let isResolving = false;
+
 /** The lockfile as pnpm read it, which may be a merge, a branch's, or the copy in node_modules. */
 async function preResolution({ wantedLockfile, lockfileDir }: Dict): Promise<void> {
-  const answer = await ask({ kind: 'wanted', lockfile: wantedLockfile, dir: optionalString(lockfileDir) });
+  const answer = await ask({
+    kind: 'wanted',
+    lockfile: wantedLockfile,
+    dir: optionalString(lockfileDir),
+    tellsSources,
+  });
+  isResolving = true;
   amend(dict(wantedLockfile), answer);
 }
 
 /** pnpm 12 links before afterAllResolved, so each new version is checked as it is resolved. */
 function readPackage(manifest: Dict): Dict | Promise<Dict> {
   const { name, version, dist } = manifest;
+  tellsSources = true;
+  if (!dist && isResolving) return ask({ kind: 'source' }).then(() => manifest);
   if (!dist || typeof name !== 'string' || typeof version !== 'string') return manifest;
   const { integrity, tarball } = dict(dist);
   return askInBatch({ name, version, integrity: optionalString(integrity), url: optionalString(tarball) }).then(

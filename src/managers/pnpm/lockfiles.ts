@@ -1,7 +1,7 @@
 /** Which lockfiles pnpm uses: one for a workspace or one for each member, in any folder, and one for each branch. */
 import { spawnSync } from 'node:child_process';
 import { existsSync, readdirSync } from 'node:fs';
-import { dirname, join, relative, resolve } from 'node:path';
+import { dirname, isAbsolute, join, relative, resolve } from 'node:path';
 import { globSync } from 'tinyglobby';
 import { type Dict, dict, optionalString } from '../../base/data.js';
 import { readData } from '../../base/text.js';
@@ -20,10 +20,22 @@ export function memberDirs(top: string): string[] {
   return [...new Set([top, ...files.sort().map((file) => dirname(resolve(top, file)))])];
 }
 
+function fixedLockfileDir(top: string): string | undefined {
+  const yaml = workspaceSettings(top);
+  return optionalString(
+    yaml.lockfileDir ?? dict(yaml.lockfile).dir ?? readNpmrcFile(join(top, '.npmrc'))['lockfile-dir'],
+  );
+}
+
+export function relativeLockfileDir(top: string): string | undefined {
+  const fixed = fixedLockfileDir(top);
+  return fixed === undefined || isAbsolute(fixed) ? undefined : fixed;
+}
+
 /** Where the committed settings put the lockfiles. pnpm looks for its pnpmfile in the same folders. */
 export function lockfileDirs(top: string): string[] {
   const [yaml, npmrc] = [workspaceSettings(top), readNpmrcFile(join(top, '.npmrc'))];
-  const fixed = optionalString(yaml.lockfileDir ?? dict(yaml.lockfile).dir ?? npmrc['lockfile-dir']);
+  const fixed = fixedLockfileDir(top);
   if (fixed !== undefined) return [resolve(top, fixed)];
   const shared = yaml.sharedWorkspaceLockfile ?? npmrc['shared-workspace-lockfile'];
   return shared === false || shared === 'false' ? memberDirs(top) : [top];

@@ -33,7 +33,7 @@ export interface Start {
   /** Settings that move parts of the tree, as pnpm reports them. */
   readonly modulesDir: string | undefined;
   readonly virtualStoreDir: string | undefined;
-  /** Whether packages lie in a virtual store that other projects use too. */
+  /** Whether packages are built and used in a store that other projects use too. */
   readonly hasGlobalStore: boolean;
   /** The shell that scripts run in, if a shell script can stand in for it. */
   readonly scriptShell: string | undefined;
@@ -63,7 +63,14 @@ export type Started = { readonly refused: string } | Opened;
 
 /** Posted to `<url>-/tufguard`. */
 export type Question =
-  | { readonly kind: 'wanted' | 'resolved'; readonly lockfile: unknown; readonly dir?: string }
+  | {
+      readonly kind: 'wanted' | 'resolved';
+      readonly lockfile: unknown;
+      readonly dir?: string;
+      readonly tellsSources?: boolean;
+    }
+  // pnpm 12 has resolved a package from outside a registry. Only a hook that `tellsSources` says so.
+  | { readonly kind: 'source' }
   | { readonly kind: 'packages'; readonly entries: readonly LockEntry[] }
   | { readonly kind: 'script'; readonly dir: string; readonly event?: string }
   | { readonly kind: 'finish' };

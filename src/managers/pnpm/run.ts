@@ -8,7 +8,7 @@ import { directoriesUpward, HOOK_DIR } from '../../project/places.js';
 import { requireProject } from '../../project/project.js';
 import { pnpmCommand } from './command.js';
 import { LATE_REFUSAL, lateGateways } from './ending.js';
-import { lockfileDirs, memberDirs } from './lockfiles.js';
+import { lockfileDirs, memberDirs, relativeLockfileDir } from './lockfiles.js';
 import { isPnpmHooked, pnpmGaps } from './pnpmfiles.js';
 import { WORKSPACE_FILE } from './settings.js';
 
@@ -35,6 +35,12 @@ function findsHook(top: string, cwd: string, args: readonly string[]): boolean {
   return dir === top || (lockfileDirs(top).length === 1 && memberDirs(top).includes(dir));
 }
 
+/** pnpm 9 and 10 can load no pnpmfile through a relative path. */
+function absoluteLockfileDir(top: string, cwd: string): string[] {
+  const folder = relativeLockfileDir(top);
+  return folder === undefined || cwd !== top ? [] : [`--config.lockfile-dir=${resolve(top, folder)}`];
+}
+
 export async function runPnpm(args: readonly string[]): Promise<number> {
   const named = resolve(flagValue(args, '-C', '--dir', '--prefix') ?? '.');
   const command = pnpmCommand(args);
@@ -52,7 +58,10 @@ export async function runPnpm(args: readonly string[]): Promise<number> {
   const hook = findsHook(dir, cwd, args) ? [] : [`--config.global-pnpmfile=${join(dir, HOOK_DIR, 'pnpm.cjs')}`];
   const verdict = join(privateDir('pnpm'), `refusal-${process.pid}`);
   rmSync(verdict, { force: true });
-  const code = await run(findProgram('pnpm'), [...hook, ...args], { ...process.env, [LATE_REFUSAL]: verdict });
+  const code = await run(findProgram('pnpm'), [...hook, ...absoluteLockfileDir(dir, cwd), ...args], {
+    ...process.env,
+    [LATE_REFUSAL]: verdict,
+  });
   await lateGateways(dir);
   const isRefused = existsSync(verdict);
   rmSync(verdict, { force: true });

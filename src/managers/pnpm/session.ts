@@ -1,8 +1,7 @@
 /** The gates for one pnpm command: what the gateway does when it starts, and when the hook asks. */
-import { realpathSync } from 'node:fs';
-import { resolve, sep } from 'node:path';
-import { dict, memo } from '../../base/data.js';
-import { asTufguardError, codeOf, TufguardError } from '../../base/errors.js';
+import { resolve } from 'node:path';
+import { dict } from '../../base/data.js';
+import { codeOf, TufguardError } from '../../base/errors.js';
 import { registrySpec } from '../../base/npm/names.js';
 import { notify } from '../../base/terminal.js';
 import { readText } from '../../base/text.js';
@@ -12,32 +11,21 @@ import { operandsOf } from '../../install/arguments.js';
 import type { RegistryInstall } from '../../install/registry-install.js';
 import type { LockEntry } from '../../lockfiles/lock.js';
 import { BUILT_IN_PREFIXES, parsePnpmLock, type PnpmLock, readPnpmLocks, specifiersOf } from '../../lockfiles/pnpm.js';
-import { isLockfileOnly } from './command.js';
+import { isLockfileOnly, REBUILDING } from './command.js';
 import { Checksum } from './loaders.js';
-import { labelOf, lockfilesFor, memberDirs, ownerOf, treeFolders } from './lockfiles.js';
+import { labelOf, lockfilesFor, ownerOf, treeFolders } from './lockfiles.js';
 import type { Answer, Opened, Question, Start } from './protocol.js';
-import { sharesBuilds, writeScriptShell } from './script-shell.js';
+import { ScriptGate } from './script-gate.js';
 
 const RESOLVING = ['add', 'update', 'up', 'upgrade'];
 const MENDING = ['install', 'i', ...RESOLVING];
-const REBUILDING = ['rebuild', 'rb', 'approve-builds', 'approve'];
 /** After these, pnpm 12 runs the project's lifecycle scripts. */
 const WITH_SCRIPTS = ['install', 'update', 'ci', 'install-test', 'pipeline'];
-const PACKAGE_FOLDER = /\/node_modules\/(@[^/]+\/)?[^/]+$/;
-/** The virtual store names a folder after its source, or after the version if that is a registry. */
-const FROM_REGISTRY = /\/@?[^/@]+@\d[^/]*\/node_modules\//;
 /** pnpm 12 gives a hook 30 seconds. */
 const PATIENCE_MS = 25_000;
 
 function inTime<T>(work: Promise<T>): Promise<T | 'late'> {
   return Promise.race([work, new Promise<'late'>((done) => setTimeout(done, PATIENCE_MS, 'late').unref())]);
-}
-
-/** With no script to blame, the next install would link the same files again. */
-function blameStore(error: unknown): never {
-  if (codeOf(error) === 'TREE_MISMATCH')
-    notify('those files came from pnpm\'s store. Delete the folder that "pnpm store path" prints, and install again.');
-  throw error;
 }
 
 function placesOf({ command, args, topDir, dir, lockfileDir, modulesDir, virtualStoreDir }: Start): TreePlaces {
@@ -47,6 +35,7 @@ function placesOf({ command, args, topDir, dir, lockfileDir, modulesDir, virtual
 }
 
 export class Session {
+  readonly scripts: ScriptGate;
   readonly #install: RegistryInstall;
   readonly #start: Start;
   readonly #isNative: boolean;
@@ -55,29 +44,17 @@ export class Session {
   /** The tree gate's work, until pnpm starts on the tree again. */
   #finished: Promise<void> | undefined;
   #summary: string | undefined;
-  readonly #sharesBuilds: boolean;
-  /** The tree gate's work before the first script, by the folder of the lockfile. */
-  readonly #linked = new Map<string, Promise<void>>();
-  #spoilt: unknown;
-  /** Whether every script asks first and none has, so that nothing can have changed a package. */
-  #isUntouched = false;
-  /** Whether the lock gate has seen every source that may be in the tree. pnpm 12 builds before it shows new ones. */
-  #knowsSources: boolean;
 
   constructor(install: RegistryInstall, start: Start) {
     this.#install = install;
     this.#start = start;
     this.#isNative = parseInt(start.version) >= 12;
     this.#places = placesOf(start);
-    this.#sharesBuilds = sharesBuilds(start);
-    this.#knowsSources =
-      !this.#isNative ||
-      [...REBUILDING, 'fetch', 'ci'].includes(start.command) ||
-      start.args.includes('--frozen-lockfile');
+    this.scripts = new ScriptGate(install, start, this.#places);
   }
 
   /** The tree and the lockfiles as they are on disk, before pnpm can reuse or run anything. */
-  async open(): Promise<Pick<Opened, 'checksum' | 'isRead' | 'sharesBuilds'> & { hasUrls: boolean }> {
+  async open(): Promise<Pick<Opened, 'checksum' | 'isRead'> & { hasUrls: boolean }> {
     const install = this.#install;
     const { command, args, writesTree } = this.#start;
     install.gate.warmUp(false);
@@ -95,18 +72,8 @@ export class Session {
     return {
       checksum: this.#checksum.value,
       isRead,
-      sharesBuilds: this.#sharesBuilds,
       hasUrls: hasUrls || this.#start.lockfileHasUrls,
     };
-  }
-
-  scriptShell(url: string): string | undefined {
-    const { guard, isNested } = this.#install;
-    if (!this.#start.writesTree || isNested || guard.level === 'audit') return undefined;
-    const shell = writeScriptShell(this.#start, url);
-    // A member that installs by itself may have a shell of its own.
-    this.#isUntouched = shell !== undefined && !this.#sharesBuilds && this.#start.lockfileDir !== undefined;
-    return shell;
   }
 
   async answer(question: Question): Promise<Answer> {
@@ -117,7 +84,9 @@ export class Session {
       if (!this.#isNative || start.lockfileDir !== undefined) await this.finish();
       return {};
     }
-    if (question.kind === 'script') return this.#beforeScript(question.dir, question.event).then(() => ({}));
+    if (question.kind === 'script') return this.scripts.before(question.dir, question.event).then(() => ({}));
+    this.scripts.hear(question);
+    if (question.kind === 'source') return {};
     this.#finished = undefined;
     if (question.kind === 'packages') {
       // What comes from a named registry that is not the name's own is judged with the lockfile, which has the prefix.
@@ -127,6 +96,7 @@ export class Session {
           (base) => url.startsWith(base) && normalizeRegistry(base) !== install.gate.router.route(name).registry,
         );
       const entries = question.entries.flatMap((entry) => (isForeign(entry) ? [] : { ...entry, url: undefined }));
+      if (entries.length < question.entries.length) this.scripts.hear({ kind: 'source' });
       await install.lockGate([{ file: "pnpm's index", dir: install.gate.dir, entries }]);
       return {};
     }
@@ -145,7 +115,6 @@ export class Session {
     }
     if (start.lockfileDir !== undefined) install.guard.report.recount();
     await install.lockGate([lock], { adding: specifiersOf(question.lockfile, dir) });
-    this.#knowsSources ||= start.lockfileDir !== undefined;
     // pnpm 12 has linked by now, and this is the last that we hear of a command which runs no script of the project.
     const hasScript = start.writesTree && !start.ignoreScripts && WITH_SCRIPTS.includes(start.command);
     if (this.#isNative && !hasScript && start.lockfileDir !== undefined) await inTime(this.finish());
@@ -164,35 +133,9 @@ export class Session {
     return this.#finished !== undefined;
   }
 
-  /** Whether the tree was refused before a script. pnpm goes on if that script was optional. */
-  get isSpoilt(): boolean {
-    return this.#spoilt !== undefined;
-  }
-
   /** pnpm 12 links a new lockfile before a hook sees it. */
   discardIfLinked(question: Question): void {
     if (this.#isNative && question.kind === 'resolved' && this.#start.writesTree) this.#install.discard(this.#places);
-  }
-
-  async #beforeScript(dir: string, event: string | undefined): Promise<void> {
-    const { topDir, lockfileDir, version } = this.#start;
-    this.#isUntouched = false;
-    const isPackage = PACKAGE_FOLDER.test(dir);
-    // From 11 on, a project's preinstall may come before linking. So does the build of a git dependency.
-    if (!isPackage && event === 'preinstall' && parseInt(version) >= 11) return;
-    if (lockfileDir !== undefined && this.#linked.has('')) return this.#linked.get('');
-    const members = memberDirs(topDir).map((member) => realpathSync.native(member));
-    if (!isPackage && !members.includes(dir)) return;
-    // With a lockfile each, other members may be half linked.
-    const owner = dir.replace(/\/node_modules\/.*/, '');
-    const below = lockfileDir === undefined ? resolve(owner, 'node_modules') + sep : '';
-    const only = (path: string): boolean => path.startsWith(below) && (this.#knowsSources || FROM_REGISTRY.test(path));
-    const look = (): Promise<void> =>
-      this.#install.beforeScripts({ ...this.#places, only, isUntouched: !this.#sharesBuilds }).catch((error) => {
-        this.#spoilt = error;
-        return blameStore(error);
-      });
-    return memo(this.#linked, below, look);
   }
 
   async #gateAsRead(locks: readonly PnpmLock[]): Promise<void> {
@@ -203,12 +146,7 @@ export class Session {
 
   async #closingLine(): Promise<string | undefined> {
     const { writesTree, command, args } = this.#start;
-    if (this.isSpoilt) {
-      this.#install.discard(this.#places);
-      throw asTufguardError(this.#spoilt);
-    }
-    if (this.#isUntouched) return this.#install.finish({ ...this.#places, isUntouched: true }).catch(blameStore);
-    if (writesTree) return this.#install.finish(this.#places);
+    if (writesTree) return this.scripts.finish();
     return command === 'import' || isLockfileOnly(args) ? this.#install.finishWithoutTree() : undefined;
   }
 

@@ -13,7 +13,7 @@ import { setYaml } from '../../project/edit-yaml.js';
 import type { Edits } from '../../project/edit.js';
 import { HOOK_DIR } from '../../project/places.js';
 import { checksumOf, DEFAULT_FILE, lastLinesIn, loadsHook, STUB_FILE, stubIn, theirPart, unlinted } from './loaders.js';
-import { lockfileDirs, lockfilesIn, memberDirs } from './lockfiles.js';
+import { lockfileDirs, lockfilesIn, memberDirs, relativeLockfileDir } from './lockfiles.js';
 import { loadedFiles } from './pnpmfiles.js';
 import { LAST_COMMAND } from './protocol.js';
 import { PNPM_MAJORS, WORKSPACE_FILE, workspaceSettings } from './settings.js';
@@ -168,6 +168,8 @@ export function hookPnpm(edits: Edits, dir: string): void {
     );
   }
 
+  if (relativeLockfileDir(dir) !== undefined && (pinned ?? 0) < 11)
+    edits.notes.push('With a relative lockfileDir, pnpm 9 and 10 cannot load a hook. Run those as "tufguard pnpm".');
   guardCopies(edits, dir, isListed ? WORKSPACE_FILE : first === DEFAULT_FILE ? DEFAULT_FILE : undefined);
   setLastScript(edits, dir, (pinned ?? Infinity) >= 12);
 }

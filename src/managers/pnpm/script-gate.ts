@@ -1,0 +1,102 @@
+/** The tree gate's turn between pnpm's linking and its first script, when nothing can have changed a package yet. */
+import { realpathSync } from 'node:fs';
+import { memo } from '../../base/data.js';
+import { asTufguardError, codeOf, type TufguardError } from '../../base/errors.js';
+import { notify } from '../../base/terminal.js';
+import type { TreePlaces } from '../../guard/npm/tree.js';
+import type { RegistryInstall } from '../../install/registry-install.js';
+import { REBUILDING } from './command.js';
+import { memberDirs } from './lockfiles.js';
+import type { Question, Start } from './protocol.js';
+import { sharesBuilds, writeScriptShell } from './script-shell.js';
+
+const PACKAGE_FOLDER = /\/node_modules\/(@[^/]+\/)?[^/]+$/;
+/** The virtual store names a folder after its source, or after the version if that is a registry. */
+const FROM_REGISTRY = /\/@?[^/@]+@\d[^/]*\/node_modules\//;
+
+/** With no script to blame, the next install would link the same files again. */
+function blameStore(error: unknown): never {
+  if (codeOf(error) === 'TREE_MISMATCH')
+    notify('those files came from pnpm\'s store. Delete the folder that "pnpm store path" prints, and install again.');
+  throw error;
+}
+
+export class ScriptGate {
+  readonly sharesBuilds: boolean;
+  readonly #install: RegistryInstall;
+  readonly #start: Start;
+  readonly #places: TreePlaces;
+  /** Each turn, by the folder that it looked below. */
+  readonly #turns = new Map<string, Promise<void>>();
+  readonly #heard = new Set<Question['kind'] | 'tellsSources'>();
+  #refusal: TufguardError | undefined;
+  /** Whether every script asks first, and none has. */
+  #isUntouched = false;
+
+  constructor(install: RegistryInstall, start: Start, places: TreePlaces) {
+    this.#install = install;
+    this.#start = start;
+    this.#places = places;
+    this.sharesBuilds = sharesBuilds(start);
+  }
+
+  /** The shell for pnpm's scripts, which asks the gateway at `url`. */
+  shell(url: string): string | undefined {
+    const { guard, isNested } = this.#install;
+    if (!this.#start.writesTree || isNested || guard.level === 'audit') return undefined;
+    const shell = writeScriptShell(this.#start, url);
+    // A member that installs by itself may have a shell of its own.
+    this.#isUntouched = shell !== undefined && !this.sharesBuilds && this.#start.lockfileDir !== undefined;
+    return shell;
+  }
+
+  hear(question: Question): void {
+    this.#heard.add(question.kind);
+    if (question.kind === 'wanted' && question.tellsSources) this.#heard.add('tellsSources');
+  }
+
+  /** Throws unless the script `event` may start in `dir`. */
+  async before(dir: string, event: string | undefined): Promise<void> {
+    const { topDir, lockfileDir, version } = this.#start;
+    this.#isUntouched = false;
+    const isPackage = PACKAGE_FOLDER.test(dir);
+    // From 11 on, a project's preinstall may come before linking. So does the build of a git dependency.
+    if (!isPackage && event === 'preinstall' && parseInt(version) >= 11) return;
+    // With a lockfile each, other members may be half linked.
+    const below = lockfileDir === undefined ? `${dir.replace(/\/node_modules\/.*/, '')}/node_modules/` : '';
+    const isMember = (): boolean => memberDirs(topDir).some((member) => realpathSync.native(member) === dir);
+    if (this.#turns.has(below) || isPackage || isMember()) await memo(this.#turns, below, () => this.#look(below));
+  }
+
+  /** pnpm goes on if the script that was stopped is optional. */
+  get hasRefused(): boolean {
+    return this.#refusal !== undefined;
+  }
+
+  /** The tree gate at the end of the install. */
+  async finish(): Promise<string | undefined> {
+    if (this.#refusal) {
+      this.#install.discard(this.#places);
+      throw this.#refusal;
+    }
+    const summary = this.#install.finish({ ...this.#places, isUntouched: this.#isUntouched });
+    return this.#isUntouched ? summary.catch(blameStore) : summary;
+  }
+
+  async #look(below: string): Promise<void> {
+    const knowsSources = this.#knowsSources();
+    const only = (path: string): boolean => path.startsWith(below) && (knowsSources || FROM_REGISTRY.test(path));
+    await this.#install.beforeScripts({ ...this.#places, only, isUntouched: !this.sharesBuilds }).catch((error) => {
+      this.#refusal = asTufguardError(error);
+      blameStore(error);
+    });
+  }
+
+  /** Whether the lock gate has seen every git, file or URL source in the tree. pnpm 12 builds before it shows new ones. */
+  #knowsSources(): boolean {
+    const { version, command, args, lockfileDir } = this.#start;
+    const isFrozen = [...REBUILDING, 'fetch', 'ci'].includes(command) || args.includes('--frozen-lockfile');
+    if (parseInt(version) < 12 || isFrozen || (this.#heard.has('resolved') && lockfileDir !== undefined)) return true;
+    return this.#heard.has('tellsSources') && !this.#heard.has('source');
+  }
+}
