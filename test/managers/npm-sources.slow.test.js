@@ -110,3 +110,22 @@ for (const id of managerIds('npm12')) {
     assert.match(succeeded(await app.plain(['ci'])).output, /scripts ran first/);
   });
 }
+
+for (const id of managerIds('npm11')) {
+  test(`${id}: a linked tree unpacks nothing unjudged that the lockfile calls bundled`, async (t) => {
+    const world = await World.start(t, id);
+    const dependencies = { inner: '1.0.0', [LEAF]: '^1.0.0' };
+    const files = { 'node_modules/inner/package.json': JSON.stringify({ name: 'inner', version: '1.0.0' }) };
+    world.registry.add({ name: 'bundler', version: '1.0.0', dependencies, bundleDependencies: ['inner'] }, { files });
+    const app = await world.app({ dependencies: { bundler: '1.0.0' } });
+    succeeded(await app.run(['install', '--install-strategy=linked']));
+    world.registry.host.route('other.tgz', world.evilArchive());
+    app.editJson('package-lock.json', ({ packages }) => {
+      const inside = 'node_modules/bundler/node_modules';
+      packages[`${inside}/inner`] = { version: '1.0.0', inBundle: true, dependencies: { [LEAF]: '*' } };
+      const resolved = `${world.registry.url}other.tgz`;
+      packages[`${inside}/${LEAF}`] = { version: '1.0.0', resolved, hasInstallScript: true };
+    });
+    world.assertRefused(app, await app.run(['ci', '--install-strategy=linked']), 'LOCK_SOURCE');
+  });
+}

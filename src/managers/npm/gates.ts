@@ -95,7 +95,7 @@ export class NpmGates {
       if (typeof spec !== 'string' && spec.type === 'git' && spec.name) {
         const { name, rawSpec: url } = spec;
         const entry = { name, version: '', aliases: [name], url };
-        await this.#judgeEarly((node) => (node.edgesOut.has(name) ? entry : undefined));
+        await this.#judgeEarly((node) => (node.name === name || node.edgesOut.has(name) ? entry : undefined));
       }
       return manifest(spec, options);
     };
@@ -254,9 +254,14 @@ export class NpmGates {
   }
 
   /** npm also unpacks what the lock gate did not see: a dependency's shrinkwrap, or a bundled package that is missing. */
-  async #entryAt(destination: string): Promise<LockEntry | undefined> {
+  async #entryAt(destination: string, url: string | undefined): Promise<LockEntry | undefined> {
     for (const tree of [...this.#trees].reverse()) {
-      const node = tree.inventory.get(relative(tree.realpath, destination).replaceAll(sep, '/'));
+      // A linked tree has folders of its own, and fetches even what the lockfile calls bundled.
+      const node =
+        tree.inventory.get(relative(tree.realpath, destination).replaceAll(sep, '/')) ??
+        [...tree.inventory.values()].find(
+          (other) => other.resolved === url && !other.isTop && !this.#locked.has(other),
+        );
       if (!node) continue;
       if (this.#locked.has(node)) return this.#locked.get(node);
       const entry = entryOf(node);
@@ -271,6 +276,6 @@ export class NpmGates {
   async #storeFor(destination: string, spec: string, url?: string): Promise<Stored | undefined> {
     const { gate } = this.#open();
     this.#archives ??= new Archives(gate, this.#require('cacache') as Cacache, String(this.#npm.flatOptions.cache));
-    return this.#archives.store(releaseOf(gate, await this.#entryAt(destination), spec, url), url);
+    return this.#archives.store(releaseOf(gate, await this.#entryAt(destination, url), spec, url), url);
   }
 }
