@@ -38,6 +38,8 @@ export interface ProxiedRun extends Launcher {
   readonly mend?: { readonly lockfile: string; readonly launcher: Launcher };
   /** The same command, made to write the lockfile and install nothing. */
   readonly rehearsal?: Launcher;
+  /** It will translate another manager's lockfile, and may read that otherwise than we do. */
+  readonly adopts?: boolean;
   /** It fills its cache from a folder too. */
   readonly hasMirror?: boolean;
   /** Runs the scripts that the command held back, once the new lockfile has passed. */
@@ -124,7 +126,7 @@ async function installBehindProxy(manager: ProxiedRun, install: RegistryInstall)
   await noteUnseen(passed);
 
   const { rehearsal, mend } = manager;
-  if (rehearsal && kind === 'install' && hasUnsignedIndexes(gate)) {
+  if (rehearsal && (manager.adopts || (kind === 'install' && hasUnsignedIndexes(gate)))) {
     const failure = await rehearse(gate, mend ? [mend.lockfile] : [], async () => {
       const code = await launch(rehearsal, gate, cache);
       gate.forgetDeclarations();

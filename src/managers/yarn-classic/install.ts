@@ -19,6 +19,9 @@ export function yarnCwd({ name }: ClassicCommand, args: readonly string[]): stri
   return resolve(flagValue([...yarnrcFlags(process.cwd(), name, args), ...beforeDashes(args)], '--cwd') ?? '.');
 }
 
+/** A name as Yarn writes it in a folder of its cache. */
+const slugOf = (name: string): string => name.replace(/[^@a-z0-9]+/g, '-').replace(/^-|-$/g, '');
+
 const journalIn = (folder: string): string => join(folder, 'journal');
 
 /** Yarn is told the routes that the gateway watches, so that no source of settings that we missed can differ. */
@@ -80,7 +83,7 @@ export function installWithYarn(
     project,
     dir,
     adding: name === 'add' ? operandsOf(args, name) : [],
-    cacheLayout: (id, version) => [`v*/npm-${id.replace('/', '-')}-${version}-*`],
+    cacheLayout: (id, version) => [`v*/{npm,yarn}-${slugOf(id)}-${version}-*`],
     prefersCache: flags.includes('--prefer-offline'),
     settings: (folder) => classicSettings(folder, flags, folder === dir ? cwd : folder),
     readLocks: () => (flags.includes('--no-lockfile') ? [] : readClassicLocks(dir)),
