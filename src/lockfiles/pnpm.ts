@@ -14,7 +14,7 @@ const baseKey = (key: string): string => key.replace(/^\//, '').replace(/\(.*$/s
 /** The key that a dependency's reference stands for. A reference that holds a name is an alias. */
 function keyOf(name: string, reference: string): string {
   const base = baseKey(reference);
-  return /^(@[^/@]+\/)?[^@:/]+@/.test(base) ? base : `${name}@${base}`;
+  return /^[^:]*@/.test(base) ? base : `${name}@${base}`;
 }
 
 /** An importer's or package's dependencies. On disk an importer's have `{specifier, version}`; in memory, strings. */
@@ -145,9 +145,13 @@ export function parsePnpmLock(data: unknown, dir: string, options: PnpmLockOptio
 
   const roots = importers.flatMap(([path, importer]) => edgesOf(importer, path));
   // A snapshot's fields are merged with its package's, so each must be read as the other would be.
-  const snapshots = Object.entries(dict(lock.snapshots)).map(
-    ([key, snapshot]) => [key, { ...dict(snapshot), ...dict(own(packages, baseKey(key))) }] as const,
-  );
+  const snapshots = Object.entries(dict(lock.snapshots)).map(([key, snapshot]) => {
+    const entry = dict(own(packages, baseKey(key)));
+    // pnpm 12 would follow the snapshot's, and earlier versions these.
+    if (FIELDS.some((field) => field in entry))
+      throw unreadableLock(file, `"${key}" has dependencies outside its snapshot`);
+    return [key, { ...dict(snapshot), ...entry }] as const;
+  });
   const described = new Set(snapshots.map(([key]) => baseKey(key)));
   const all = [...snapshots, ...Object.entries(packages).filter(([key]) => !described.has(key))];
   const edges = all.map(([key, entry]) => new Map(edgesOf(entry, '.', baseKey(key) || '?')));

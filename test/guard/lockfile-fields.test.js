@@ -34,6 +34,25 @@ test("pnpm's lockfile: a field that chooses other bytes is refused", async (t) =
     assert.deepEqual(await codesFor(app, files), ['LOCKFILE_INVALID'], JSON.stringify(files));
 });
 
+test("pnpm's lockfile: no spelling hides what stands in for a protected name", async (t) => {
+  const world = await World.start(t, 'pnpm12');
+  const app = world.unprotectedApp({ dependencies: {} });
+  await app.protect(world.registry, '--scope', '@acme');
+  app.write({ '.npmrc': `registry=http://127.0.0.1:1/\n@acme:registry=${world.registry.url}\n` });
+  const resolution = { tarball: 'https://127.0.0.1:1/x.tgz' };
+  const codes = (key, dependencies, more) => {
+    const packages = { [key]: { resolution }, 'user@1.0.0': { resolution: {}, ...more } };
+    const snapshots = { [key]: {}, 'user@1.0.0': { dependencies } };
+    return codesFor(app, { 'pnpm-lock.yaml': { lockfileVersion: '9.0', packages, snapshots } });
+  };
+  for (const key of ['x', 'x/y', '@x'].map((name) => `${name}@${resolution.tarball}`)) {
+    assert.deepEqual(await codes(key, { free: key }), [], key);
+    assert.deepEqual(await codes(key, { [LEAF]: key }), ['LOCK_SOURCE'], key);
+    // pnpm 12 follows the snapshot, and earlier versions the package.
+    assert.deepEqual(await codes(key, { [LEAF]: key }, { dependencies: {} }), ['LOCKFILE_INVALID'], key);
+  }
+});
+
 test("Yarn's lockfile: a patch or a path counts only as a manifest asks for it", async (t) => {
   const world = await World.start(t, 'yarn4');
   const patched = `patch:${LEAF}@npm%3A1.0.0#`;
