@@ -30,6 +30,7 @@ async function doesTheMainJob(t, spec) {
   });
   await npm(home, 'install', spec, '--allow-git=all');
   assert.ok(existsSync(join(home, 'node_modules/tufguard/dist/index.d.ts')));
+  assert.ok(existsSync(join(home, 'node_modules/tufguard/deploy/alerts.yml')));
   const exported =
     "for (const entry of ['', '/publisher', '/testing']) if (Object.keys(await import('tufguard' + entry)).length === 0) process.exit(1);";
   succeeded(await run(process.execPath, ['--input-type=module', '-e', exported], { cwd: home }));

@@ -8,6 +8,10 @@ import { archiveOf, DAY, init, pack, repo, saved, sha256, view } from './support
 
 const json = async (dir, ...args) => JSON.parse(succeeded(await repo(dir, [...args, '--json'])).stdout);
 
+test('init suggests a protect command that leaves other packages where they are', async () => {
+  assert.match(succeeded(await repo(tempDir(), ['init'])).stdout, /protect <url> --pin sha256:\w+ --scope <@scope>\n/);
+});
+
 test('from init to a revocation', async () => {
   const dir = join(tempDir(), 'caf\u00e9 registry');
   const { root, pin, roles } = await json(dir, 'init', '--expiry', 'timestamp=6h', '--threshold', 'root=2');

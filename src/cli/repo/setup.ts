@@ -40,10 +40,12 @@ async function init(
   const { root = '', roles } = await publisher.status();
   const pin = `sha256:${pinOf(readRoot(readFileSync(root), root)).hashes.sha256}`;
   if (flags.json) return printJson({ ok: true, root, pin, roles });
+  const isComposer = flags.ecosystem === 'composer';
   print(
     `Created a repository in ${flags.repo}. Host its public/ folder, and keep keys/ private.`,
     `Its first root is ${root}. Protect a project with:`,
-    `  tufguard protect ${flags.url ?? '<url>'} --pin ${pin}`,
+    `  tufguard protect ${flags.url ?? '<url>'} --pin ${pin} ${isComposer ? '--manager composer' : '--scope <@scope>'}`,
+    ...(isComposer ? [] : ['Leave out --scope only if the repository is to serve every package of that project.']),
     'Move the root key in keys/ to a safe place: publishing does not need it.',
   );
 }
