@@ -242,7 +242,11 @@ const CHECKS = {
   ],
   'lockfiles/protocols': [['unknown protocol', 'KNOWN.test(protocol)', 'true', of('guard/proxied-lockfiles')('protocol')]],
   'managers/npm/gates': [['entry that nothing needs', "Symbol.for('flagsSuspect'), true", "Symbol.for('flagsSuspect'), false", of('managers/npm-wrapper.slow')('ci leaves out')]],
-  'managers/yarn/gates': [['source built while resolving', 'if (this.#unjudged)', 'if (false)', of('managers/yarn-lockfile.slow')('git source built')]],
+  'managers/yarn/gates': [
+    ['source built while resolving', 'if (this.#unjudged)', 'if (false)', of('managers/yarn-lockfile.slow')('git source built')],
+    ['tree before scripts', 'if (this.#linked)', 'if (false)', of('managers/yarn.slow')('would reuse')],
+    ['checksum of the zip', "['throw', 'update'].includes(behavior)", 'true', of('managers/yarn.slow')('checksumBehavior')],
+  ],
   'guard/npm/left-over': [['range in disguise', 'SOURCE.test(spec)', 'true', of('managers/edits.slow')('disguise')]],
   'lockfiles/bun-binary': [['locked script', 'scripts.some(Boolean)', 'false', of('managers/proxied-sources.slow')('a script')]],
   'managers/yarn-classic/offline-mirror': [['digest', 'integrity === undefined', 'true', of('managers/proxied-sources.slow')('swapped file')]],

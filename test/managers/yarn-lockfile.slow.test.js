@@ -7,7 +7,7 @@ import { test } from 'node:test';
 import { managerEnv, MANAGERS, TOOLS } from '../support/managers.js';
 import { succeeded, writeFiles } from '../support/process.js';
 import { tarball } from '../support/tarball.js';
-import { EVIL, managerIds, World } from '../support/world.js';
+import { App, EVIL, managerIds, World } from '../support/world.js';
 
 const LEAF = '@acme/leaf';
 const patchTo = (text) =>
@@ -157,6 +157,36 @@ for (const id of managerIds('yarn4')) {
     world.registry.revoke(LEAF, '1.0.0');
     world.assertRefused(app, await app.tufguard(['yarn', 'install'], { cwd: 'client' }), 'UNSIGNED');
     assert.equal(app.installed(LEAF, 'client'), undefined);
+
+    const own = await World.start(t, id);
+    app.write({ 'client/.yarnrc.yml': `npmRegistryServer: ${own.registry.url}\n` });
+    const client = await new App(id, join(app.dir, 'client'), app.home).protect(own.registry);
+    client.remove('.git');
+    client.write({ 'yarn.lock': '' });
+    own.assertInstalled(client, await client.run());
+  });
+
+  test(`${id}: a member's own members are verified, yarn link works, and a library's copy fails without .pki/`, async (t) => {
+    const world = await World.start(t, id);
+    world.addLeaf('2.0.0');
+    const files = {
+      'a/package.json': { workspaces: ['b', 'c'] },
+      'a/b/package.json': { name: 'b', dependencies: { [LEAF]: '2.0.0', c: '^1.0.0' } },
+      'a/c/package.json': { name: 'c', version: '1.0.0' },
+    };
+    const app = await world.app({ private: false, main: 'index.js', workspaces: ['a'] }, { files });
+    assert.match(succeeded(await app.run()).output, /tufguard: 3 packages verified/);
+    assert.equal(app.installed(LEAF, 'a'), `honest ${LEAF}@2.0.0`);
+
+    app.write({ 'fork/package.json': { name: 'top', version: '1.0.0' }, 'fork/yarn.lock': '' });
+    assert.match(succeeded(await app.run(['link', './fork'])).output, /tufguard: 2 packages verified/);
+
+    const copy = app.clone(app.home);
+    copy.remove('.pki');
+    const result = await copy.run();
+    assert.notEqual(result.code, 0);
+    assert.match(result.output, /Missing source for the yarn plugin/);
+    assert.ok(!copy.has('node_modules'));
   });
 
   test(`${id}: Yarn 3 is refused by protect and at the install, and still runs`, async (t) => {

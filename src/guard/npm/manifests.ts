@@ -1,14 +1,15 @@
-import { statSync } from 'node:fs';
-import { dirname, join, resolve } from 'node:path';
+import { existsSync, statSync } from 'node:fs';
+import { join } from 'node:path';
 import { parse as parseJsonc } from 'jsonc-parser';
-import { globSync } from 'tinyglobby';
-import { type Dict, dict, isDict, optionalString, stringEntries } from '../../base/data.js';
+import { type Dict, dict, optionalString, stringEntries } from '../../base/data.js';
 import { withoutJsr } from '../../base/npm/jsr.js';
 import { splitSpec } from '../../base/npm/names.js';
 import { dependenciesOf, type Dependency, DEPENDENCY_FIELDS } from '../../base/npm/packument.js';
 import { localPath } from '../../base/npm/sources.js';
 import { readData } from '../../base/text.js';
 import { readDenoLinks } from '../../lockfiles/deno.js';
+import { directoriesUpward } from '../../project/places.js';
+import { membersOf, packageWorkspaces, patternsIn } from '../../project/workspaces.js';
 import { parseYaml } from '../../project/yaml.js';
 
 export interface Declaration extends Dependency {
@@ -52,13 +53,16 @@ function runtimesIn(manifest: Dict): Dependency[] {
   });
 }
 
-function workspaceDirs(dir: string, globs: unknown[]): string[] {
-  const patterns = globs
-    .flat()
-    .flatMap((glob) => (typeof glob === 'string' ? [`${glob.replace(/\/$/, '')}/{package,deno}.json`] : []));
-  if (patterns.length === 0) return [];
-  const files = globSync(patterns, { cwd: dir, absolute: true, ignore: ['**/node_modules/**'] });
-  return files.map((file) => dirname(resolve(file)));
+/** The top and its members. Under Yarn 4 a member may have members too. */
+function workspaceDirs(top: string, others: readonly unknown[]): Set<string> {
+  const has = (dir: string, file: string): boolean => existsSync(join(dir, file));
+  const isNested = (has(top, 'yarn.lock') ? directoriesUpward(top) : [top]).some((dir) => has(dir, '.yarnrc.yml'));
+  const patterns = [packageWorkspaces(top), ...others].flatMap((list) => patternsIn([list].flat()) ?? []);
+  const dirs = new Set([top, ...membersOf(top, patterns, ['package.json', 'deno.json'])]);
+  for (const dir of isNested ? dirs : [])
+    if (dir !== top)
+      for (const member of membersOf(dir, packageWorkspaces(dir) ?? [], ['package.json'])) dirs.add(member);
+  return dirs;
 }
 
 /** Everything that the project's own manifests ask for: the root's, its workspaces' and its local dependencies'. */
@@ -76,16 +80,12 @@ export function readDeclarations(projectDir: string): Declaration[] {
     .flatMap(substitutesIn)
     .concat(readDenoLinks(projectDir).map(({ name, spec }): [string, string] => [name, spec]))
     .map(([name, spec]) => ({ name, spec, optional: true, dir: projectDir, kind: 'substitute' }));
-  const globs = [
-    isDict(root.workspaces) ? root.workspaces.packages : root.workspaces,
-    pnpm.packages,
-    denoIn(projectDir).workspace,
-  ];
-  const workspaces = new Set([projectDir, ...workspaceDirs(projectDir, globs)]);
+  const workspaces = workspaceDirs(projectDir, [pnpm.packages, denoIn(projectDir).workspace]);
   const dirs = new Set(workspaces);
   for (const dir of dirs) {
     const manifest = dir === projectDir ? root : read(join(dir, 'package.json'));
-    const name = optionalString(manifest.name);
+    // A member without a name still has a node_modules.
+    const name = optionalString(manifest.name) ?? (dir === projectDir ? undefined : '');
     if (name !== undefined && workspaces.has(dir)) {
       const published = optionalString(dict(manifest.publishConfig).directory);
       for (const path of new Set(['.', published ?? '.'])) {

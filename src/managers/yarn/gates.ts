@@ -13,7 +13,7 @@ import { pathWithShims } from '../../install/script-shims.js';
 import { settingsBelow } from '../../install/settings.js';
 import type { LockEntry } from '../../lockfiles/lock.js';
 import { lockOf, sourceOf } from '../../lockfiles/yarn.js';
-import { requireProject } from '../../project/project.js';
+import { findProject, requireProject } from '../../project/project.js';
 import { digestOf, strongestSri } from '../../tuf/hashes.js';
 import type {
   Cache,
@@ -66,9 +66,10 @@ export class Session {
         if (key.endsWith('FilePath') && typeof yarnrc[key] === 'string') yarnrc[key] = yarn.nativePath(yarnrc[key]);
       // A folder below the project with a yarn.lock of its own inherits the plugin, and so does `yarn dlx`.
       const top = configuration.projectCwd === null ? dir : yarn.nativePath(configuration.projectCwd);
-      const project = requireProject(dir);
       // The settings of a dlx's folder are the user's as well as the project's, so they are no committed routes.
       const below = top.startsWith(dir + sep) ? top : dir;
+      // Yarn loads only the outermost plugin of one name, also in a folder that has protection of its own.
+      const project = findProject(below) ?? requireProject(dir);
       const settings = settingsBelow(project, below, (folder) => yarnSettings(folder, yarnrc));
       this.#install = new RegistryInstall(project, settings, top);
       this.#gate = this.#install.gate;

@@ -33,7 +33,9 @@ export interface Project {
   readonly configuration: Configuration;
   readonly workspaces: readonly {
     cwd: string;
-    manifest: Record<'dependencies' | 'devDependencies', ReadonlyMap<string, Descriptor>>;
+    manifest: Record<'dependencies' | 'devDependencies', ReadonlyMap<string, Descriptor>> & {
+      resolutions: readonly { pattern: { descriptor: { fullName: string } }; reference: string }[];
+    };
   }[];
   readonly lockfileNeedsRefresh: boolean;
   readonly originalPackages: ReadonlyMap<string, Package>;

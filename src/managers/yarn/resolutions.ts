@@ -33,12 +33,16 @@ export function finalResolutions(yarn: Yarn, project: Project): Resolution[] {
   });
 }
 
-/** What the workspaces ask for. `yarn add` and `yarn patch-commit` may write the manifests only after the install. */
+/** What the workspaces ask for. `yarn add`, `link` and `patch-commit` write the manifests only after resolving. */
 export function requestsOf(yarn: Yarn, project: Project): { name: string; spec: string; dir: string }[] {
-  return project.workspaces.flatMap(({ cwd, manifest }) =>
-    [...manifest.dependencies.values(), ...manifest.devDependencies.values()].map((descriptor) => {
-      const name = yarn.core.structUtils.stringifyIdent(descriptor);
-      return { name, spec: withoutJsr(name, descriptor.range), dir: yarn.nativePath(cwd) };
-    }),
-  );
+  return project.workspaces.flatMap(({ cwd, manifest }) => {
+    const dependencies = [...manifest.dependencies.values(), ...manifest.devDependencies.values()].map(
+      (descriptor) => [yarn.core.structUtils.stringifyIdent(descriptor), descriptor.range] as const,
+    );
+    const overrides = (cwd === project.cwd ? manifest.resolutions : []).map(
+      ({ pattern, reference }) => [pattern.descriptor.fullName, reference] as const,
+    );
+    const dir = yarn.nativePath(cwd);
+    return [...dependencies, ...overrides].map(([name, spec]) => ({ name, spec: withoutJsr(name, spec), dir }));
+  });
 }
