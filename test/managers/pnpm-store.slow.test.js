@@ -46,6 +46,9 @@ for (const id of managerIds('pnpm10', 'pnpm11', 'pnpm12')) {
       assert.ok(!victim.has('node_modules/top'));
     }
     if (id !== 'pnpm12') return;
+    // As on Windows, scripts would have no shell of ours.
+    const emulated = ['update', '--ignore-scripts', '--config.shell-emulator=true'];
+    world.assertRefused(victim, await victim.run(emulated), 'TREE_MISMATCH');
     // No folder's name tells where a hoisted package is from, and pnpm goes on when an optional script fails.
     victim.edit('pnpm-workspace.yaml', (text) => `${text}nodeLinker: hoisted\n`);
     victim.editJson(

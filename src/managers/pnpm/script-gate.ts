@@ -10,6 +10,8 @@ import { memberDirs } from './lockfiles.js';
 import type { Question, Start } from './protocol.js';
 import { sharesBuilds, writeScriptShell } from './script-shell.js';
 
+/** The commands that run nothing under `--ignore-scripts`. */
+const OBEYING = ['install', 'i', 'ci', 'add', 'update', 'up', 'fetch'];
 const PACKAGE_FOLDER = /\/node_modules\/(@[^/]+\/)?[^/]+$/;
 /** The virtual store names a folder after its source, or after the version if that is a registry. */
 const FROM_REGISTRY = /\/@?[^/@]+@\d[^/]*\/node_modules\//;
@@ -30,7 +32,7 @@ export class ScriptGate {
   readonly #turns = new Map<string, Promise<void>>();
   readonly #heard = new Set<Question['kind'] | 'tellsSources'>();
   #refusal: TufguardError | undefined;
-  /** Whether every script asks first, and none has. */
+  /** Whether it is certain that no script has run. */
   #isUntouched = false;
 
   constructor(install: RegistryInstall, start: Start, places: TreePlaces) {
@@ -43,10 +45,14 @@ export class ScriptGate {
   /** The shell for pnpm's scripts, which asks the gateway at `url`. */
   shell(url: string): string | undefined {
     const { guard, isNested } = this.#install;
-    if (!this.#start.writesTree || isNested || guard.level === 'audit') return undefined;
+    const { writesTree, lockfileDir, ignoreScripts, command, args } = this.#start;
+    if (!writesTree || isNested || guard.level === 'audit') return undefined;
     const shell = writeScriptShell(this.#start, url);
     // A member that installs by itself may have a shell of its own.
-    this.#isUntouched = shell !== undefined && !this.sharesBuilds && this.#start.lockfileDir !== undefined;
+    const hearsAll = shell !== undefined && lockfileDir !== undefined;
+    const runsNone =
+      ignoreScripts && OBEYING.includes(command) && !/no-ignore-scripts|ignore-scripts.false/.test(args.join());
+    this.#isUntouched = (hearsAll || runsNone) && !this.sharesBuilds;
     return shell;
   }
 
