@@ -1,5 +1,17 @@
-import type { Dispatcher } from 'undici';
+/** One request and its answer, with no retry, redirect or limit on size. */
+import { Agent, type AgentOptions, type IncomingMessage, request as send } from 'node:http';
+import type { Readable } from 'node:stream';
+import type { ConnectionOptions } from 'node:tls';
 import type { Dict } from '../base/data.js';
+import { codeOf } from '../base/errors.js';
+
+export interface Request {
+  readonly method: string;
+  readonly headers: Dict<string | string[] | undefined>;
+  readonly body?: string | Readable;
+  /** How long the host may take to begin its answer. */
+  readonly waitMs: number;
+}
 
 /** A body that is read once. */
 export interface Body extends AsyncIterable<Buffer> {
@@ -13,65 +25,92 @@ export interface Answer {
   readonly body: Body;
 }
 
-const QUEUED_BYTES = 256 * 1024;
-const CANCELLED = new Error('The transfer was cancelled.');
+/** The connections to one origin. */
+export interface Pool {
+  exchange(url: URL, request: Request): Promise<Answer>;
+  /** Also ends the requests that are open or waiting. */
+  destroy(): Promise<void> | void;
+}
 
-/** One request. An install makes a thousand small ones, for which undici's streams would double the processor time. */
-export function exchange(dispatcher: Dispatcher, request: Dispatcher.DispatchOptions): Promise<Answer> {
-  const queue: Buffer[] = [];
-  let queued = 0;
-  let ended = false;
+export const CONNECTIONS_PER_HOST = 64;
+export const CANCELLED = new Error('The transfer was cancelled.');
+const CONNECT_MS = 10_000;
+/** Less than the five seconds after which most servers close an idle connection. */
+const IDLE_MS = 4000;
+
+function bodyOf(response: IncomingMessage): Body {
   let failure: Error | undefined;
-  let wake: (() => void) | undefined;
-  let transfer: Dispatcher.DispatchController | undefined;
-
-  const body: Body = {
+  // The reader meets the error, whenever it comes to read.
+  response.on('error', () => undefined);
+  return {
     async *[Symbol.asyncIterator]() {
-      for (;;) {
-        if (failure) throw failure;
-        const chunk = queue.shift();
-        if (chunk) {
-          queued -= chunk.length;
-          yield chunk;
-        } else if (ended) return;
-        else {
-          await new Promise<void>((resolve) => {
-            wake = resolve;
-            if (transfer?.paused) transfer.resume();
-          });
-        }
+      try {
+        yield* response as AsyncIterable<Buffer>;
+      } catch (error) {
+        throw failure ?? error;
       }
+      if (failure) throw failure;
     },
     cancel(reason = CANCELLED) {
+      if (response.readableEnded) return;
       failure ??= reason;
-      if (!ended) transfer?.abort(reason);
-      wake?.();
+      // One that has arrived whole leaves its connection fit for the next request.
+      if (response.complete && response.readableLength === 0) response.resume();
+      else response.destroy();
     },
   };
+}
 
-  return new Promise((resolve, reject) => {
-    dispatcher.dispatch(request, {
-      onRequestStart(controller) {
-        transfer = controller;
-      },
-      onResponseStart(_controller, statusCode, headers) {
-        if (statusCode >= 200) resolve({ statusCode, headers, body });
-      },
-      onResponseData(controller, chunk) {
-        queue.push(chunk);
-        if ((queued += chunk.length) > QUEUED_BYTES) controller.pause();
-        wake?.();
-      },
-      onResponseEnd() {
-        ended = true;
-        wake?.();
-      },
-      onResponseError(_controller, error) {
-        ended = true;
-        failure ??= error;
-        reject(error);
-        wake?.();
-      },
+/** Without a proxy, Node's own client serves. It starts in a third of undici's time, which counts in a warm install. */
+export async function directPool(tls: ConnectionOptions | undefined): Promise<Pool> {
+  const options: AgentOptions = { keepAlive: true, maxSockets: CONNECTIONS_PER_HOST, timeout: IDLE_MS };
+  const agent = tls ? new (await import('node:https')).Agent({ ...tls, ...options }) : new Agent(options);
+  const open = new Set<(reason: Error) => void>();
+
+  const exchange = (url: URL, { method, headers, body, waitMs }: Request): Promise<Answer> =>
+    new Promise((resolve, reject) => {
+      // A login in the URL is the caller's to send.
+      const request = send(url.origin, { agent, method, headers, path: url.pathname + url.search });
+      let isSettled = false;
+      let timer: NodeJS.Timeout | undefined;
+      const settle = (): void => {
+        clearTimeout(timer);
+        [isSettled, timer] = [true, undefined];
+      };
+      // The reason is not given to the socket, where nothing may be listening any more.
+      const end = (reason: Error): void => (settle(), reject(reason), void request.destroy());
+      const allow = (ms: number): void => {
+        clearTimeout(timer);
+        const late = (): void => end(Object.assign(new Error(`Timeout: no answer within ${ms} ms`), { code: 'ETIMEDOUT' }));
+        if (!isSettled) timer = setTimeout(late, ms);
+      };
+      open.add(end);
+      request.on('close', () => open.delete(end));
+      request.on('socket', (socket) => {
+        allow(socket.connecting ? Math.min(CONNECT_MS, waitMs) : waitMs);
+        if (socket.connecting) socket.once('connect', () => allow(waitMs));
+      });
+      request.on('error', (error) => {
+        // The host closed a kept connection just as we used it.
+        if (!isSettled && request.reusedSocket && codeOf(error) === 'ECONNRESET' && method === 'GET')
+          resolve(exchange(url, { method, headers, waitMs }));
+        end(error);
+      });
+      request.on('upgrade', (_, socket) => (socket.destroy(), end(new Error('The host changed the protocol.'))));
+      request.on('response', (response) => {
+        settle();
+        resolve({ statusCode: response.statusCode ?? 0, headers: response.headers, body: bodyOf(response) });
+      });
+      if (typeof body !== 'object') return void request.end(body);
+      body.on('data', () => timer?.refresh()).on('error', end);
+      body.pipe(request);
     });
-  });
+
+  return {
+    exchange,
+    destroy() {
+      for (const end of open) end(CANCELLED);
+      agent.destroy();
+    },
+  };
 }

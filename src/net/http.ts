@@ -1,15 +1,13 @@
 import { setMaxListeners } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { createSecureContext } from 'node:tls';
-import { Agent, type Dispatcher, ProxyAgent } from 'undici';
 import { type Dict, inBackground, memo } from '../base/data.js';
 import { codeOf, messageOf, TufguardError } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
 import { redact } from '../base/urls.js';
-import { defaultAuthorities } from './authorities.js';
 import { boundedBody, collect } from './body.js';
-import { type Answer, exchange } from './exchange.js';
-import { authorizationIn, hostSettings, type NetworkSettings, proxyFor } from './settings.js';
+import type { Answer, Pool, Request } from './exchange.js';
+import { openPool } from './pools.js';
+import { authorizationIn, hostSettings, type NetworkSettings } from './settings.js';
 
 export interface RequestOptions {
   readonly maxBytes: number;
@@ -46,7 +44,6 @@ class Transient extends Error {
   }
 }
 
-const CONNECTIONS_PER_HOST = 64;
 const HUNG_UP = /^(UND_ERR_SOCKET|ECONNRESET|EPIPE)$/;
 const PASSING = /^(ECONN|EPIPE|ETIMEDOUT|EAI_AGAIN|E(NET|HOST)UNREACH|UND_ERR_(SOCKET|\w+_TIMEOUT|RES_CONTENT))/;
 
@@ -101,7 +98,7 @@ function networkError(url: string, cause: unknown): unknown {
 /** All outgoing HTTP: a manager's credentials, proxies and authorities, with retries and limits on size and time. */
 export class Http {
   readonly settings: NetworkSettings;
-  readonly #dispatchers = new Map<string, Dispatcher>();
+  readonly #pools = new Map<string, Promise<Pool>>();
   readonly #closed = new AbortController();
 
   constructor(settings: NetworkSettings) {
@@ -135,39 +132,20 @@ export class Http {
     }
   }
 
-  /** The connection pool for a URL, with its proxy and TLS settings, and without its credentials. */
-  dispatcher(url: URL): Dispatcher {
-    const { settings } = this;
-    const {
-      prefix,
-      ca = settings.ca,
-      cert = settings.cert,
-      key = settings.key,
-      passphrase,
-    } = hostSettings(settings, url);
-    // These two decide all the rest.
-    return memo(this.#dispatchers, `${url.origin} ${prefix}`, () => {
-      const proxy = proxyFor(settings, url);
-      const isTls = [url.href, proxy ?? ''].some((address) => address.startsWith('https:'));
-      const trust = {
-        ca: isTls ? [...(ca ?? defaultAuthorities())] : undefined,
-        rejectUnauthorized: settings.strictSsl ?? true,
-      };
-      // Made once, since parsing a bundle of authorities costs more than a handshake.
-      const secureContext =
-        url.protocol === 'https:' ? createSecureContext({ ca: trust.ca, cert, key, passphrase }) : undefined;
-      const tls = { secureContext, rejectUnauthorized: trust.rejectUnauthorized };
-      const pool = { connections: CONNECTIONS_PER_HOST, headersTimeout: settings.stallMs ?? LIMITS.stallMs };
-      return proxy === undefined
-        ? new Agent({ ...pool, connect: tls })
-        : new ProxyAgent({ ...pool, uri: proxy, requestTls: tls, proxyTls: trust, proxyTunnel: false });
-    });
+  /** One request, with the URL's proxy and TLS settings, and without its credentials. */
+  async exchange(url: URL, request: Request): Promise<Answer> {
+    this.#closed.signal.throwIfAborted();
+    // These two decide all the settings.
+    const key = `${url.origin} ${hostSettings(this.settings, url).prefix}`;
+    const pool = await memo(this.#pools, key, () => openPool(this.settings, url));
+    this.#closed.signal.throwIfAborted();
+    return pool.exchange(url, request);
   }
 
   /** Ends open requests, prefetches among them, so that the process can exit. */
   async close(): Promise<void> {
     this.#closed.abort();
-    await Promise.all([...this.#dispatchers.values()].map((dispatcher) => dispatcher.destroy()));
+    await Promise.allSettled([...this.#pools.values()].map(async (pool) => (await pool).destroy()));
   }
 
   /** What `consume` throws by itself, such as a full disk, is passed on as it is. */
@@ -213,11 +191,9 @@ export class Http {
     };
     let url = first;
     for (let hop = 0; hop <= LIMITS.redirects; hop++) {
-      this.#closed.signal.throwIfAborted();
       if (url.origin !== first.origin) credentials = undefined;
-      const response = await exchange(this.dispatcher(url), {
-        origin: url.origin,
-        path: url.pathname + url.search,
+      const response = await this.exchange(url, {
+        waitMs: this.settings.stallMs ?? LIMITS.stallMs,
         method: body === undefined ? 'GET' : 'POST',
         body,
         headers: { ...headers, ...options.headers, ...credentials },

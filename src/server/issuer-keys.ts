@@ -1,6 +1,5 @@
 import { messageOf, TufguardError } from '../base/errors.js';
 import { boundedBody, collect } from '../net/body.js';
-import { exchange } from '../net/exchange.js';
 import { Http } from '../net/http.js';
 import { proxiesFromEnvironment } from '../net/settings.js';
 
@@ -11,9 +10,8 @@ const STALL_MS = 10_000;
 export async function fetchKeys(issuer: string, url: URL): Promise<Response> {
   const http = new Http({ ...proxiesFromEnvironment(), stallMs: STALL_MS });
   try {
-    const { statusCode, body } = await exchange(http.dispatcher(url), {
-      origin: url.origin,
-      path: url.pathname + url.search,
+    const { statusCode, body } = await http.exchange(url, {
+      waitMs: STALL_MS,
       method: 'GET',
       headers: { 'user-agent': 'tufguard', accept: 'application/json' },
     });

@@ -6,7 +6,6 @@ import { messageOf, TufguardError, undefinedIfMissing } from '../base/errors.js'
 import { LIMITS } from '../base/limits.js';
 import { encodePath, normalizeRegistry } from '../base/urls.js';
 import { boundedBody, collect } from '../net/body.js';
-import { exchange } from '../net/exchange.js';
 import { Http } from '../net/http.js';
 import { networkFromNpmrc, readNpmrc } from '../net/npmrc.js';
 import { hostSettings, prefixOf } from '../net/settings.js';
@@ -52,16 +51,14 @@ function bodyOf({ roles, base, contents }: Submission): Sized {
 
 async function post(http: Http, url: URL, body: Sized): Promise<{ status: number; answer: unknown }> {
   try {
-    const response = await exchange(http.dispatcher(url), {
-      origin: url.origin,
-      path: url.pathname,
+    const response = await http.exchange(url, {
       method: 'POST',
       headers: {
         'content-type': 'application/json',
         'content-length': String(body.length),
         ...hostSettings(http.settings, url).headers,
       },
-      headersTimeout: ANSWER_MS,
+      waitMs: ANSWER_MS,
       body: Readable.from(body.chunks, { objectMode: false }),
     });
     const limits = { url: url.href, maxBytes: LIMITS.metadataBytes, stallMs: LIMITS.stallMs };

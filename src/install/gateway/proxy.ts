@@ -1,12 +1,11 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import { connect, type Socket } from 'node:net';
+import type { Socket } from 'node:net';
 import { type Duplex, pipeline } from 'node:stream';
-import { createSecureContext, TLSSocket } from 'node:tls';
-import { Client } from 'undici';
+import type { SecureContext } from 'node:tls';
 import { isName, plainUrl } from '../../base/npm/names.js';
 import type { FetchGate, PackageId } from '../../guard/npm/fetch-gate.js';
-import { defaultAuthorities } from '../../net/authorities.js';
-import { authorizationIn, basicAuthorization, type NetworkSettings, proxyFor } from '../../net/settings.js';
+import { tunnel } from '../../net/pools.js';
+import { basicAuthorization } from '../../net/settings.js';
 import { issueCertificates } from './certificate.js';
 import { isSecret, newSecret } from './secret.js';
 import { createGateway, forward, listen, sendArchive, sendIndex } from './serve.js';
@@ -28,30 +27,6 @@ export interface Watcher {
   refusedArchive(): void;
 }
 
-/** A connection to a host that we do not look into, through the user's own proxy if there is one. */
-async function tunnel(settings: NetworkSettings, url: URL): Promise<Duplex> {
-  const port = Number(url.port || 443);
-  const proxy = proxyFor(settings, url);
-  if (proxy === undefined) {
-    const socket = connect(port, url.hostname.replace(/^\[|\]$/g, ''));
-    return new Promise((resolve, reject) => socket.once('error', reject).once('connect', () => resolve(socket)));
-  }
-  const login = authorizationIn(new URL(proxy));
-  const { origin } = new URL(proxy);
-  const client = new Client(origin, {
-    connect: { ca: [...(settings.ca ?? defaultAuthorities())], rejectUnauthorized: settings.strictSsl ?? true },
-  });
-  const path = `${url.hostname}:${port}`;
-  const { statusCode, socket } = await client.connect({
-    path,
-    headers: { host: path, ...(login && { 'proxy-authorization': login }) },
-  });
-  void client.close();
-  if (statusCode === 200) return socket;
-  socket.destroy();
-  throw new Error(`The proxy answered with HTTP ${statusCode}.`);
-}
-
 /** The gateway as an HTTP proxy, for a manager that cannot be hooked. The manager keeps its URLs, so its lockfile does. */
 export async function startProxy(gate: FetchGate, watcher: Watcher): Promise<Proxy> {
   const secret = newSecret();
@@ -68,7 +43,7 @@ export async function startProxy(gate: FetchGate, watcher: Watcher): Promise<Pro
     'tufguard.invalid',
     ...new Set([...origins].map((origin) => new URL(origin).hostname)),
   ]);
-  const secureContext = createSecureContext(identity);
+  let secureContext: SecureContext | undefined;
   /** The origin that each decrypted connection was opened for. */
   const decrypted = new WeakMap<Socket, string>();
 
@@ -116,6 +91,8 @@ export async function startProxy(gate: FetchGate, watcher: Watcher): Promise<Pro
     };
     if (origins.has(url.origin)) {
       established();
+      const { createSecureContext, TLSSocket } = process.getBuiltinModule('node:tls');
+      secureContext ??= createSecureContext(identity);
       const inner = new TLSSocket(socket, { isServer: true, secureContext, ALPNProtocols: ['http/1.1'] });
       decrypted.set(inner, url.origin);
       return void server.emit('connection', inner);

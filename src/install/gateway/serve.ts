@@ -48,16 +48,14 @@ export async function forward(
 ): Promise<void> {
   if (gate.guard.http.settings.offline) return sendJson(response, 502, { error: 'tufguard: this install is offline' });
   const method = request.method ?? 'GET';
-  const answer = await gate.guard.http.dispatcher(url).request({
-    origin: url.origin,
-    path: url.pathname + url.search,
+  const answer = await gate.guard.http.exchange(url, {
     method,
     headers: { ...endToEnd(request.headers), ...credentials },
     body: method === 'GET' || method === 'HEAD' ? undefined : request,
-    headersTimeout: 300_000,
+    waitMs: 300_000,
   });
   response.writeHead(answer.statusCode, endToEnd(answer.headers));
-  await pipeline(answer.body, response);
+  await pipeline(answer.body, response).finally(() => answer.body.cancel());
 }
 
 export function createGateway(handler: Handler): Server {

@@ -6,8 +6,9 @@ import { Agent, type Dispatcher, ProxyAgent } from 'undici';
 import type { Dict } from '../../base/data.js';
 import { codeOf, messageOf, TufguardError } from '../../base/errors.js';
 import { boundedBody, collect } from '../../net/body.js';
-import { type Answer, exchange } from '../../net/exchange.js';
+import type { Answer } from '../../net/exchange.js';
 import { proxiesFromEnvironment, proxyFor } from '../../net/settings.js';
+import { exchange } from '../../net/undici.js';
 import { digestOf } from '../../tuf/hashes.js';
 
 const ATTEMPTS = 3;
