@@ -72,17 +72,38 @@ await build({
 
 // Node takes longer to load hundreds of modules than most commands take to run.
 await bundle({
-  entryPoints: ['src/cli/main.ts'],
+  entryPoints: ['src/cli/program.ts'],
   outdir: 'dist/cli',
+  outExtension: { '.js': '.mjs' },
   format: 'esm',
   splitting: true,
   external: ['pg'],
   banner: { js: "const require = process.getBuiltinModule('node:module').createRequire(import.meta.url);" },
 });
+// Node's loader for ES modules alone would add a tenth to a warm install.
+await build({
+  ...bundling,
+  entryPoints: ['src/cli/main.ts'],
+  outdir: 'dist/cli',
+  format: 'cjs',
+  plugins: [
+    {
+      name: 'program',
+      setup: (bundler) =>
+        bundler.onResolve({ filter: /^\.\/program\.js$/ }, () => ({ path: './program.mjs', external: true })),
+    },
+  ],
+});
+writeFileSync('dist/cli/package.json', '{ "type": "commonjs" }\n');
 chmodSync('dist/cli/main.js', 0o755);
 
 // A hook loads Sigstore's verifier from a file of its own, which only projects with a provenance rule commit.
-const asHook = { outExtension: { '.js': '.cjs' }, format: 'cjs', banner: { js: '/* eslint-disable */' } };
+const asHook = {
+  outExtension: { '.js': '.cjs' },
+  format: 'cjs',
+  supported: { 'dynamic-import': false },
+  banner: { js: '/* eslint-disable */' },
+};
 await bundle({ ...asHook, entryPoints: ['src/guard/npm/provenance/sigstore.ts'], outdir: 'dist/hook/provenance' });
 const verifierDigest = createHash('sha256').update(readFileSync('dist/hook/provenance/sigstore.cjs')).digest('hex');
 const loadInHook = replacing(/^\.\/load-sigstore\.js$/, 'src/guard/npm/provenance/load-in-hook.ts');

@@ -2,8 +2,9 @@ import { readFileSync } from 'node:fs';
 import { Command, CommanderError } from 'commander';
 import { own } from '../base/data.js';
 import { distFile } from '../base/dist.js';
-import { TufguardError } from '../base/errors.js';
-import { WRAPPED } from '../tasks/wrap.js';
+import { asTufguardError, TufguardError } from '../base/errors.js';
+import { printError, printJson } from '../base/terminal.js';
+import { WRAPPED } from '../tasks/wrapped.js';
 
 interface CommandModule {
   register(program: Command): void;
@@ -29,7 +30,7 @@ const COMMANDS: Record<string, () => Promise<CommandModule>> = {
   database: () => import('./commands/database.js'),
 };
 
-export async function runProgram(argv: readonly string[]): Promise<void> {
+async function runProgram(argv: readonly string[]): Promise<void> {
   const { version } = JSON.parse(readFileSync(distFile('../package.json'), 'utf8')) as {
     version: string;
   };
@@ -53,5 +54,16 @@ export async function runProgram(argv: readonly string[]): Promise<void> {
       details,
       hint: `See "tufguard ${asked ? `${argv[0]} ` : ''}--help".`,
     });
+  }
+}
+
+export async function main(argv: readonly string[]): Promise<void> {
+  try {
+    await runProgram(argv);
+  } catch (cause) {
+    const error = asTufguardError(cause);
+    if (argv.includes('--json')) printJson({ ok: false, error });
+    printError(error);
+    process.exitCode = error.exitCode;
   }
 }

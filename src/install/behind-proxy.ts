@@ -1,5 +1,4 @@
 /** The life of an install for Bun, Deno and Yarn 1, which run behind the proxy gateway. */
-import { tuneForShortRun } from '../base/engine.js';
 import { asTufguardError, TufguardError } from '../base/errors.js';
 import { readIfPresent } from '../base/files.js';
 import { registrySpec, splitSpec } from '../base/npm/names.js';
@@ -159,7 +158,6 @@ async function installBehindProxy(manager: ProxiedRun, install: RegistryInstall)
 }
 
 export async function runProxied(manager: ProxiedRun): Promise<number> {
-  tuneForShortRun();
   const { project, dir } = manager;
   const settings = settingsBelow(project, dir, (folder) => manager.settings(folder));
   const install = new RegistryInstall(project, settings, dir);

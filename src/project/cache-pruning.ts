@@ -15,6 +15,7 @@ export const KEPT_DAYS: Readonly<Record<string, number>> = {
   metadata: Infinity,
   pinned: Infinity,
   targets: 30,
+  code: 30,
   ...Object.fromEntries(
     'contents trees receipts signatures provenance versions script-shims npm pnpm yarn bun deno'
       .split(' ')

@@ -1,10 +1,10 @@
 /** The entry point of guard.cjs, the bundle that projects commit. Each job loads only its own code. */
 import { own } from '../base/data.js';
-import { tuneForShortRun } from '../base/engine.js';
 import { asTufguardError, TufguardError } from '../base/errors.js';
 import { printError } from '../base/terminal.js';
 import type { Session } from '../managers/yarn/gates.js';
-import { wrap, wrapIfProtected, WRAPPED } from './wrap.js';
+import { wrap, wrapIfProtected } from './wrap.js';
+import { WRAPPED } from './wrapped.js';
 
 const NPM_ROLES = {
   'inside-npm': 'wrapper',
@@ -20,10 +20,7 @@ async function dispatch([job = '', ...args]: readonly string[]): Promise<number 
   if (job === 'npm-extension') return (await import('../managers/npm/take-over.js')).takeOver(__filename);
   if (job === 'shim') return wrapIfProtected(args[0] ?? '', args.slice(1), __filename);
   if (job === 'pnpm-gateway') return (await import('../managers/pnpm/gates.js')).runPnpmGateway();
-  if (job === 'composer') {
-    tuneForShortRun();
-    return (await import('../managers/composer/hook.js')).runComposerPipe();
-  }
+  if (job === 'composer') return (await import('../managers/composer/hook.js')).runComposerPipe();
   if (job === 'tripwire') return (await import('../managers/npm/tripwire.js')).runTripwire(__filename);
   if (job === 'yarn-classic') return (await import('../managers/yarn-classic/run.js')).runClassicYarn(args, __filename);
   if (WRAPPED.includes(job)) return wrap(job, args, __filename);

@@ -1,7 +1,5 @@
 import { findProgram, run } from '../install/programs.js';
 
-export const WRAPPED = ['npm', 'npx', 'pnpm', 'yarn', 'bun', 'deno'];
-
 async function runYarn(args: readonly string[], bundle: string): Promise<number | undefined> {
   const { dir } = (await import('../project/project.js')).requireProject(process.cwd());
   if ((await import('./yarn-generation.js')).isClassicYarn(dir))

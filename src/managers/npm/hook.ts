@@ -3,7 +3,6 @@ import { existsSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { dict, optionalString } from '../../base/data.js';
-import { tuneForShortRun } from '../../base/engine.js';
 import { asTufguardError } from '../../base/errors.js';
 import { notify, printError } from '../../base/terminal.js';
 import { needHookPoint, needVersion } from '../../install/programs.js';
@@ -37,7 +36,6 @@ function orExit<T>(work: () => T): T {
 }
 
 function open(npm: Npm): RegistryInstall {
-  tuneForShortRun();
   const { flatOptions, config, localPrefix, command } = npm;
   const keys = ['proxy', 'https-proxy', 'noproxy', 'strict-ssl', 'offline', 'fetch-retries'];
   const npmrc = { ...flatOptions, ...Object.fromEntries(keys.map((key) => [key, config.get(key)])), cafile: undefined };

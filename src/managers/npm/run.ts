@@ -1,6 +1,5 @@
 import { spawnSync } from 'node:child_process';
 import { existsSync, mkdtempSync, realpathSync, rmSync, writeFileSync } from 'node:fs';
-import { createRequire } from 'node:module';
 import { tmpdir } from 'node:os';
 import { basename, dirname, join } from 'node:path';
 import { commandLine, findProgram, needHookPoint, run } from '../../install/programs.js';
@@ -41,8 +40,8 @@ function locateNpm(): NpmInstallation {
 /** Starts npm or npx inside the bundle at `bundle`: in this process, unless npm would run on another Node. */
 export async function runNpm(program: string, args: readonly string[], bundle: string): Promise<number | undefined> {
   const { node, bin } = locateNpm();
-  const job = ['inside-npm', join(bin, `${program}-cli.js`), ...args];
-  if (realpathSync(node) !== process.execPath) return run(node, [bundle, ...job]);
-  await (createRequire(bundle)(bundle) as { main(argv: string[]): Promise<void> }).main(job);
+  const cli = join(bin, `${program}-cli.js`);
+  if (realpathSync(node) !== process.execPath) return run(node, [bundle, 'inside-npm', cli, ...args]);
+  (await import('./hook.js')).runInsideNpm(cli, args, bundle, 'wrapper');
   return undefined;
 }

@@ -5,7 +5,6 @@
 import { existsSync, readdirSync, realpathSync, rmSync, statSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { type Dict, dict, optionalString } from '../../base/data.js';
-import { tuneForShortRun } from '../../base/engine.js';
 import { asTufguardError, TufguardError } from '../../base/errors.js';
 import { notify } from '../../base/terminal.js';
 import { readData } from '../../base/text.js';
@@ -207,7 +206,6 @@ export async function runTripwire(bundle: string): Promise<number> {
   if (event === 'preinstall' && isOn('package-lock-only')) return 0;
   if (event === 'preinstall' && command !== 'rebuild' && parseInt(version ?? '') >= 12) return prepare(caller, bundle);
 
-  tuneForShortRun();
   let install: RegistryInstall | undefined;
   try {
     install = openInstall(requireProject(dir), dir, readNpmrc(dir), join(setting('cache') ?? dir, '_cacache'));

@@ -1,6 +1,6 @@
 /** The entry point of yarn-classic.cjs. Every `yarn run` passes through here, so it loads no gate until one is needed. */
-import { createRequire } from 'node:module';
 import { join } from 'node:path';
+import { loadBundle } from '../../project/load-bundle.js';
 import { classicCommand } from './command.js';
 import { keepJournal } from './half-made.js';
 import { type Program, realYarn, restoreForScripts, runPassive } from './real-yarn.js';
@@ -18,7 +18,7 @@ export async function main(args: readonly string[]): Promise<void> {
   const bundle = join(__dirname, 'guard.cjs');
   const program = passiveYarn(args);
   if (program) process.exitCode = await runPassive(program, args, bundle);
-  else await (createRequire(bundle)(bundle) as { main: typeof main }).main(['yarn-classic', ...args]);
+  else await loadBundle(bundle, 'yarn-classic').main(['yarn-classic', ...args]);
 }
 
 restoreForScripts();

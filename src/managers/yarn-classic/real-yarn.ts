@@ -6,7 +6,7 @@ import { type Dict, dict, optionalString } from '../../base/data.js';
 import { readData } from '../../base/text.js';
 import { findProgram, run } from '../../install/programs.js';
 import { parseYarnSyntax } from '../../lockfiles/yarn-syntax.js';
-import { requireCompiled } from './compiled.js';
+import { loadBundle } from '../../project/load-bundle.js';
 
 export type Program = readonly [string, ...string[]];
 
@@ -79,10 +79,9 @@ export function runPassive(program: Program, args: readonly string[], bundle: st
   process.env.npm_execpath ||= script;
   process.argv = [process.execPath, script, ...args];
   const cli = join(script, '../../lib/cli.js');
-  const yarn = requireCompiled(/bin[\\/]yarn\.js$/.test(script) && existsSync(cli) ? cli : script) as {
-    default?: () => Promise<void>;
-    autoRun?: boolean;
-  };
+  // `yarn-path` makes Yarn start twice. Its own code cache holds only what is compiled before it runs; ours holds all.
+  const file = /bin[\\/]yarn\.js$/.test(script) && existsSync(cli) ? cli : script;
+  const yarn = loadBundle<{ default?: () => Promise<void>; autoRun?: boolean }>(file, 'run');
   if (yarn.default && !yarn.autoRun) void yarn.default();
   delete process.env.YARN_IGNORE_PATH;
   return undefined;

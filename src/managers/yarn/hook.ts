@@ -1,7 +1,7 @@
 /** The Yarn 4 plugin. It loads on every Yarn command, so it only sets traps; guard.cjs is read when one is sprung. */
-import { createRequire } from 'node:module';
 import { delimiter, resolve } from 'node:path';
 import type { Dict } from '../../base/data.js';
+import { loadBundle } from '../../project/load-bundle.js';
 import type { Session } from './gates.js';
 import type { Configuration, Core, Ident, InstallOptions, Project, Yarn } from './internals.js';
 
@@ -16,7 +16,7 @@ type Holder = { [SESSION]?: Promise<Session> | null };
 function setTraps(yarn: Yarn, fromYarn: (name: string) => unknown, holder: Holder): void {
   const { core } = yarn;
   const session = (configuration: Configuration): Promise<Session> =>
-    (holder[SESSION] ??= (createRequire(__filename)('./guard.cjs') as Bundle).openYarnSession(
+    (holder[SESSION] ??= loadBundle<Bundle>(resolve(__dirname, 'guard.cjs'), 'yarn-plugin').openYarnSession(
       yarn,
       configuration,
       resolve(__dirname, '../..'),

@@ -1,0 +1,2 @@
+/** The managers that `tufguard <manager>` runs. */
+export const WRAPPED = ['npm', 'npx', 'pnpm', 'yarn', 'bun', 'deno'];
