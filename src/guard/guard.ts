@@ -232,7 +232,7 @@ export class Guard {
   }
 
   close(): Promise<void> {
-    for (const repository of this.#repositories.values()) repository?.options.receipts?.save();
+    for (const save of this.cache.unsaved) save();
     return this.http.close();
   }
 
@@ -245,8 +245,11 @@ export class Guard {
         hint: 'Take it from a protected registry, or add an "allow" rule for it.',
       });
     }
-    if (setting === 'warn')
-      this.report.warn(`packages from ${source} are not verified: this project has no root for it.`);
+    if (setting === 'warn') {
+      const caveat = `packages from ${source} are not verified: this project has no root for it.`;
+      this.report.caveats.add(caveat);
+      this.report.warn(caveat);
+    }
     this.report.unprotected.add(id);
   }
 }

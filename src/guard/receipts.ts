@@ -3,15 +3,13 @@
  *
  * A lookup's result depends on the root, on each role that it visited, on the time and on our code, and on nothing else.
  * The snapshot fixes every role. So a receipt holds while the snapshot, which each run verifies afresh, lists those
- * roles as it did, and none has expired. Lockfiles, manifests, policy and routing are no part of a receipt: the gates
- * judge them anew each time, which costs little.
+ * roles as it did, and none has expired. verdicts.ts builds on this.
  */
-import { atExit } from '../base/at-exit.js';
-import { BUILD } from '../base/build.js';
 import { memo, own } from '../base/data.js';
 import type { Cache } from '../project/cache.js';
 import type { Target, TrustedRole, TrustedState, TufClient } from '../tuf/client.js';
 import { digestOf } from '../tuf/hashes.js';
+import { ReceiptFile } from './receipt-file.js';
 
 interface Lookup {
   /** Absent if no role signed the path. */
@@ -27,7 +25,6 @@ interface Receipt extends Lookup {
 }
 
 const MOST_RECEIPTS = 20_000;
-const DIGITS = 64;
 
 export async function lookUp(client: TufClient, path: string): Promise<Lookup> {
   const visited: TrustedRole[] = [];
@@ -40,49 +37,25 @@ export async function lookUp(client: TufClient, path: string): Promise<Lookup> {
 }
 
 export class Receipts {
-  readonly #cache: Cache;
-  readonly #name: string;
+  readonly #file: ReceiptFile<Receipt>;
   readonly #isAfresh: () => boolean;
   readonly #states = new Map<TrustedState, Map<string, string>>();
-  #all: Map<string, Receipt> | undefined;
-  #pendingSave: (() => void) | undefined;
 
   /** `key` stands for the project and the repository. While `isAfresh` says so, no receipt is believed. */
   constructor(cache: Cache, key: string, isAfresh: () => boolean) {
     this.#isAfresh = isAfresh;
-    this.#cache = cache;
-    this.#name = `receipts/${digestOf('sha256', key).slice(0, 32)}`;
+    this.#file = new ReceiptFile(cache, key, MOST_RECEIPTS);
   }
 
   async find(client: TufClient, path: string): Promise<Lookup> {
     const state = await client.refresh();
-    const all = (this.#all ??= this.#load());
-    const known = this.#isAfresh() ? undefined : all.get(path);
+    const known = this.#isAfresh() ? undefined : this.#file.get(path);
     if (known && Date.now() < known.expires && known.state === this.#stateOf(state, known.roles)) return known;
 
     const found = await lookUp(client, path);
     const receipt = { ...found, state: this.#stateOf(state, found.roles) };
-    // The newest stand last, and are the ones that stay.
-    all.delete(path);
-    all.set(path, receipt);
-    this.#pendingSave ??= atExit(() => {
-      this.#pendingSave = undefined;
-      const text = JSON.stringify([...all].slice(-MOST_RECEIPTS));
-      this.#cache.write(this.#name, digestOf('sha256', BUILD + text) + text);
-    });
+    this.#file.set(path, receipt);
     return receipt;
-  }
-
-  save(): void {
-    this.#pendingSave?.();
-  }
-
-  /** The digest in front tells a damaged file, and one that another build wrote. */
-  #load(): Map<string, Receipt> {
-    const stored = this.#cache.read(this.#name)?.toString() ?? '';
-    const text = stored.slice(DIGITS);
-    const isOurs = stored.slice(0, DIGITS) === digestOf('sha256', BUILD + text);
-    return new Map(isOurs ? (JSON.parse(text) as [string, Receipt][]) : []);
   }
 
   #stateOf(state: TrustedState, roles: readonly string[]): string {

@@ -12,15 +12,19 @@ export const SILENT: Output = { notify: () => undefined, printError: () => undef
 type Names = ReadonlySet<string> | readonly string[];
 type Counts = Record<'verified' | 'allowed' | 'unprotected' | 'changed', Names> & { readonly uncompared?: Names };
 
+/** What a report has counted, as a receipt keeps it. */
+export type Tally = Record<(typeof COUNTED)[number], readonly string[]>;
+const COUNTED = ['verified', 'allowed', 'unprotected', 'changed', 'uncompared', 'caveats'] as const;
+
 /** The closing line of an install or a check. */
-export function summarize(counts: Counts, problems: number, outcome = ''): string {
+export function summarize(counts: Counts, problems: number, outcome = '', passed = 'verified'): string {
   const part = (names: Names = [], what: string, named = true): string | false => {
     const all = [...names].sort();
     const more = all.length > 10 ? `, and ${all.length - 10} more` : '';
     return all.length > 0 && `${all.length} ${what}${named ? ` (${all.slice(0, 10).join(', ')}${more})` : ''}`;
   };
   return [
-    `${count([...counts.verified].length, 'package')} verified`,
+    `${count([...counts.verified].length, 'package')} ${passed}`,
     part(counts.changed, 'changed after unpacking'),
     part(counts.uncompared, 'not compared, since this install is offline', false),
     part(counts.unprotected, 'from unprotected sources', false),
@@ -41,6 +45,8 @@ export class Report {
   readonly changed = new Set<string>();
   /** Installed offline from a manager's cache, with no archive at hand to compare them with. */
   readonly uncompared = new Set<string>();
+  /** The warnings that go with what is counted. */
+  readonly caveats = new Set<string>();
   readonly warnings = new Set<string>();
   /** At level `audit` these were reported and not blocked. */
   readonly problems: TufguardError[] = [];
@@ -109,13 +115,22 @@ export class Report {
     );
   }
 
-  summary(): string {
-    return summarize(this, this.#audit ? this.problems.length : 0, ' not blocked');
+  summary(passed?: string): string {
+    return summarize(this, this.#audit ? this.problems.length : 0, ' not blocked', passed);
   }
 
   /** Forgets the packages counted so far, when a newer lockfile replaces the one they came from. */
   recount(): void {
-    for (const packages of [this.verified, this.allowed, this.unprotected, this.changed, this.uncompared])
-      packages.clear();
+    for (const name of COUNTED) this[name].clear();
+  }
+
+  tally(): Tally {
+    return Object.fromEntries(COUNTED.map((name) => [name, [...this[name]]])) as unknown as Tally;
+  }
+
+  restore(tally: Tally): void {
+    this.recount();
+    for (const name of COUNTED) for (const item of tally[name]) this[name].add(item);
+    for (const caveat of this.caveats) this.warn(caveat);
   }
 }

@@ -84,6 +84,10 @@ export class Repository {
   readonly options: RepositoryOptions;
   /** What a signing proxy said of its upstream with the timestamp; undefined for any other host. It is not signed. */
   upstream: string | undefined;
+  /** The paths that were looked up. */
+  readonly answered = new Set<string>();
+  /** How often a newer state replaced the first. */
+  updates = 0;
   #root: Promise<RootFile> | undefined;
   #client: Promise<TufClient> | undefined;
   readonly #found = new Map<string, Promise<Target | undefined>>();
@@ -112,8 +116,15 @@ export class Repository {
       const { target, expires } = await (receipts?.find(client, path) ?? lookUp(client, path));
       const { root, timestamp, snapshot } = await client.refresh();
       onExpiry?.(Math.min(expires, ...[root, timestamp, snapshot].map((role) => Date.parse(role.expires))));
+      this.answered.add(path);
       return target && { ...target, chain: [] };
     });
+  }
+
+  /** Stands for the verified root and snapshot. */
+  async state(): Promise<string> {
+    const { rootBytes, snapshot } = await (await this.client()).refresh();
+    return digestOf('sha256', digestOf('sha256', rootBytes) + JSON.stringify(snapshot.meta));
   }
 
   /** Updates again, if the timestamp is older than this version. Lookups then answer from the new state. */
@@ -123,6 +134,7 @@ export class Repository {
     if (this.#client !== used) return this.catchUp(version);
     this.#client = undefined;
     this.#found.clear();
+    this.updates++;
     await (await this.client()).refresh();
   }
 

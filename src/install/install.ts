@@ -12,6 +12,8 @@ import { memo } from '../base/data.js';
 import { asTufguardError, type TufguardError } from '../base/errors.js';
 import { count } from '../base/terminal.js';
 import { type Guard, isWithdrawal } from '../guard/guard.js';
+import { type Pass, TreeReceipt } from '../guard/tree/receipt.js';
+import { TreeRecord } from '../guard/tree/record.js';
 import { type Tree, TreeGate } from '../guard/tree/tree-gate.js';
 
 export interface PrepareOptions {
@@ -25,6 +27,7 @@ export class Install {
   readonly guard: Guard;
   /** The trees that were prepared, each with the call that says that its install is over. */
   readonly #prepared = new Map<string, () => void>();
+  readonly #receipts = new Map<string, TreeReceipt>();
   /** Whether another install of the tree, whose script started this one, is under way. */
   isNested = false;
 
@@ -62,13 +65,16 @@ export class Install {
 
   /** Removes a tree that holds anything but signed files and what verified runs made of them; returns whether it did. */
   async prepareTree(tree: Tree, { reinstalls = true, onBad }: PrepareOptions = {}): Promise<boolean> {
-    const gate = new TreeGate(this.guard, tree);
-    memo(this.#prepared, tree.dir, () => gate.record.begin());
-    this.isNested = gate.record.outer !== undefined;
+    const record = new TreeRecord(this.guard.cache, tree.dir);
+    memo(this.#prepared, tree.dir, () => record.begin());
+    this.isNested = record.outer !== undefined;
     if (this.guard.level === 'audit') return false;
+    const { gate, pass } = await this.#begin(tree, 'before');
+    if (pass?.tally) return false;
     // Inside another install of the same tree, scripts are at work whose changes are not on record yet.
-    const findings = await gate.findings(gate.record.outer === undefined ? 'before' : 'after');
-    const bad = findings.filter(({ error }) => error);
+    const findings = await gate.findings(this.isNested ? 'after' : 'before');
+    const bad = findings.filter(({ error, isUnsure }) => error && (reinstalls || !isUnsure));
+    if (!this.isNested && !findings.some(({ error }) => error)) await pass?.keep(this.guard.report.tally());
     for (const { path, installed } of onBad ? findings : []) {
       if (!bad.some((other) => `${other.path}/`.startsWith(`${path}/`))) continue;
       // An edit may have changed what it calls itself.
@@ -85,7 +91,8 @@ export class Install {
 
   /** For a manager that can be stopped between linking and the first script. Throws a refusal and removes the tree. */
   async checkLinked(tree: Tree): Promise<void> {
-    const findings = await new TreeGate(this.guard, tree).findings('after');
+    const { gate, pass } = await this.#begin(tree, 'after');
+    const findings = pass?.tally ? [] : await gate.findings('after');
     const errors = findings.flatMap(({ error }) => error ?? []);
     if (errors.length > 0) tree.discard(findings);
     this.enforce(errors);
@@ -108,11 +115,17 @@ export class Install {
     since = performance.timeOrigin,
     reinstall?: () => Promise<void>,
   ): Promise<string | undefined> {
-    const gate = new TreeGate(this.guard, tree);
+    const { report, level } = this.guard;
+    const { gate, pass } = await this.#begin(tree, 'after');
+    if (pass?.tally) {
+      this.#prepared.get(tree.dir)?.();
+      report.restore(pass.tally);
+      return this.#summary();
+    }
     const findings = await gate.count('after', this.#prepared.has(tree.dir) ? 0 : since);
     this.#prepared.get(tree.dir)?.();
     const errors = findings.flatMap(({ error }) => error ?? []);
-    if (errors.length > 0 && this.guard.level !== 'audit') {
+    if (errors.length > 0 && level !== 'audit') {
       const isStale = findings.every(({ error, installed }) => !error || installed.read().changedAt < since);
       tree.discard(findings);
       if (reinstall && isStale) {
@@ -122,14 +135,29 @@ export class Install {
     }
     this.enforce(errors);
     // At level audit a bad archive's scripts may have run, so nothing is vouched for.
-    if (this.guard.level !== 'audit')
+    if (level !== 'audit')
       gate.record.save(Object.fromEntries(findings.flatMap(({ path, seen }) => (seen ? [[path, seen]] : []))));
-    return this.guard.report.isEmpty() ? undefined : this.guard.report.summary();
+    // A shim that is merely plausible, or a package that could not be compared, is to be looked at again.
+    const isSettled = findings.every(
+      ({ installed, seen, uncompared }) => !uncompared && (seen ?? !installed.isPlausibleShim),
+    );
+    if (isSettled) await pass?.keep(report.tally(), !findings.some(({ installed }) => installed.drop));
+    return this.#summary();
   }
 
   /** The closing line of a run that wrote no tree of the project's, such as one that only updates the lockfile. */
   finishWithoutTree(): string | undefined {
-    const { report } = this.guard;
-    return report.isEmpty() ? undefined : report.summary().replace(' verified', ' passed the lock gate');
+    return this.#summary('passed the lock gate');
+  }
+
+  #summary(passed?: string): string | undefined {
+    return this.guard.report.isEmpty() ? undefined : this.guard.report.summary(passed);
+  }
+
+  async #begin(tree: Tree, moment: 'before' | 'after'): Promise<{ gate: TreeGate; pass?: Pass }> {
+    const receipt = (): TreeReceipt =>
+      memo(this.#receipts, tree.dir, () => new TreeReceipt(this.guard.cache, tree.dir));
+    const pass = tree.inputs && (await receipt().begin(moment, tree.inputs()));
+    return { gate: new TreeGate(this.guard, tree, pass?.survey), pass };
   }
 }

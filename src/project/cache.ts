@@ -23,6 +23,8 @@ export class Cache {
   readonly #warn: (message: string) => void;
   readonly #realFolders = new Set<string>();
   #writable = true;
+  /** Writes that wait for the end of the run. */
+  readonly unsaved = new Set<() => void>();
 
   constructor(dir: string, warn: (message: string) => void) {
     this.#dir = dir;

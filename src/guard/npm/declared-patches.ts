@@ -15,11 +15,11 @@ export const YARN_PATCHES: Readonly<Record<string, RegExp>> = {
   typescript: /^lib\/_?(ts|typ)[\w.]+\.(js|d\.ts)$/,
 };
 
-/** The project's patches, for pnpm, Bun, Yarn and patch-package. Returns a look-up by package name. */
+/** The project's patches, for pnpm, Bun, Yarn and patch-package. Each comes with its package's name. */
 export function declaredPatches(
   dirs: readonly string[],
   declarations: readonly Declaration[],
-): (name: string) => string[] {
+): (readonly [name: string, text: string])[] {
   const [top = '.'] = dirs;
   const manifest = dict(readData(join(top, 'package.json')));
   const listed = [manifest, dict(manifest.pnpm), dict(readData(join(top, 'pnpm-workspace.yaml'), parseYaml))]
@@ -40,9 +40,9 @@ export function declaredPatches(
       return name === undefined ? [] : [[name.replace('+', '/'), join(dir, 'patches', file)] as const];
     }),
   );
-  const all = [...listed, ...inSpecs, ...byFileName];
-  return (name) =>
-    [...new Set(all.filter(([other]) => other === name).map(([, file]) => file))].flatMap(
-      (file) => readIfPresent(file)?.toString('latin1') ?? [],
-    );
+  const all = new Map([...listed, ...inSpecs, ...byFileName].map((patch) => [patch.join(' '), patch]));
+  return [...all.values()].flatMap(([name, file]) => {
+    const text = readIfPresent(file)?.toString('latin1');
+    return text === undefined ? [] : [[name, text] as const];
+  });
 }

@@ -10,6 +10,7 @@ import type { Guard } from '../guard.js';
 import { downloadVerified } from '../repository.js';
 import type { Provenance, SignedArchive } from '../signing.js';
 import { type Contents, tarballContents } from '../tree/contents.js';
+import { Verdicts } from '../verdicts.js';
 import { Spool, verifyStream } from '../verified-file.js';
 import { checkIndexEntry } from './edges.js';
 import { KeptArchives } from './kept-archives.js';
@@ -30,6 +31,7 @@ export class FetchGate {
   readonly dir: string;
   /** Where the manager may have an archive with these digests already. It is verified like a download. */
   cachedAt: ((hashes: SignedArchive['hashes']) => string | undefined) | undefined;
+  readonly verdicts: Verdicts;
   readonly #signed = new Map<string, Promise<Packument | undefined>>();
   readonly #upstream = new Map<string, Promise<Packument | undefined>>();
   /** Archive URLs that are not at the usual path, from indexes that were served or lockfiles that passed. */
@@ -45,6 +47,8 @@ export class FetchGate {
     this.router = new Router(guard, routing);
     this.dir = dir;
     this.#provenance = new ProvenanceReader(guard);
+    const context = (): unknown => [routing, this.declarations()];
+    this.verdicts = new Verdicts(guard, dir, () => this.router.repositories(), context);
   }
 
   declarations(): Declaration[] {
@@ -124,6 +128,11 @@ export class FetchGate {
     if (source.signsIndexes) return own((await this.signedIndex(name))?.versions, version);
     const target = await this.admit({ name, version });
     return target && this.#archivedManifest({ name, version }, target);
+  }
+
+  /** Whether this run has read an index of the name that nobody signed, which no receipt can stand for. */
+  hasUnsignedIndex(name: string): boolean {
+    return this.#signed.has(name) && this.router.route(name).source?.signsIndexes === false;
   }
 
   /** Throws if this run resolved from an unsigned index that gives the version more dependencies than it has. */

@@ -1,7 +1,6 @@
 /** Finds the packages that are on disk, in every layout that a manager has. It believes no manager's notes. */
-import { type Dirent, existsSync, readdirSync, realpathSync } from 'node:fs';
 import { basename, dirname, join, resolve, sep } from 'node:path';
-import { readIfPresent } from '../../base/files.js';
+import type { Entry, Survey } from '../tree/survey.js';
 
 export interface Found {
   /** A folder, a lone file, or a folder inside a zip. */
@@ -19,19 +18,21 @@ export interface Found {
   readonly orphanIn?: string;
 }
 
+export interface Installed {
+  readonly packages: readonly Found[];
+  /** Every node_modules that has anything in it. */
+  readonly folders: readonly string[];
+}
+
 const MODULES = 'node_modules';
 const STORES = ['.pnpm', '.bun', '.deno', '.store'];
 const PNP_FILES = ['.pnp.data.json', '.pnp.cjs', '.pnp.js'];
 
-function entriesOf(dir: string): Dirent[] {
-  return existsSync(`${dir}/.`) ? readdirSync(dir, { withFileTypes: true }) : [];
-}
-
 /** Names that begin with a dot cannot be packages, and tools keep their caches under them. */
-function namesIn(modules: string): [name: string, entry: Dirent][] {
-  const visible = (dir: string): Dirent[] => entriesOf(dir).filter(({ name }) => !name.startsWith('.'));
-  return visible(modules).flatMap((entry): [string, Dirent][] =>
-    entry.name.startsWith('@') && !entry.isFile()
+function namesIn(survey: Survey, modules: string): [name: string, entry: Entry][] {
+  const visible = (dir: string): Entry[] => survey.look('entries', dir).filter(({ name }) => !name.startsWith('.'));
+  return visible(modules).flatMap((entry): [string, Entry][] =>
+    entry.name.startsWith('@') && entry.type !== 'file'
       ? visible(join(modules, entry.name)).map((inner) => [`${entry.name}/${inner.name}`, inner])
       : [[entry.name, entry]],
   );
@@ -47,7 +48,14 @@ function siblingsOf(path: string): string | undefined {
 }
 
 /** `folders` are the node_modules of a project and its workspaces; `packages` lie in a manager's cache. */
-export function findInstalled(dir: string, folders: readonly string[], packages: readonly string[] = []): Found[] {
+export function findInstalled(
+  survey: Survey,
+  dir: string,
+  folders: readonly string[],
+  packages: readonly string[] = [],
+): Installed {
+  const entriesOf = (folder: string): Entry[] => survey.look('entries', folder);
+  const realOf = (path: string): string[] => [survey.look('real', path) ?? []].flat();
   const found = new Map<string, Found>();
   const scanned = new Set<string>();
   const otherFiles: Parameters<typeof add>[] = [];
@@ -63,17 +71,18 @@ export function findInstalled(dir: string, folders: readonly string[], packages:
   function scan(folder: string, facts: Pick<Found, 'parent' | 'orphanIn'> = {}): void {
     if (scanned.has(folder)) return;
     scanned.add(folder);
-    for (const [name, entry] of namesIn(folder)) {
+    for (const [name, entry] of namesIn(survey, folder)) {
       const path = join(folder, name);
-      if (entry.isFile()) {
+      if (entry.type === 'file') {
         // Node takes node_modules/a.js ahead of node_modules/a/.
         if (/\.(js|json|node)$|^[^.]+$/.test(entry.name)) add(path, name.replace(/\.(js|json|node)$/, ''), facts);
         else otherFiles.push([path, name, facts]);
-      } else if (!entry.isSymbolicLink()) {
+      } else if (entry.type === 'folder') {
         if (entriesOf(path).some((child) => child.name !== MODULES)) add(path, name, facts);
         else scan(join(path, MODULES), facts);
-      } else if (facts.orphanIn === undefined && existsSync(path)) {
-        const target = realpathSync.native(path);
+      } else if (facts.orphanIn === undefined) {
+        const [target] = realOf(path);
+        if (target === undefined) continue;
         const siblings = siblingsOf(target);
         // A link to a global package leads into somebody else's tree.
         const isLocal = siblings === undefined || /[\\/]lib[\\/]node_modules$/.test(siblings);
@@ -83,28 +92,29 @@ export function findInstalled(dir: string, folders: readonly string[], packages:
     }
   }
 
-  const real = folders.filter((folder) => existsSync(folder)).map((folder) => realpathSync.native(folder));
+  const real = folders.flatMap(realOf);
   const stores = real.flatMap((folder) => STORES.map((store) => join(folder, store)));
   for (const folder of [...real, ...stores.map((store) => join(store, MODULES))]) scan(folder);
-  for (const path of packages.filter((other) => existsSync(other))) add(realpathSync.native(path), undefined, {});
+  for (const path of packages.flatMap(realOf)) add(path, undefined, {});
 
-  const pnp = PNP_FILES.map((file) => readIfPresent(join(dir, file))).find(Boolean);
+  const pnp = PNP_FILES.map((file) => survey.look('bytes', join(dir, file))).find(Boolean);
   for (const [, location = ''] of pnp
     ?.toString()
     .matchAll(/packageLocation"?: (?:path\.resolve\(__dirname, )?"(.*?)"/g) ?? []) {
     const [, file, prefix] = /^(.*\.zip)\/(.*)$/.exec(location) ?? [];
     const alias = /.*node_modules\/(.+?)\/?$/.exec(location)?.[1];
     // A virtual path stands for a real one that is listed too.
-    if (alias === undefined || !existsSync(resolve(dir, file ?? location))) continue;
-    if (file === undefined || prefix === undefined) add(realpathSync.native(resolve(dir, location)), alias, {});
+    const [target] = alias === undefined ? [] : realOf(resolve(dir, file ?? location));
+    if (target === undefined) continue;
+    if (file === undefined || prefix === undefined) add(target, alias, {});
     else add(resolve(dir, location), alias, { zip: { file: resolve(dir, file), prefix } });
   }
 
   for (const store of stores) {
-    for (const { name } of entriesOf(store).filter((entry) => entry.isDirectory() && entry.name !== MODULES)) {
+    for (const { name } of entriesOf(store).filter((entry) => entry.type === 'folder' && entry.name !== MODULES)) {
       const orphanIn = join(store, name);
       scan(join(orphanIn, MODULES), { orphanIn });
-      if (store.endsWith(`${sep}.store`) && existsSync(join(orphanIn, 'package')))
+      if (store.endsWith(`${sep}.store`) && realOf(join(orphanIn, 'package')).length > 0)
         add(join(orphanIn, 'package'), undefined, { orphanIn });
     }
   }
@@ -117,5 +127,8 @@ export function findInstalled(dir: string, folders: readonly string[], packages:
     !isLocal && path.startsWith(top + sep) && !/^(\.|node_modules)/.test(path.slice(top.length + 1));
   const isHidden = ({ path, isLocal }: Found): boolean =>
     isLocal === true && real.some((top) => path.startsWith(top + sep)) && !all.some((other) => isIn(path, other));
-  return all.map((entry) => (isHidden(entry) ? { ...entry, isHidden: true } : entry));
+  return {
+    packages: all.map((entry) => (isHidden(entry) ? { ...entry, isHidden: true } : entry)),
+    folders: [...scanned].filter((folder) => entriesOf(folder).length > 0),
+  };
 }

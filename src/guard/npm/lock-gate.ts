@@ -26,6 +26,8 @@ export interface LockOptions {
   readonly adding?: readonly Pick<Declaration, 'name' | 'spec' | 'dir'>[];
   /** Judge only these entries. The others still count as their dependants. */
   readonly only?: (entry: LockEntry) => boolean;
+  /** The entries are a passing part of a tree, and not worth a receipt. */
+  readonly isPart?: boolean;
 }
 
 /** One folder of node_modules, or of a scope in it. */
@@ -38,6 +40,8 @@ class LockCheck {
   readonly #gate: FetchGate;
   readonly #lock: Lock;
   readonly #options: LockOptions;
+  /** The entries that are signed and pass. */
+  readonly verified = new Set<LockEntry>();
   readonly #byName = new Map<string, Declaration[]>();
 
   constructor(gate: FetchGate, lock: Lock, options: LockOptions) {
@@ -123,7 +127,7 @@ class LockCheck {
       await this.#gate.checkIndexEntry(entry, target);
     }
     if (this.#options.deep || !isIndexSigned) await this.#checkEdges(entry);
-    guard.report.verified.add(`${name}@${version}`);
+    this.verified.add(entry);
   }
 
   /** Where npm's signature is all it takes, anyone's package is signed. It must not stand in for one that the project asks for. */
@@ -289,7 +293,26 @@ class LockCheck {
   }
 }
 
-/** The lock gate. Returns every problem, and reports none. */
-export function findLockProblems(gate: FetchGate, lock: Lock, options: LockOptions = {}): Promise<LockProblem[]> {
-  return new LockCheck(gate, lock, options).problems();
+/**
+ * The lock gate. Returns every problem, and reports none. A receipt covers the signed entries at their usual URLs.
+ * The others are few or cheap, and depend on the disk or have something to tell, so they are judged each time.
+ */
+export async function findLockProblems(gate: FetchGate, lock: Lock, options: LockOptions = {}): Promise<LockProblem[]> {
+  const { deep, adding, only = () => true, isPart } = options;
+  const { entries, dir, withoutIntegrity } = lock;
+  const verdict = isPart
+    ? undefined
+    : await gate.verdicts.lookFor<number[]>([entries, dir, withoutIntegrity, deep, adding]);
+  const places = new Set(verdict?.value);
+  const known = new Set(
+    entries.filter((entry, i) => places.has(i) && only(entry) && !gate.hasUnsignedIndex(entry.name)),
+  );
+  const check = new LockCheck(gate, lock, { ...options, only: (entry) => only(entry) && !known.has(entry) });
+  const problems = await check.problems();
+  for (const { name, version } of [...known, ...check.verified]) gate.guard.report.verified.add(`${name}@${version}`);
+  const isPlain = ({ name, version, url, patches }: LockEntry): boolean =>
+    !patches?.length && (url === undefined || gate.router.isUsualUrl(name, version, url));
+  const proven = entries.flatMap((entry, i) => (check.verified.has(entry) && isPlain(entry) ? i : []));
+  if (proven.length > places.size) await verdict?.keep(proven);
+  return problems;
 }

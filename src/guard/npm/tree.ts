@@ -12,8 +12,11 @@ import type { Lock, LockEntry } from '../../lockfiles/lock.js';
 import { LOCKFILE_NAMES } from '../../lockfiles/names.js';
 import { strongestSri } from '../../tuf/hashes.js';
 import { type Contents, parseManifest } from '../tree/contents.js';
-import { type OnDisk, readFolder, readZipped } from '../tree/files.js';
+import { type OnDisk, readZipped } from '../tree/files.js';
+import type { TreeInputs } from '../tree/receipt.js';
+import { Survey } from '../tree/survey.js';
 import { type InstalledPackage, type Origin, type SignedOrigin, strayPackage, type Tree } from '../tree/tree-gate.js';
+import { looseCommands } from './commands.js';
 import { declaredPatches, YARN_PATCHES } from './declared-patches.js';
 import type { FetchGate, PackageId } from './fetch-gate.js';
 import { findInstalled, type Found } from './installed.js';
@@ -46,13 +49,10 @@ const MANAGER_NOTES = ['.yarn/unplugged', '.yarn/install-state.gz', '.pnp/unplug
 const isLocalUrl = (url: string | undefined): boolean => localPath(url ?? '', '.') !== undefined;
 const manifestIn = (dir: string): Dict => parseManifest(readIfPresent(join(dir, 'package.json')));
 const hasInstallScript = (manifest: Dict): boolean => INSTALL_SCRIPTS.some((name) => dict(manifest.scripts)[name]);
-/** Bun tags a patched package, and Yarn marks what it has unpacked or cached. */
-const isManagers = (path: string): boolean =>
-  /^\.(bun-tag[\w-]*|ready|yarn-metadata\.json|yarn-tarball\.tgz)$/.test(path);
 
 /** What Yarn's pnpm linker writes for a package of another platform. It holds no code. */
-const isStub = ({ path }: Found, manifest: Dict = {}): boolean =>
-  Object.keys(manifest).join() === 'name,mocked' && readdirSync(path).length === 1;
+const isStub = (survey: Survey, { path }: Found, manifest: Dict = {}): boolean =>
+  Object.keys(manifest).join() === 'name,mocked' && survey.look('entries', path).length === 1;
 
 /** The files below a folder, or without one those outside node_modules, which are judged as packages of their own. */
 function part({ files, manifest }: Contents, folder?: string): Contents {
@@ -73,7 +73,8 @@ export class NpmTree implements Tree {
   #locked = new Map<string, LockEntry[]>();
   #manifests = new Map<Found, Dict>();
   #hasScripts: boolean | undefined;
-  #patches: (name: string) => string[] = () => [];
+  #survey = new Survey();
+  #patches: ReturnType<typeof declaredPatches> | undefined;
 
   /** `locks` are the lockfiles that have passed the lock gate. They can vouch for a source, never for bytes. */
   constructor(gate: FetchGate, locks: () => readonly Lock[], places: TreePlaces = {}) {
@@ -84,15 +85,40 @@ export class NpmTree implements Tree {
     this.#places = places;
   }
 
-  packages(): InstalledPackage[] {
+  inputs(): TreeInputs {
+    const { packages, declaresLinks } = this.#places;
+    const entries = this.#locks().flatMap((lock) => lock.entries);
+    const described = entries.map(({ name, version, aliases = [name], url, bundledIn }) =>
+      JSON.stringify([name, version, aliases.toSorted(), url, Boolean(bundledIn)]),
+    );
+    return {
+      verdicts: this.#gate.verdicts,
+      project: JSON.stringify([this.dir, this.#folders(), this.#declaredPatches(), this.hasScripts(), declaresLinks]),
+      locks: JSON.stringify([[...new Set(described)].sort(), packages?.()]),
+    };
+  }
+
+  packages(survey = new Survey()): InstalledPackage[] {
+    this.#survey = survey;
     this.#locked = new Map();
     for (const entry of this.#locks().flatMap(({ entries }) => entries))
       for (const name of new Set([entry.name, ...(entry.aliases ?? [])]))
         memo(this.#locked, name, () => []).push(entry);
-    const all = findInstalled(this.dir, this.#folders(), this.#places.packages?.());
-    this.#manifests = new Map(all.map((found) => [found, found.zip ? this.#nameOfZip(found) : manifestIn(found.path)]));
-    this.#patches = all.length > 0 ? declaredPatches(this.#projectDirs(), this.#gate.declarations()) : () => [];
-    return all.filter(({ path }) => this.#places.only?.(path) ?? true).map((found) => this.#describe(found));
+    const installed = findInstalled(survey, this.dir, this.#folders(), this.#places.packages?.());
+    const manifestOf = (found: Found): Dict => {
+      survey.look('stamp', found.zip?.file ?? join(found.path, 'package.json'));
+      return found.zip ? this.#nameOfZip(found) : manifestIn(found.path);
+    };
+    this.#manifests = new Map(installed.packages.map((found) => [found, manifestOf(found)]));
+    const manifests = (): Dict[] => [...this.#manifests.values(), ...this.#projectDirs().map(manifestIn)];
+    return [
+      ...installed.packages.map((found) => this.#describe(found)),
+      ...looseCommands(survey, installed, manifests),
+    ].filter(({ path }) => this.#places.only?.(path) ?? true);
+  }
+
+  #declaredPatches(): ReturnType<typeof declaredPatches> {
+    return (this.#patches ??= declaredPatches(this.#projectDirs(), this.#gate.declarations()));
   }
 
   hasScripts(): boolean {
@@ -164,10 +190,7 @@ export class NpmTree implements Tree {
         !isUnused &&
         !names.every((name) => isListed(name, release) || (this.#isAlias(name, id) && isListed(id.name, release))),
       drop: isUnused ? () => rmSync(orphanIn, { recursive: true, force: true }) : undefined,
-      read: (): OnDisk =>
-        zip
-          ? readZipped(zip.file, zip.prefix)
-          : readFolder(path, (inner) => inner === 'node_modules' || isManagers(inner)),
+      read: (): OnDisk => (zip ? readZipped(zip.file, zip.prefix) : this.#survey.look('package', path)),
       origins: (recorded) => this.#origins(found, id, names, recorded),
     };
   }
@@ -201,7 +224,7 @@ export class NpmTree implements Tree {
     const isSuspect =
       found.isHidden ?? (this.#places.declaresLinks && !found.path.includes(`${sep}node_modules${sep}`));
     if (found.isLocal) return isSuspect && names.some(isUnasked) ? [] : [() => Promise.resolve('unverified')];
-    if (isStub(found, this.#manifests.get(found))) return [() => Promise.resolve('unverified')];
+    if (isStub(this.#survey, found, this.#manifests.get(found))) return [() => Promise.resolve('unverified')];
 
     const listed = [...new Set(names.flatMap((name) => this.#locked.get(name) ?? []))];
     const fromRegistry = await Promise.all(listed.map((entry) => this.#isFromRegistry(entry)));
@@ -264,7 +287,9 @@ export class NpmTree implements Tree {
     return {
       id: folder === undefined ? `${id.name}@${id.version}` : undefined,
       digest: strongestSri(target.hashes),
-      patches: [...new Set([id.name, ...found.aliases, this.#idOf(found).name])].flatMap(this.#patches),
+      patches: [...new Set([id.name, ...found.aliases, this.#idOf(found).name])].flatMap((name) =>
+        this.#declaredPatches().flatMap(([patched, text]) => (patched === name ? text : [])),
+      ),
       contents: async () => (found.zip ? contents() : part(await contents(), folder)),
       excuses: ({ file, kind }, { manifest, files }, justRan) =>
         (!this.#places.isUntouched &&

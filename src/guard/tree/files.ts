@@ -21,32 +21,57 @@ export interface Difference {
   readonly digest?: string;
 }
 
+/** The names in a folder, and the stamp that it had. Listing a folder costs ten times as much as taking its stamp. */
+export type Listing = readonly [stamp: string, names: readonly string[]];
+
+export interface Listings {
+  get(dir: string): Listing | undefined;
+  set(dir: string, listing: Listing): unknown;
+}
+
 // Each new hard link from a manager's store changes the ctime of all the others.
-const stampOf = (stat: Stats): string =>
+export const stampOf = (stat: Stats): string =>
   `${stat.ino} ${stat.size} ${stat.mtimeMs} ${stat.nlink > 1 ? stat.birthtimeMs : stat.ctimeMs}\n`;
 
+/** Longer than a tick of the clock that stamps files. */
+const SETTLED_MS = 20;
+
+function namesIn(dir: string, { ino, ctimeMs }: Stats, listings?: Listings): readonly string[] {
+  const [stamp, known] = [`${ino} ${ctimeMs}`, listings?.get(dir)];
+  if (known?.[0] === stamp) return known[1];
+  // Only a later tick shows a change, and a file system that counts in whole milliseconds may not stamp folders at all.
+  const isSettled = Date.now() - ctimeMs > SETTLED_MS && !Number.isInteger(ctimeMs);
+  const names = readdirSync(dir);
+  if (isSettled) listings?.set(dir, [stamp, names]);
+  return names;
+}
+
 /** A folder, less the entries that `isApart` says belong to other packages. A lone file has the path ''. */
-export function readFolder(top: string, isApart: (path: string) => boolean = () => false): OnDisk {
-  const files: Files = new Map();
-  let stamps = '';
-  const visit = (path: string, full: string): Stats => {
-    const stat = lstatSync(full);
+export function readFolder(top: string, isApart: (path: string) => boolean = () => false, listings?: Listings): OnDisk {
+  const [plain, others, stamps]: [string[], string[], string[]] = [[], [], []];
+  const full = (path: string): string => (path ? `${top}/${path}` : top);
+  const visit = (path: string): Stats => {
+    const stat = lstatSync(full(path));
     if (stat.isDirectory()) {
-      for (const name of readdirSync(full)) {
+      for (const name of namesIn(full(path), stat, listings)) {
         const child = path ? `${path}/${name}` : name;
-        if (!isApart(child)) visit(child, `${full}/${name}`);
+        if (!isApart(child)) visit(child);
       }
     } else {
-      stamps += `${path} ${stampOf(stat)}`;
-      // Reading a pipe or a device might never end.
-      files.set(path, () =>
-        stat.isFile() ? readFileSync(full) : LINK + (stat.isSymbolicLink() ? readlinkSync(full) : ''),
-      );
+      stamps.push(`${path} ${stampOf(stat)}`);
+      (stat.isFile() ? plain : others).push(path);
     }
     return stat;
   };
-  const changedAt = visit('', top).ctimeMs;
-  return { stamp: fileDigest(stamps), changedAt, files: () => Promise.resolve(files) };
+  const changedAt = visit('').ctimeMs;
+  // Reading a pipe or a device might never end.
+  const target = (file: string): string => (lstatSync(file).isSymbolicLink() ? readlinkSync(file) : '');
+  const files = (): Files =>
+    new Map<string, () => Buffer | string>([
+      ...plain.map((path) => [path, () => readFileSync(full(path))] as const),
+      ...others.map((path) => [path, () => LINK + target(full(path))] as const),
+    ]);
+  return { stamp: fileDigest(stamps.splice(0).join('')), changedAt, files: () => Promise.resolve(files()) };
 }
 
 /** The files below `prefix` in a zip. */

@@ -21,17 +21,21 @@ export interface Seen {
 export class TreeRecord {
   readonly #cache: Cache;
   readonly #name: string;
-  readonly #packages: Dict<Seen>;
+  #read: Dict<Seen> | undefined;
   /** The process of an install of this tree that is under way, such as the one whose script started us. */
   readonly outer: number | undefined;
 
   constructor(cache: Cache, dir: string) {
     this.#cache = cache;
     this.#name = `trees/${digestOf('sha256', dir).slice(0, 32)}`;
-    const { format, packages } = parseManifest(cache.read(this.#name));
-    this.#packages = format === 1 ? (dict(packages) as Dict<Seen>) : {};
     const pid = Number(cache.read(`${this.#name}.pid`)?.toString());
     this.outer = pid > 0 && pid !== process.pid && isAlive(pid) ? pid : undefined;
+  }
+
+  get #packages(): Dict<Seen> {
+    if (this.#read) return this.#read;
+    const { format, packages } = parseManifest(this.#cache.read(this.#name));
+    return (this.#read = format === 1 ? (dict(packages) as Dict<Seen>) : {});
   }
 
   get(path: string): Seen | undefined {

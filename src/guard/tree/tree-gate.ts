@@ -8,7 +8,9 @@ import { asTufguardError, codeOf, TufguardError } from '../../base/errors.js';
 import { type Guard, isWithdrawal } from '../guard.js';
 import { type Contents, fileDigest } from './contents.js';
 import { compare, type Difference, type OnDisk } from './files.js';
+import type { TreeInputs } from './receipt.js';
 import { type Seen, TreeRecord } from './record.js';
+import type { Survey } from './survey.js';
 
 export interface SignedOrigin {
   /** `name@version`. Absent for a part of another package, which is not counted again. */
@@ -42,11 +44,15 @@ export interface InstalledPackage {
   origins(recorded?: string): Promise<readonly (() => Promise<Origin | undefined>)[]>;
   /** Set if nothing uses it, as managers keep old versions in their stores for a while. Removes it alone. */
   readonly drop?: () => void;
+  /** Set for a command's file that belongs to no package. Whether a manager could have written one of that name here. */
+  isPlausibleShim?(): boolean;
 }
 
 export interface Tree {
   readonly dir: string;
-  packages(): Promise<readonly InstalledPackage[]> | readonly InstalledPackage[];
+  /** A tree that has `inputs` takes every look at the disk through the survey, and can get a receipt. */
+  inputs?(): TreeInputs;
+  packages(survey?: Survey): Promise<readonly InstalledPackage[]> | readonly InstalledPackage[];
   /** Whether the project has install scripts of its own, which may write packages. */
   hasScripts(): boolean;
   /** Removes what is installed, and the manager's notes of it. */
@@ -73,6 +79,8 @@ export interface Finding {
   readonly changes?: readonly Difference[];
   /** It came from a cache under the signed digest, but we are offline and never saw its archive. */
   readonly uncompared?: boolean;
+  /** The error is only that nothing vouches for it. That is a reason to install afresh, and none to refuse. */
+  readonly isUnsure?: boolean;
 }
 
 type Outcome = Omit<Finding, 'installed' | 'path'>;
@@ -90,6 +98,14 @@ export function strayPackage(path: string): TufguardError {
   });
 }
 
+function strayCommand(path: string): TufguardError {
+  const message = `${path} is a command that is no part of a package, and no verified install wrote it.`;
+  return new TufguardError('STRAY_PACKAGE', message, { hint: 'Install again, which starts afresh.' });
+}
+
+/** What each run has found to equal its archive, so that a second look after scripts need not read it again. */
+const intactIn = new WeakMap<Guard, Set<string>>();
+
 export function describeDifferences(differences: readonly Difference[]): string[] {
   const lines = differences.slice(0, 10).map(({ kind, file }) => `${kind.padEnd(7)} ${file}`);
   return differences.length > 10 ? [...lines, `and ${differences.length - 10} more`] : lines;
@@ -100,8 +116,11 @@ export class TreeGate {
   readonly tree: Tree;
   readonly record: TreeRecord;
 
-  constructor(guard: Guard, tree: Tree) {
+  readonly #survey: Survey | undefined;
+
+  constructor(guard: Guard, tree: Tree, survey?: Survey) {
     this.#guard = guard;
+    this.#survey = survey;
     this.tree = tree;
     this.record = new TreeRecord(guard.cache, tree.dir);
   }
@@ -116,7 +135,7 @@ export class TreeGate {
       });
       return { ...outcome, installed, path, error: outcome.error?.about(installed.label) };
     };
-    return Promise.all((await this.tree.packages()).map(judge));
+    return Promise.all((await this.tree.packages(this.#survey)).map(judge));
   }
 
   /** Counts what is on disk, in place of whatever was counted before. Returns the findings that it counted. */
@@ -137,11 +156,19 @@ export class TreeGate {
     const was = (origin: string): boolean => known?.origin === origin && known.stamp === disk().stamp;
     const apart = (origin: string): Outcome => ({ seen: { origin, stamp: disk().stamp, intact: false } });
     const isNew = (): boolean => moment === 'check' || (moment === 'after' && disk().changedAt >= since);
-    if (installed.drop && moment === 'after') return { seen: known };
+    if (installed.isPlausibleShim) {
+      // Nobody signs a shim, so it passes as the work of a verified run. Before an install it can be made again.
+      const isMade = was('generated') || (moment === 'after' && isNew());
+      if (isMade) return apart('generated');
+      const isExcused = installed.isPlausibleShim();
+      return isExcused && moment !== 'before' ? {} : { error: strayCommand(path), isUnsure: isExcused };
+    }
+    // The next install's first look will judge it, and must find it in the survey.
+    if (installed.drop && moment === 'after') return (disk(), { seen: known });
     // The lockfile that named its source has not been read yet, or names it no more.
     if ((moment === 'before' || installed.drop) && was('elsewhere')) return { seen: known };
 
-    const recorded = moment === 'before' && known?.stamp === disk().stamp ? known.id : undefined;
+    const recorded = moment === 'before' && known?.id && known.stamp === disk().stamp ? known.id : undefined;
     const refusals: TufguardError[] = [];
     for (const ask of await installed.origins(recorded)) {
       const origin = await ask().catch((cause) => {
@@ -169,6 +196,12 @@ export class TreeGate {
     const known = this.record.get(path)?.origin === origin ? this.record.get(path) : undefined;
     if (moment !== 'check' && known?.stamp === disk.stamp) return { id, seen: known };
 
+    const whole = { id, seen: { origin, id, stamp: disk.stamp, intact: true } };
+    const intactSoFar = intactIn.get(this.#guard) ?? new Set();
+    const key = `${path} ${origin} ${disk.stamp}`;
+    intactIn.set(this.#guard, intactSoFar);
+    if (intactSoFar.has(key)) return whole;
+
     const mismatch = (problem: string, details?: string[]): Outcome => ({
       error: new TufguardError('TREE_MISMATCH', `${path} ${problem}.`, { details, hint: AFRESH }),
     });
@@ -181,7 +214,7 @@ export class TreeGate {
     let changes = compare(files, contents.files);
     if (changes.length > 0 && patches.length > 0)
       changes = (await import('./patches.js')).unpatched(changes, patches, files, contents.files);
-    if (changes.length === 0) return { id, seen: { origin, id, stamp: disk.stamp, intact: true } };
+    if (changes.length === 0) return (intactSoFar.add(key), whole);
 
     const intact = changes.every(({ kind }) => kind === 'added');
     const seen = { origin, id, stamp: disk.stamp, changes: fileDigest(JSON.stringify(changes)), intact };
