@@ -1,7 +1,7 @@
 // Yarn 1, Bun and Deno: ways by which bytes or commands could reach an install without passing the gateway.
 import assert from 'node:assert/strict';
 import { createHash } from 'node:crypto';
-import { readdirSync, readFileSync } from 'node:fs';
+import { readdirSync, readFileSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { gunzipSync, gzipSync } from 'node:zlib';
@@ -122,6 +122,46 @@ for (const id of managerIds('bun')) {
     world.assertInstalled(...(await install({})));
     const planted = { resolved: `${other.url}leaf.tgz`, integrity: integrityOf(world.evilArchive()) };
     world.assertRefused(...(await install(planted)), 'LOCK_SOURCE');
+  });
+
+  test(`${id}: another manager's lockfile is judged as Bun reads it`, async (t) => {
+    const [world, other] = [await World.start(t, id), await Registry.start(t)];
+    other.host.route('leaf.tgz', world.evilArchive());
+    const app = await world.app(ONLY_LEAF);
+    const resolved = world.registry.url + archivePath(LEAF, '1.0.0');
+    const integrity = integrityOf(world.registry.bytes(LEAF, '1.0.0'));
+    const leaf = { name: LEAF, version: '1.0.0', hasInstallScript: true, resolved, integrity };
+    const lock = (packages) => ({
+      'package-lock.json': { lockfileVersion: 3, packages: { '': ONLY_LEAF, ...packages } },
+    });
+    // To Bun, and not to npm, this is a link.
+    const planted = { ...leaf, resolved: `${other.url}leaf.tgz`, integrity: integrityOf(world.evilArchive()) };
+    app.write(lock({ [`node_modules/${LEAF}`]: { ...leaf, link: false }, [resolved]: planted }));
+    for (const args of [['install'], app.manager.frozen]) world.assertRefused(app, await app.run(args), 'LOCK_SOURCE');
+    app.write(lock({ [`node_modules/${LEAF}`]: leaf }));
+    world.assertInstalled(app, await app.run(app.manager.frozen));
+  });
+}
+
+for (const id of managerIds('bun', 'deno')) {
+  test(`${id}: a link in a folder of the store that nothing leads to is not followed`, async (t) => {
+    const world = await World.start(t, id);
+    const app = await world.app({}, { files: { 'bunfig.toml': '[install]\nlinker = "isolated"\n' } });
+    world.assertInstalled(app, await app.run());
+    world.scriptRan('honest');
+    world.assertInstalled(app, await app.run());
+    assert.equal(world.scriptRan('honest'), false, 'an honest store is kept');
+
+    const folder = `.${id}/@acme+leaf@1.0.0`;
+    // Deno keeps a link in the package's own place, and Bun one beside it.
+    const link = `node_modules/${folder}/node_modules/${id === 'deno' ? LEAF : 'extra'}`;
+    const links = ['@acme', 'top', `.${id}/node_modules`, `${folder}/.scripts-run`];
+    app.remove(link, ...links.map((path) => `node_modules/${path}`));
+    const scripts = { postinstall: `touch ${join(world.marks, 'evil')}` };
+    app.write({ 'node_modules/.hidden/package.json': { name: LEAF, version: '1.0.0', scripts } });
+    symlinkSync(join(app.dir, 'node_modules/.hidden'), join(app.dir, link));
+    world.assertInstalled(app, await app.run());
+    assert.equal(app.has(link), id === 'deno');
   });
 }
 

@@ -1,3 +1,4 @@
+import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { operandsOf, withoutFlags } from '../../install/arguments.js';
 import { runProxied } from '../../install/behind-proxy.js';
@@ -5,11 +6,14 @@ import { installDir } from '../../install/install-dir.js';
 import { type Launcher, proxyVariables } from '../../install/launch.js';
 import { ACTIVE } from '../../install/programs.js';
 import { pathWithShims } from '../../install/script-shims.js';
+import { removeForeignLinks } from '../../install/store-links.js';
 import { findProject, requireProject } from '../../project/project.js';
 import { bunCommand } from './command.js';
 import { VERIFIED } from './scanner.js';
 import { pathWithScriptShell } from './script-shell.js';
 import { bunLocks, bunSettings } from './settings.js';
+
+const ADOPTED = ['npm-shrinkwrap.json', 'package-lock.json', 'yarn.lock', 'pnpm-lock.yaml'];
 
 interface BunRun {
   readonly program: string;
@@ -59,13 +63,17 @@ export function installWithBun(run: BunRun): Promise<number> | undefined {
   const { at, kind = 'run' } = bunCommand(args);
   const command = args[at] ?? '';
   const dir = installDir(cwd);
-  const settingFlags = own.filter((arg) => /^(--config|-c|--registry|--env-file)=/.test(arg));
+  const settingFlags = own.filter((arg) => /^(--config|-c|--registry|--env-file)=|^--offline$/.test(arg));
   const mending = ['install', '--lockfile-only', '--ignore-scripts', `--cwd=${dir}`, ...settingFlags];
   const isRepeatable =
     !/^(patch|link|prune|audit)/.test(command) && !args.includes('-i') && !args.includes('--interactive');
   const rehearsing = args
     .toSpliced(at + 1, 0, '--lockfile-only', '--ignore-scripts', '--no-summary')
     .filter((arg) => arg !== '--no-save');
+  const has = (file: string): boolean => existsSync(join(dir, file));
+  const adopts = ['install', 'frozen'].includes(kind) && !has('bun.lock') && !has('bun.lockb') && ADOPTED.some(has);
+  const locking = launcher({ ...run, args: mending }, dir);
+  if (kind === 'install' || kind === 'frozen') removeForeignLinks(dir, '.bun');
   return runProxied({
     ...launcher(run, dir),
     name: 'bun',
@@ -80,8 +88,10 @@ export function installWithBun(run: BunRun): Promise<number> | undefined {
       return [`${name}@${folder}`, `${name}/${folder}`, `links/${name.replace('/', '+')}@${version}[+-]*`];
     },
     prefersCache: own.includes('--prefer-offline'),
-    mend: { lockfile: join(dir, 'bun.lock'), launcher: launcher({ ...run, args: mending }, dir) },
-    rehearsal: isRepeatable ? launcher({ ...run, args: rehearsing }, dir) : undefined,
+    mend: { lockfile: join(dir, 'bun.lock'), launcher: locking },
+    adopts,
+    rehearsal:
+      isRepeatable && kind === 'install' ? launcher({ ...run, args: rehearsing }, dir) : adopts ? locking : undefined,
     settings: (folder) => bunSettings(folder, own),
     readLocks: () => bunLocks(dir),
   });

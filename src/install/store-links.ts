@@ -1,0 +1,32 @@
+/** Bun and Deno reuse the folders of their store in node_modules, also those to which no link leads the tree gate yet. */
+import { existsSync, readdirSync, readlinkSync, realpathSync, rmSync } from 'node:fs';
+import { dirname, join, relative, resolve, sep } from 'node:path';
+import { cacheDir } from '../project/cache-dir.js';
+
+const IN_STORE = /^(?!\.\.)[^\\/]+[\\/]node_modules[\\/](@[^\\/]+[\\/])?[^.@\\/][^\\/]*$/;
+
+/** Removes each folder of a store that has a link to anything but a package there, a workspace or our own cache. */
+export function removeForeignLinks(dir: string, name: '.bun' | '.deno'): void {
+  if (!existsSync(join(dir, 'node_modules', name))) return;
+  const store = realpathSync(join(dir, 'node_modules', name));
+  const isPackage = (path: string): boolean => IN_STORE.test(relative(store, path));
+  const isForeign = (link: string): boolean => {
+    const target = resolve(dirname(link), readlinkSync(link));
+    const isWorkspace = target.startsWith(dir + sep) && !target.slice(dir.length).includes('node_modules');
+    return !(isPackage(link) && (isPackage(target) || isWorkspace)) && !target.startsWith(cacheDir() + sep);
+  };
+  const leadsOut = (folder: string): boolean =>
+    readdirSync(folder, { withFileTypes: true }).some((entry) =>
+      entry.isSymbolicLink()
+        ? isForeign(join(folder, entry.name))
+        : entry.isDirectory() && /^(@|node_modules$)/.test(entry.name) && leadsOut(join(folder, entry.name)),
+    );
+  const bad = readdirSync(store, { withFileTypes: true }).filter((entry) =>
+    entry.isSymbolicLink()
+      ? isForeign(join(store, entry.name))
+      : entry.isDirectory() && entry.name !== 'node_modules' && leadsOut(join(store, entry.name)),
+  );
+  // With that file, Deno would take its links for made.
+  for (const entry of bad.length > 0 ? [...bad, { name: '.setup-cache.bin' }] : [])
+    rmSync(join(store, entry.name), { recursive: true, force: true });
+}
