@@ -214,6 +214,7 @@ const CHECKS = {
   'guard/npm/lock-patches': [['declared patch', 'if (await isAskedFor(patch)) continue;', 'continue;', fields('Yarn')]],
   'lockfiles/pnpm': [
     ['unknown field', 'fields && odd !== undefined', 'false', fields('pnpm')],
+    ['hidden edges', 'FIELDS.some((field) => field in entry)', 'false', fields('no spelling')],
     ['version behind a stale specifier', "if (isVersion(target)) known.add('');", '', of('managers/pnpm-layouts.slow')('does not hide')],
   ],
   'lockfiles/yarn': [

@@ -152,6 +152,8 @@ test('pnpm may lock a runtime only if the manifest asks for it', async (t) => {
   assert.match((await app.tufguard(['check'])).stderr, /LOCK_SOURCE/);
   app.editJson('package.json', (json) => (json.devEngines = { runtime: { name: 'node', version: '^24.4.0' } }));
   assert.equal((await app.tufguard(['check'])).code, 0);
+  app.editJson('package.json', (json) => Object.assign(json, { devEngines: {}, dependencies: { node: 'tool:24' } }));
+  assert.equal((await app.tufguard(['check'])).code, 0);
 });
 
 test('git and URL sources follow "unprotected"', async (t) => {

@@ -36,7 +36,7 @@ export function isSameSource(locked: { url: string; dir: string }, spec: string,
   if (path !== undefined) return path === localPath(spec, specDir);
   if (locked.url === spec) return true;
   // A Node, Bun or Deno that pnpm downloads, locked to one version of the range.
-  if (spec.startsWith('runtime:')) return locked.url.startsWith('runtime:');
+  if (/^(runtime|tool):/.test(spec)) return locked.url.startsWith('runtime:');
   if (CLEARTEXT.test(locked.url) && !CLEARTEXT.test(spec)) return false;
   const git = gitSource(locked.url);
   const declared = gitSource(spec);
