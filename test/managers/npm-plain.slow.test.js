@@ -162,7 +162,7 @@ for (const id of managerIds('npm10')) {
 }
 
 for (const id of managerIds('npm10', 'npm11')) {
-  test(`plain ${id}: --ignore-scripts is not covered, but a rebuild after it is verified ahead of scripts`, async (t) => {
+  test(`plain ${id}: --ignore-scripts is not covered, but a rebuild after it is verified`, async (t) => {
     const world = await World.start(t, id);
     const app = await world.app();
     const victim = app.clone();
