@@ -249,6 +249,7 @@ const CHECKS = {
     ['checksum of the zip', "['throw', 'update'].includes(behavior)", 'true', of('managers/yarn.slow')('checksumBehavior')],
   ],
   'guard/npm/left-over': [['range in disguise', 'SOURCE.test(spec)', 'true', of('managers/edits.slow')('disguise')]],
+  'install/store-links': [['foreign link', 'bad.length > 0', 'false', of('managers/proxied-sources.slow')('folder of the store')]],
   'lockfiles/bun-binary': [['locked script', 'scripts.some(Boolean)', 'false', of('managers/proxied-sources.slow')('a script')]],
   'managers/yarn-classic/offline-mirror': [['digest', 'integrity === undefined', 'true', of('managers/proxied-sources.slow')('swapped file')]],
   'lockfiles/bun': [
