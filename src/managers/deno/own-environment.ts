@@ -29,7 +29,7 @@ const ALLOW_NONE = '--allow-scripts=npm:tufguard@0.0.0-none';
 /** A second `deno install` would not arrive at the same tree, or would unpack it again. */
 const UNREPEATABLE = /^(-e|--entrypoint|--no-save|--node-modules-linker)(=|$)/;
 const SHAPING =
-  /^(-[cqL]|--(allow-scripts|(no-)?config|(no-)?lock|prod|skip-types|os|arch|node-modules-dir|vendor|env(-file)?|import-map|min-dep-age|no-remote|no-npm|quiet|log-level|unstable[\w-]*))(=|$)/;
+  /^(-[cqAIL]|--(allow-(scripts|import|all)|(no-)?config|(no-)?lock|prod|skip-types|os|arch|node-modules-dir|vendor|env(-file)?|import-map|min-dep-age|no-remote|no-npm|quiet|log-level|unstable[\w-]*))(=|$)/;
 
 /** An install that may run scripts, as one command that runs none and one that runs them and fetches nothing. */
 export function scriptsApart(args: readonly string[], dir: string): { held: string[]; scripts: string[] } | undefined {
