@@ -61,6 +61,8 @@ for (const id of managerIds('yarn4')) {
     assert.match(succeeded(await install('pnp')).output, /2 packages verified/);
     world.assertNothingBad(app);
 
+    const moved = { YARN_NODE_LINKER: 'pnpm', YARN_PNPM_STORE_FOLDER: join(app.home, 'store') };
+    assert.match(succeeded(await app.run(['install'], { env: moved })).output, /2 packages verified/);
     world.assertInstalled(app, await install('pnpm'));
     // The file is a hard link into Yarn's index, which goes by its time.
     const file = join(app.dir, 'node_modules', LEAF, 'mark.js');

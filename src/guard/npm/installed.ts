@@ -41,8 +41,9 @@ function namesIn(survey: Survey, modules: string): [name: string, entry: Entry][
 /** The node_modules in which a package from a store finds its dependencies. Undefined if it lies in none. */
 function siblingsOf(path: string): string | undefined {
   const [parent, above] = [dirname(path), dirname(dirname(path))];
-  // Yarn's pnpm linker.
-  if (basename(path) === 'package' && basename(above) === '.store') return join(parent, MODULES);
+  // Yarn's pnpm linker, whose store may lie anywhere.
+  if (basename(path) === 'package' && (basename(above) === '.store' || /-[0-9a-f]{10}$/.test(parent)))
+    return join(parent, MODULES);
   const folder = basename(parent).startsWith('@') ? above : parent;
   return basename(folder) === MODULES ? folder : undefined;
 }
