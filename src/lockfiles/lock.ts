@@ -49,6 +49,8 @@ export interface Lock {
   readonly roots?: readonly (readonly [name: string, edge: LockEdge])[];
   /** The lockfile has no digest of the archive, so the manager's hook must check the bytes itself. */
   readonly withoutIntegrity?: boolean;
+  /** Its digests may be those of the archives' uncompressed tars. */
+  readonly pinsTars?: boolean;
 }
 
 /** For a reader: an entry that it does not understand is refused, never skipped. */

@@ -189,7 +189,8 @@ export function parsePnpmLock(data: unknown, dir: string, options: PnpmLockOptio
   });
   const unused = unusedKeys(users);
   const used = entries.filter(({ url, key = '' }) => url === undefined || !unused.has(key));
-  return { file, dir, entries: [...used, ...links], roots, pnpmfileChecksum: lock.pnpmfileChecksum };
+  const pinsTars = dict(lock.settings).integrityTarget === 'tar';
+  return { file, dir, entries: [...used, ...links], roots, pinsTars, pnpmfileChecksum: lock.pnpmfileChecksum };
 }
 
 /** What each importer's manifest asks for, as a lockfile that was just resolved records it. */

@@ -237,3 +237,16 @@ for (const id of managerIds('pnpm11', 'pnpm12')) {
     world.assertRefused(cold, await cold.run(), 'ARCHIVE_MISMATCH');
   });
 }
+
+for (const id of managerIds('pnpm12')) {
+  test(`${id}: a lockfile may pin the uncompressed tars`, async (t) => {
+    const world = await World.start(t, id);
+    const app = await world.app();
+    addSettings(app, 'lockfile:\n  integrityTarget: tar\n');
+    world.assertInstalled(app, await app.run());
+    const cold = app.clone();
+    world.assertInstalled(cold, await cold.run(app.manager.frozen));
+    app.edit('pnpm-lock.yaml', withDigest(OTHER_DIGEST));
+    assert.deepEqual(await problemsOf(app), ['pnpm-lock.yaml LOCK_MISMATCH']);
+  });
+}

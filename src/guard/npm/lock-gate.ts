@@ -13,6 +13,7 @@ import { allowsEdge, plainSpec, specsOf, wrongEdge } from './edges.js';
 import type { FetchGate, PackageId } from './fetch-gate.js';
 import { checkPatches } from './lock-patches.js';
 import type { Declaration } from './manifests.js';
+import { tarIntegrity } from './tar-digest.js';
 
 export interface LockProblem {
   readonly entry: LockEntry | undefined;
@@ -274,6 +275,8 @@ class LockCheck {
       const shasum = await this.#gate.sha1(entry, target);
       if (shasum) signed.push(toSri('sha1', shasum));
     }
+    if (this.#lock.pinsTars && locked.some((digest) => !signed.includes(digest)))
+      signed.push(await tarIntegrity(this.#gate, entry, target));
     if (locked.length > 0 && locked.every((digest) => signed.includes(digest))) return;
     const id = `${entry.name}@${entry.version}`;
     throw new TufguardError(
