@@ -48,6 +48,7 @@ export class Session {
   readonly #yarn: Yarn;
   readonly #install: RegistryInstall;
   readonly #gate: FetchGate;
+  readonly #unplugged: string;
   /** Names whose index a resolver is about to ask for, and whether the answer came from us. */
   readonly #resolving = new Map<string, boolean>();
   readonly #checkedZips = new Map<string, Promise<boolean>>();
@@ -73,6 +74,7 @@ export class Session {
       const settings = settingsBelow(project, below, (folder) => yarnSettings(folder, yarnrc));
       this.#install = new RegistryInstall(project, settings, top);
       this.#gate = this.#install.gate;
+      this.#unplugged = yarn.nativePath(String(configuration.get('pnpUnpluggedFolder')));
       this.#gate.warmUp(false);
     } catch (cause) {
       printError(asTufguardError(cause));
@@ -88,10 +90,7 @@ export class Session {
   /** Before Yarn resolves, which may run the scripts of a git source, and before it reuses anything on disk. */
   prepare(project: Project, { mode }: InstallOptions): Promise<void> {
     return this.#guarded(async () => {
-      if (
-        mode !== LOCKFILE_ONLY &&
-        (await this.#install.prepare({ declaresLinks: true, folders: this.#unplugged(project) }))
-      ) {
+      if (mode !== LOCKFILE_ONLY && (await this.#install.prepare(this.#places()))) {
         project.storedBuildState.clear();
         project.linkersCustomData.clear();
       }
@@ -99,12 +98,6 @@ export class Session {
       const hasClaims = ({ specs = [] }: LockEntry): boolean => specs.length > 0;
       if (lock.entries.some(hasClaims)) await this.#install.lockGate([lock], { only: hasClaims, updating: true });
     });
-  }
-
-  /** Yarn reuses what it once unpacked here, also if no .pnp.cjs leads to it. */
-  #unplugged({ configuration }: Project): string[] {
-    const folder = this.#yarn.nativePath(String(configuration.get('pnpUnpluggedFolder')));
-    return existsSync(folder) ? readdirSync(folder).map((slug) => join(folder, slug, 'node_modules')) : [];
   }
 
   /** Yarn is about to resolve this package's dependencies, and may fetch to do so. */
@@ -255,7 +248,14 @@ export class Session {
   }
 
   #places(): TreePlaces {
-    return { declaresLinks: true, isUntouched: !this.#install.isNested && !this.#linked?.checked };
+    // Yarn reuses what it once unplugged, also if no .pnp.cjs leads to it.
+    const slugs = existsSync(this.#unplugged) ? readdirSync(this.#unplugged) : [];
+    const folders = slugs.map((slug) => join(this.#unplugged, slug, 'node_modules'));
+    return {
+      folders,
+      declaresLinks: true,
+      isUntouched: this.#linked && !this.#linked.checked && !this.#install.isNested,
+    };
   }
 
   async finish({ mode }: InstallOptions): Promise<void> {
