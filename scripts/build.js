@@ -13,7 +13,7 @@ process.chdir(fileURLToPath(new URL('..', import.meta.url)));
 const { version } = JSON.parse(readFileSync('package.json', 'utf8'));
 // Receipts of verdicts hold only for the code that reached them.
 const source = createHash('sha256');
-for (const file of globSync('src/{base,tuf,guard}/**/*.ts').sort())
+for (const file of globSync('src/{base,tuf,project,lockfiles,guard}/**/*.ts').sort())
   source.update(readFileSync(file, 'utf8').replaceAll('\r', ''));
 const define = { TUFGUARD_BUILD: JSON.stringify(`${version} ${source.digest('hex')}`) };
 const common = { platform: 'node', target: 'node20.19', logLevel: 'warning', define };

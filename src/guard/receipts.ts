@@ -13,7 +13,7 @@ import { ReceiptFile } from './receipt-file.js';
 
 interface Lookup {
   /** Absent if no role signed the path. */
-  readonly target?: Omit<Target, 'chain'>;
+  readonly target?: Target;
   /** The roles that were asked, and when the first of them expires. */
   readonly roles: readonly string[];
   readonly expires: number;
@@ -30,7 +30,7 @@ export async function lookUp(client: TufClient, path: string): Promise<Lookup> {
   const visited: TrustedRole[] = [];
   const found = await client.find(path, (role) => visited.push(role));
   return {
-    target: found && { path, length: found.length, hashes: found.hashes, custom: found.custom, role: found.role },
+    target: found && { ...found, chain: [] },
     roles: visited.map(({ authority }) => authority.name),
     expires: Math.min(...visited.map(({ signed }) => Date.parse(signed.expires))),
   };

@@ -117,7 +117,7 @@ export class Repository {
       const { root, timestamp, snapshot } = await client.refresh();
       onExpiry?.(Math.min(expires, ...[root, timestamp, snapshot].map((role) => Date.parse(role.expires))));
       this.answered.add(path);
-      return target && { ...target, chain: [] };
+      return target;
     });
   }
 

@@ -1,3 +1,4 @@
+import { optionalString } from '../base/data.js';
 import { TufguardError } from '../base/errors.js';
 import { globMatches } from '../base/glob.js';
 import type { Rule } from '../project/schema.js';
@@ -11,6 +12,9 @@ export type SignedArchive = Omit<Target, 'length'> & {
   /** The key of npm's that signed it. */
   readonly keyid?: string;
 };
+
+/** The signed digest of the files in an archive, if its repository gives one. */
+export const listedIn = (archive: SignedArchive): string | undefined => optionalString(archive['x-files']);
 
 /** Where an archive was built, by a Sigstore bundle that verified. */
 export interface Provenance {

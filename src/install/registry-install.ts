@@ -1,10 +1,11 @@
 import { splitSpec } from '../base/npm/names.js';
 import { Guard } from '../guard/guard.js';
-import { FetchGate } from '../guard/npm/fetch-gate.js';
+import { FetchGate, type PackageId } from '../guard/npm/fetch-gate.js';
 import { isLeftOver } from '../guard/npm/left-over.js';
 import { findLockProblems, type LockOptions } from '../guard/npm/lock-gate.js';
 import { NpmTree, type TreePlaces } from '../guard/npm/tree.js';
 import type { Lock, LockEntry } from '../lockfiles/lock.js';
+import { keepParsedIn } from '../lockfiles/parsed.js';
 import type { Project } from '../project/project.js';
 import { Install, type PrepareOptions } from './install.js';
 import type { ManagerSettings } from './settings.js';
@@ -24,6 +25,7 @@ export class RegistryInstall extends Install {
   constructor(project: Project, settings: ManagerSettings, dir = project.dir) {
     super(new Guard(project, { network: settings.network }));
     if (settings.offlineSwitch) this.guard.report.offlineSwitch = settings.offlineSwitch;
+    keepParsedIn(this.guard.cache);
     this.gate = new FetchGate(this.guard, settings.routing, dir);
   }
 
@@ -47,6 +49,13 @@ export class RegistryInstall extends Install {
     );
     this.#locks.push(...locks.map((lock) => ({ ...lock, entries: lock.entries.filter(options.only ?? (() => true)) })));
     return deferred;
+  }
+
+  /** The digests that the lockfiles which passed have for a version. */
+  lockedDigests({ name, version }: PackageId): (string | undefined)[] {
+    return this.#locks.flatMap(({ entries }) =>
+      entries.filter((entry) => entry.name === name && entry.version === version).map(({ integrity }) => integrity),
+    );
   }
 
   /** See `prepareTree`. It comes before the lock gate, so that a revoked version does not outlast its refusal. */

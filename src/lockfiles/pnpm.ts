@@ -4,6 +4,7 @@ import { archiveTarget, isName, isVersion, NPM_REGISTRY, splitSpec } from '../ba
 import { readData } from '../base/text.js';
 import { parseYaml } from '../project/yaml.js';
 import { type Lock, type LockEdge, type LockEntry, unreadableLock } from './lock.js';
+import { parsedOnce } from './parsed.js';
 
 export const PNPM_LOCK = 'pnpm-lock.yaml';
 const FIELDS = ['dependencies', 'devDependencies', 'optionalDependencies'];
@@ -206,7 +207,7 @@ export function readPnpmLocks(dir: string, options: PnpmLockOptions & { name?: s
     text
       .split(/^---\r?\n/m)
       .filter((part) => part.trim())
-      .map(parseYaml);
+      .map((part) => parsedOnce('yaml', part, parseYaml));
   const data = readData(resolve(dir, options.name ?? PNPM_LOCK), documents, 'LOCKFILE_INVALID') as
     unknown[] | undefined;
   return (data ?? []).map((document) => parsePnpmLock(document, dir, options));

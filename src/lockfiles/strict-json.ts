@@ -1,5 +1,6 @@
 import { printParseErrorCode, visit } from 'jsonc-parser';
 import { readData } from '../base/text.js';
+import { parsedOnce } from './parsed.js';
 
 type Container = Record<string, unknown> | unknown[];
 
@@ -34,5 +35,6 @@ function parseStrictly(text: string, isJsonc: boolean): unknown {
 
 /** A JSON lockfile that every parser reads alike, or undefined if there is none. */
 export function readJsonLock(file: string, syntax: 'json' | 'jsonc' = 'json'): unknown {
-  return readData(file, (text) => parseStrictly(text, syntax === 'jsonc'), 'LOCKFILE_INVALID');
+  const parse = (text: string): unknown => parseStrictly(text, syntax === 'jsonc');
+  return readData(file, (text) => parsedOnce(syntax, text, parse), 'LOCKFILE_INVALID');
 }

@@ -16,6 +16,7 @@ export const KEPT_DAYS: Readonly<Record<string, number>> = {
   pinned: Infinity,
   targets: 30,
   code: 30,
+  parsed: 30,
   ...Object.fromEntries(
     'contents trees receipts signatures provenance versions script-shims npm pnpm yarn bun deno'
       .split(' ')

@@ -19,6 +19,8 @@ export interface TargetOptions {
   /** `targets` by default. A role that has bins keeps the target in its bin. */
   readonly role?: string;
   readonly custom?: unknown;
+  /** Further fields of the target. */
+  readonly fields?: Readonly<Record<string, unknown>>;
   /** sha256 and sha512 by default. */
   readonly algorithms?: readonly string[];
 }
@@ -109,7 +111,7 @@ export class TestRepository {
     const hashes = hashesOf(bytes, algorithms);
     const bins = this.#delegationsOf(this.#role(role));
     const holder = this.#role((bins?.succinct_roles && rolesFor(bins, path)[0]?.name) ?? role);
-    holder.targets.set(path, { length: bytes.length, hashes, custom });
+    holder.targets.set(path, { length: bytes.length, hashes, custom, ...options.fields });
     holder.stale = true;
     this.#targets.set(path, bytes);
     const stored = Object.values(hashes).map((sha256) => hashedPath(path, { sha256 }));

@@ -154,7 +154,10 @@ export class TufClient {
       onRole?.(role);
       const chain = [...above, role];
       const file = own(role.signed.targets, path);
-      if (file) yield { path, length: file.length, hashes: file.hashes, custom: file.custom, role: name, chain };
+      if (file) {
+        const { length, hashes, custom, 'x-files': files } = file;
+        yield { path, length, hashes, custom, ...(files !== undefined && { 'x-files': files }), role: name, chain };
+      }
 
       const { delegations } = role.signed;
       const children = delegations ? rolesFor(delegations, path, this.#options.pathMatching) : [];

@@ -31,6 +31,8 @@ export interface TargetFile {
   readonly length: number;
   readonly hashes: Hashes;
   readonly custom?: unknown;
+  /** Ours, for an npm tarball: a digest of the files in it. Other clients pass over it. */
+  readonly 'x-files'?: unknown;
 }
 
 export interface DelegatedRole extends RoleKeys {

@@ -11,72 +11,10 @@ import { settingsFromNpmrc } from '../../dist/install/settings.js';
 import { readNpmLocks } from '../../dist/lockfiles/npm.js';
 import { requireProject } from '../../dist/project/project.js';
 import { tempDir } from '../support/process.js';
-import { Registry } from '../support/registry.js';
+import { filesDigest } from '../support/registry.js';
 import { integrityOf, tarball } from '../support/tarball.js';
 import { App } from '../support/world.js';
-
-const PACKAGES = {
-  plain: [{}, { 'lib/a.js': 'one\ntwo\nthree\n', '.gitignore': 'x', 'cli.js': '#!/usr/bin/env node\r\nrun();\r\n' }],
-  built: [{ scripts: { install: 'make' } }, {}],
-  bundler: [
-    { bundleDependencies: ['inner'] },
-    { 'node_modules/inner/package.json': '{"name":"inner","version":"0.1.0"}', 'node_modules/inner/index.js': '1' },
-  ],
-};
-
-async function start(t, manifest) {
-  process.env.TUFGUARD_CACHE_DIR = tempDir('cache');
-  const registry = await Registry.start(t);
-  const dependencies = Object.fromEntries(Object.keys(PACKAGES).map((name) => [name, '1.0.0']));
-  const app = await App.create('npm11', { default: registry.url }, { dependencies, ...manifest }).protect(registry);
-  const add = (name, version = '1.0.0') => {
-    const [fields, files] = PACKAGES[name] ?? [{}, {}];
-    return integrityOf(registry.add({ name, version, ...fields }, { files }));
-  };
-  const packages = Object.keys(PACKAGES).map((name) => [
-    `node_modules/${name}`,
-    { version: '1.0.0', integrity: add(name) },
-  ]);
-  app.write({ 'package-lock.json': { lockfileVersion: 3, packages: Object.fromEntries(packages) } });
-  const unpack = (name, folder = `node_modules/${name}`, version = '1.0.0') => {
-    const [fields, files] = PACKAGES[name] ?? [{}, {}];
-    const all = {
-      'package.json': JSON.stringify({ name, version, ...fields }),
-      'index.js': `module.exports = 'honest ${name}@${version}';\n`,
-      ...files,
-    };
-    for (const [file, text] of Object.entries(all)) app.write({ [`${folder}/${file}`]: text });
-  };
-  const unpackAll = () => Object.keys(PACKAGES).forEach((name) => unpack(name));
-  /** One install, in which `manager` stands for all that a manager and its scripts do. */
-  const install = async (manager = () => {}, npmrc = {}) => {
-    const settings = settingsFromNpmrc(app.dir, { registry: registry.url, ...npmrc });
-    const run = new RegistryInstall(requireProject(app.dir), settings);
-    t.mock.method(run.guard.report, 'refuse', () => {});
-    t.mock.method(run.guard.report, 'tell', () => {});
-    try {
-      const afresh = await run.prepare();
-      await run.lockGate(readNpmLocks(app.dir));
-      if (!app.has('node_modules')) unpackAll();
-      manager();
-      return { afresh, summary: await run.finish() };
-    } catch (error) {
-      return { refused: `${error.subject} ${error.code}` };
-    } finally {
-      await run.guard.close();
-    }
-  };
-  const problems = async () =>
-    (await check({ cwd: app.dir, installed: true })).problems.map(({ error, file }) => `${file} ${error.code}`);
-  const link = (target, path) => {
-    mkdirSync(dirname(join(app.dir, path)), { recursive: true });
-    rmSync(join(app.dir, path), { recursive: true, force: true });
-    symlinkSync(join(app.dir, target), join(app.dir, path));
-  };
-  return { registry, app, add, unpack, unpackAll, install, problems, link };
-}
-
-const CLEAN = { afresh: false, summary: '3 packages verified' };
+import { CLEAN, start } from './hand-laid.js';
 
 test('an honest tree passes, whoever made it, with what managers change as they unpack', async (t) => {
   const { app, unpackAll, install, problems, registry } = await start(t);
@@ -302,7 +240,7 @@ test('offline, a package whose archive was never seen is not called verified', a
   await check({ cwd: app.dir });
   assert.equal(
     (await install(undefined, { offline: true })).summary,
-    '0 packages verified, 3 not compared, since this install is offline',
+    '2 packages verified, 1 not compared, since this install is offline',
   );
 });
 
@@ -319,4 +257,55 @@ test('check reads every lockfile below the project', async (t) => {
     [['client/package-lock.json', 'LOCK_MISMATCH']],
   );
   assert.equal((await check({ cwd: app.dir, skip: ['client/**'] })).ok, true);
+});
+
+test('a command that is no part of a package is refused, unless a verified run wrote it', async (t) => {
+  const { app, install, problems, link } = await start(t);
+  const shim = (text) => app.write({ 'node_modules/.bin/plain': text });
+  const linkCli = () => link('node_modules/plain/cli.js', 'node_modules/.bin/cli');
+  assert.deepEqual(await install(() => (shim('honest'), linkCli())), CLEAN);
+  assert.deepEqual(await install(), CLEAN);
+  assert.deepEqual(await problems(), []);
+  shim('evil');
+  assert.deepEqual(await problems(), ['node_modules/.bin/plain STRAY_PACKAGE']);
+  assert.deepEqual(await install(), { ...CLEAN, afresh: true });
+
+  app.write({ 'node_modules/.cache/node': 'evil' });
+  link('node_modules/.cache/node', 'node_modules/.bin/node');
+  assert.deepEqual(await problems(), ['node_modules/.bin/node STRAY_PACKAGE']);
+  assert.deepEqual(await install(), { ...CLEAN, afresh: true });
+});
+
+test("check takes an unknown shim of pnpm's by its name, and an install makes it again", async (t) => {
+  const { app, install, problems, unpackAll } = await start(t, { bin: { mine: 'cli.js' } });
+  unpackAll();
+  app.write({ 'node_modules/.modules.yaml': '', 'node_modules/.bin/mine': 'shim' });
+  assert.deepEqual(await problems(), []);
+  app.write({ 'node_modules/.bin/node': 'evil' });
+  assert.deepEqual(await problems(), ['node_modules/.bin/node STRAY_PACKAGE']);
+  app.remove('node_modules/.bin/node');
+  assert.deepEqual(await install(), { ...CLEAN, afresh: true });
+});
+
+test('files with a signed digest need no archive, also offline later; any others are compared with it', async (t) => {
+  const { app, install, registry } = await start(t);
+  const downloads = () => registry.host.requests.flatMap(({ path }) => /^(\w+)\/-\//.exec(path)?.[1] ?? []);
+  assert.deepEqual(await install(), CLEAN);
+  // No folder equals an archive with a bundle, so that has no such digest.
+  assert.deepEqual(downloads(), ['bundler']);
+  const swap = () => app.write({ 'node_modules/plain/index.js': 'evil' });
+  assert.equal((await install(swap, { offline: true })).refused, 'plain@1.0.0 TREE_MISMATCH');
+});
+
+test('a digest of files counts only as far as its signer does', async (t) => {
+  const { app, install, registry, unpack } = await start(t);
+  const manifest = { name: 'twice', version: '1.0.0' };
+  const listed = filesDigest({ 'package.json': JSON.stringify(manifest), 'index.js': 'evil' });
+  registry.repo.delegate('first', { paths: ['twice/-/*'] }).delegate('second', { paths: ['twice/-/*'] });
+  registry.add(manifest, { role: ['first', 'second'], listed });
+  const plant = () => (unpack('twice'), app.write({ 'node_modules/twice/index.js': 'evil' }));
+  assert.equal((await install(plant)).summary, '4 packages verified');
+  app.configure({ policy: [{ pattern: 'twice', signedBy: ['first', 'second'] }] });
+  app.remove('node_modules');
+  assert.equal((await install(plant)).refused, 'twice@1.0.0 TREE_MISMATCH');
 });

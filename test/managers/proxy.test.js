@@ -23,7 +23,7 @@ for (const signal of ['SIGINT', 'SIGKILL']) {
     const world = await World.start(t, 'deno');
     const script = "console.log(Deno.env.get('ALL_PROXY')); await Deno.stdin.read(new Uint8Array(1));";
     const app = await world.app({ dependencies: {} }, { files: { 'wait.js': script } });
-    const running = app.run(['run', '--allow-env', 'wait.js'], { input: null });
+    const running = app.run(['run', '--allow-env', '--node-modules-dir=auto', 'wait.js'], { input: null });
     const proxy = new URL((await once(running.child.stdout, 'data'))[0].trim());
     const index = `${world.registry.url}top`;
     const login = (password) => ({ 'proxy-authorization': `Basic ${btoa(`tufguard:${password}`)}` });

@@ -4,6 +4,14 @@ import { integrityOf, tarball } from './tarball.js';
 
 export const archivePath = (name, version) => `${name}/-/${name.split('/').pop()}-${version}.tgz`;
 
+/** As docs/publishing.md describes it. */
+export function filesDigest(files) {
+  const digest = (content) => createHash('sha256').update(content).digest('base64url');
+  const paths = Object.keys(files).sort();
+  if (paths.some((path) => path.startsWith('node_modules/'))) return false;
+  return digest(JSON.stringify(paths.map((path) => [path, digest(files[path])])));
+}
+
 /** An npm registry on the simulator: live indexes for anyone, and signed ones for tufguard. */
 export class Registry {
   repo = new TestRepository();
@@ -20,11 +28,14 @@ export class Registry {
 
   /**
    * Adds a version and publishes. `signed: false` only puts it in the live index. `path` serves the archive at an
-   * unusual URL alone. `files` go into the archive; `role` and `custom` go to its target.
+   * unusual URL alone. `files` go into the archive; `role` and `custom` go to its target. `listed` is the digest that
+   * is signed for its files: by default the true one, and with `false` none.
    */
-  add(manifest, { files = {}, signed = true, path, tag, role, custom } = {}) {
+  add(manifest, { files = {}, signed = true, path, tag, role, custom, listed } = {}) {
     const { name, version } = manifest;
-    const bytes = tarball(manifest, { 'index.js': `module.exports = 'honest ${name}@${version}';\n`, ...files });
+    const all = { 'index.js': `module.exports = 'honest ${name}@${version}';\n`, ...files };
+    const bytes = tarball(manifest, all);
+    listed ??= filesDigest({ 'package.json': JSON.stringify(manifest), ...all });
     if (!this.#packages.has(name)) {
       this.#packages.set(name, new Map());
       this.host.route(name, (request, response) => this.sendIndex(response, this.index(name)));
@@ -34,7 +45,11 @@ export class Registry {
     if (path || !signed) this.host.route(path ?? archivePath(name, version), bytes);
     if (signed) {
       for (const signer of [role].flat())
-        this.repo.addTarget(archivePath(name, version), bytes, { role: signer, custom });
+        this.repo.addTarget(archivePath(name, version), bytes, {
+          role: signer,
+          custom,
+          fields: listed && { 'x-files': listed },
+        });
       this.#sign(name);
     }
     return bytes;

@@ -8,7 +8,7 @@ import { dependenciesOf, type Packument } from '../../base/npm/packument.js';
 import { digestOf, strongestSri } from '../../tuf/hashes.js';
 import type { Guard } from '../guard.js';
 import { downloadVerified } from '../repository.js';
-import type { Provenance, SignedArchive } from '../signing.js';
+import { listedIn, type Provenance, type SignedArchive } from '../signing.js';
 import { type Contents, tarballContents } from '../tree/contents.js';
 import { Verdicts } from '../verdicts.js';
 import { Spool, verifyStream } from '../verified-file.js';
@@ -107,7 +107,8 @@ export class FetchGate {
       await this.checkIndexEntry(id, target);
       const archive = this.#kept.take(target.path) ?? (await this.#download(id, target));
       // The tree gate will want this, and would otherwise download the archive again.
-      inBackground(this.guard.contents.of(target.hashes, () => tarballContents(archive.peek())));
+      if (listedIn(target) === undefined)
+        inBackground(this.guard.contents.of(target.hashes, () => tarballContents(archive.peek())));
       return archive;
     };
     return this.guard.enforce(`${name}@${version}`, verified, unverified);
@@ -115,8 +116,10 @@ export class FetchGate {
 
   /** The files in a version's signed archive. */
   contents(id: PackageId, target: SignedArchive): Promise<Contents> {
-    return this.guard.contents.of(target.hashes, async () =>
-      tarballContents((await this.#download(id, target)).stream()),
+    return this.guard.contents.of(
+      target.hashes,
+      async () => tarballContents((await this.#download(id, target)).stream()),
+      listedIn(target),
     );
   }
 

@@ -11,6 +11,7 @@ import { localPath } from '../../base/npm/sources.js';
 import type { Lock, LockEntry } from '../../lockfiles/lock.js';
 import { LOCKFILE_NAMES } from '../../lockfiles/names.js';
 import { strongestSri } from '../../tuf/hashes.js';
+import { listedIn } from '../signing.js';
 import { type Contents, parseManifest } from '../tree/contents.js';
 import { type OnDisk, readZipped } from '../tree/files.js';
 import type { TreeInputs } from '../tree/receipt.js';
@@ -292,6 +293,7 @@ export class NpmTree implements Tree {
     return {
       id: folder === undefined ? `${id.name}@${id.version}` : undefined,
       digest: strongestSri(target.hashes),
+      listed: folder === undefined ? listedIn(target) : undefined,
       patches: [...new Set([id.name, ...found.aliases, this.#idOf(found).name])].flatMap((name) =>
         this.#declaredPatches().flatMap(([patched, text]) => (patched === name ? text : [])),
       ),

@@ -15,6 +15,9 @@ export interface Contents {
   readonly manifest: Dict;
 }
 
+/** Contents by path. A link's content is `link:` and its target, as a string. */
+export type Files = Map<string, () => Buffer | string>;
+
 export const LINK = 'link:';
 const MANIFEST_BYTES = 8 * 1024 * 1024;
 
@@ -26,6 +29,19 @@ export function parseManifest(bytes: Buffer | undefined): Dict {
   } catch {
     return {};
   }
+}
+
+/** Stands for exactly these files. A repository may sign it with an archive, so that no client need unpack that. */
+export function listDigest(files: Contents['files']): string {
+  return fileDigest(JSON.stringify(Object.entries(files).sort(([a], [b]) => (a < b ? -1 : 1))));
+}
+
+/** The digest to sign for a tarball. One with links or bundled packages gets none, since no folder equals it. */
+export function signableDigest({ files }: Contents): string | undefined {
+  const isPlain = Object.entries(files).every(
+    ([path, digest]) => !/^node_modules\//.test(path) && !digest.startsWith(LINK),
+  );
+  return isPlain ? listDigest(files) : undefined;
 }
 
 /** An npm tarball, less its top folder, or with `keepTop` any other. As when it is unpacked, the last entry of a name wins. */
@@ -88,6 +104,8 @@ export async function readZip(
   );
 }
 
+const nameOf = (digest: string): string => `contents/${digestOf('sha256', digest)}`;
+
 /** The contents of archives, by their signed digest. */
 export class ContentsStore {
   readonly #cache: Cache;
@@ -97,12 +115,14 @@ export class ContentsStore {
     this.#cache = cache;
   }
 
-  /** `read` must read bytes that were verified against `hashes`. It is called only if they were never read before. */
-  of(hashes: Hashes, read: () => Promise<Contents>): Promise<Contents> {
-    const name = `contents/${digestOf('sha256', strongestSri(hashes))}`;
+  /** `read` must read bytes that were verified against `hashes`. It is called only if they were never read before, and no folder was seen to have the signed digest `listed`. */
+  of(hashes: Hashes, read: () => Promise<Contents>, listed?: string): Promise<Contents> {
+    const name = nameOf(strongestSri(hashes));
     return memo(this.#known, name, async () => {
-      const stored = parseManifest(this.#cache.read(name));
-      if (stored.format === 1) return stored as unknown as Contents;
+      for (const other of listed === undefined ? [name] : [name, nameOf(listed)]) {
+        const stored = parseManifest(this.#cache.read(other));
+        if (stored.format === 1) return stored as unknown as Contents;
+      }
       const contents = await read().catch((cause) => {
         this.#known.delete(name);
         if (cause instanceof TufguardError) throw cause;
@@ -112,5 +132,25 @@ export class ContentsStore {
       this.#cache.write(name, JSON.stringify({ format: 1, ...contents }));
       return contents;
     });
+  }
+
+  /** Whether these files have the signed digest `listed`. If so they are kept, for a later comparison that is offline. */
+  confirm(listed: string, files: Files): boolean {
+    const digests = Object.create(null) as Record<string, string>;
+    let manifest: Buffer | undefined;
+    for (const [path, read] of files) {
+      const content = read();
+      if (typeof content === 'string') return false;
+      digests[path] = fileDigest(content);
+      if (path === 'package.json') manifest = content;
+    }
+    if (listDigest(digests) !== listed) return false;
+    // Under its own digest, so that one repository's word never stands for another's archive.
+    if (!this.#cache.read(nameOf(listed)))
+      this.#cache.write(
+        nameOf(listed),
+        JSON.stringify({ format: 1, files: digests, manifest: parseManifest(manifest) }),
+      );
+    return true;
   }
 }

@@ -1,10 +1,7 @@
 /** The files of one installed package, and how they differ from an archive's. */
 import { lstatSync, readdirSync, readFileSync, readlinkSync, type Stats } from 'node:fs';
 import { own } from '../../base/data.js';
-import { type Contents, fileDigest, LINK, readZip } from './contents.js';
-
-/** Contents by path. A link's content is `link:` and its target, as a string. */
-export type Files = Map<string, () => Buffer | string>;
+import { type Contents, fileDigest, type Files, LINK, readZip } from './contents.js';
 
 export interface OnDisk {
   /** Changes whenever a file is written, replaced, added or removed, and costs no reading. */

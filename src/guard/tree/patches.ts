@@ -1,7 +1,7 @@
 import { applyPatch, parsePatch, reversePatch, type StructuredPatch } from 'diff';
 import { own } from '../../base/data.js';
-import { type Contents, fileDigest } from './contents.js';
-import type { Difference, Files } from './files.js';
+import { type Contents, fileDigest, type Files } from './contents.js';
+import type { Difference } from './files.js';
 
 /** Patch tools differ in how much of a path they keep, so any tail of it may be the package's file. */
 const names = (path: string | undefined, file: string): boolean => `/${path}`.endsWith(`/${file}`);

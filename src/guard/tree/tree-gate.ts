@@ -19,6 +19,8 @@ export interface SignedOrigin {
   readonly digest: string;
   /** The project's own patches of it, read as Latin-1. */
   readonly patches?: readonly string[];
+  /** The signed digest of its files, if there is one. Files that have it need no archive to be compared with. */
+  readonly listed?: string;
   contents(): Promise<Contents>;
   /**
    * Whether the package's own install script, or the manager, may have made this difference. With `justRan`, so may
@@ -202,6 +204,10 @@ export class TreeGate {
     intactIn.set(this.#guard, intactSoFar);
     if (intactSoFar.has(key)) return whole;
 
+    const files = await disk.files();
+    if (signed.listed !== undefined && this.#guard.contents.confirm(signed.listed, files))
+      return (intactSoFar.add(key), whole);
+
     const mismatch = (problem: string, details?: string[]): Outcome => ({
       error: new TufguardError('TREE_MISMATCH', `${path} ${problem}.`, { details, hint: AFRESH }),
     });
@@ -210,7 +216,6 @@ export class TreeGate {
     });
     if (!contents)
       return isNew ? { id, uncompared: true } : mismatch('cannot be compared with its archive while offline');
-    const files = await disk.files();
     let changes = compare(files, contents.files);
     if (changes.length > 0 && patches.length > 0)
       changes = (await import('./patches.js')).unpatched(changes, patches, files, contents.files);

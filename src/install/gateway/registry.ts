@@ -1,6 +1,6 @@
 import { archiveTarget, isName, parseArchiveTarget } from '../../base/npm/names.js';
 import type { Packument } from '../../base/npm/packument.js';
-import type { FetchGate } from '../../guard/npm/fetch-gate.js';
+import type { FetchGate, PackageId } from '../../guard/npm/fetch-gate.js';
 import { hostSettings } from '../../net/settings.js';
 import { isSecret } from './secret.js';
 import { forward, type Handler, sendArchive, sendIndex, sendJson } from './serve.js';
@@ -9,6 +9,8 @@ export interface RegistryGatewayOptions {
   readonly secret: string;
   /** Point archives at the gateway. Off when the manager would write those URLs into its lockfile. */
   readonly archives: boolean;
+  /** Sends the manager elsewhere for some archives, and is told which indexes it was given. */
+  readonly direct: { urlOf(id: PackageId): Promise<string | undefined>; readonly served: Set<string> };
   /** Answers `/<secret>/-/tufguard`, where the manager's hook asks its questions. */
   readonly control: Handler;
 }
@@ -27,7 +29,12 @@ export function registryGateway(gate: FetchGate, options: RegistryGatewayOptions
     const id = parseArchiveTarget(target);
     if (request.method !== 'GET' || (!id && !isName(target)))
       return sendJson(response, 404, { error: 'not a package' });
-    if (id) return sendArchive(gate, id, response);
+    if (id) {
+      const location = await options.direct.urlOf(id);
+      if (location === undefined) return sendArchive(gate, id, response);
+      return void response.writeHead(307, { location, 'content-length': 0 }).end();
+    }
+    options.direct.served.add(target);
 
     // Only usual URLs move: the manager leaves those out of its lockfile, and would record any other.
     const { registry } = gate.router.route(target);

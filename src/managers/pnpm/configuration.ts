@@ -95,6 +95,11 @@ export function changesFor(config: Dict, { pnpmPid, version }: Start, opened: Op
     ...(Object.keys(prefixes).length > 0 && { registriesByPrefix: { ...dict(registriesByPrefix), ...prefixes } }),
     noProxy: noProxy === true ? true : [optionalString(noProxy), '127.0.0.1'].filter(Boolean).join(','),
     cacheDir,
+    // See DirectArchives. The gateway waits between its own attempts.
+    ...(parseInt(version) >= 11 && {
+      fetchRetries: Math.max(Number(config.fetchRetries ?? 2), 1),
+      fetchRetryMintimeout: 500,
+    }),
     extraBinPaths: [...[config.extraBinPaths ?? []].flat(), opened.shims],
     extraEnv: { ...dict(extraEnv), [PNPM_PID]: parseInt(version) >= 12 ? String(pnpmPid) : '' },
     ...(scriptShell !== undefined && { scriptShell }),

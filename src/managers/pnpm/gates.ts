@@ -4,7 +4,6 @@ import { delimiter, join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { json } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { tuneForShortRun } from '../../base/engine.js';
 import { asTufguardError, TufguardError } from '../../base/errors.js';
 import { writeAtomic } from '../../base/files.js';
 import { splitSpec } from '../../base/npm/names.js';
@@ -20,6 +19,7 @@ import { npmrcFromArguments, registriesIn } from '../../net/npmrc.js';
 import { privateDir } from '../../project/cache-dir.js';
 import { requireProject } from '../../project/project.js';
 import { digestOf } from '../../tuf/hashes.js';
+import { DirectArchives } from './direct.js';
 import { completedAt, isRunning, LATE_REFUSAL, lateGateways, looksUpToDate, markRunning } from './ending.js';
 import { cacheFor, listenAt, rememberedAddress } from './metadata-cache.js';
 import { addressFileName, type Answer, type Opened, type Question, type Start, type Started } from './protocol.js';
@@ -80,6 +80,7 @@ async function open(install: RegistryInstall, session: Session, start: Start): P
     routes.handler({
       secret,
       archives: !hasUrls,
+      direct: new DirectArchives(install, start),
       control: async (request, response) => sendJson(response, 200, await answer((await json(request)) as Question)),
     }),
   );
@@ -143,7 +144,6 @@ async function serveNative(
 }
 
 export async function runPnpmGateway(): Promise<void> {
-  tuneForShortRun();
   const start = JSON.parse(
     await new Promise<string>((resolve) => createInterface(process.stdin).once('line', resolve)),
   ) as Start;

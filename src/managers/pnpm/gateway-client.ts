@@ -15,7 +15,7 @@ const LOST = {
 
 export function startGateway(start: Start): Promise<Started> {
   // A small young generation keeps the gateway's memory down, and costs it no time.
-  const child = spawn(NODE, ['--max-semi-space-size=4', join(__dirname, 'guard.cjs'), 'pnpm-gateway'], {
+  const child = spawn(NODE, ['--max-semi-space-size=4', __filename, 'pnpm-gateway'], {
     stdio: ['pipe', 'pipe', 'inherit'],
   });
   child.stdin.on('error', () => undefined).write(`${JSON.stringify(start)}\n`);

@@ -1,8 +1,10 @@
 /** The pnpm hook. It loads on every pnpm command, so it stays small and leaves the work to a gateway process. */
 import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { type Dict, dict, optionalString } from '../../base/data.js';
 import { notify } from '../../base/terminal.js';
 import type { LockEntry } from '../../lockfiles/lock.js';
+import { loadBundle } from '../../project/load-bundle.js';
 import { argumentsOf } from './command.js';
 import { changesFor, startOf } from './configuration.js';
 import { askGateway, askGatewaySync, serveErrand, startGateway, startGatewaySync } from './gateway-client.js';
@@ -171,6 +173,8 @@ function beforeScript(): void {
 }
 
 if (require.main === module && process.argv[2] === 'script') beforeScript();
+else if (require.main === module && process.argv[2] === 'pnpm-gateway')
+  void loadBundle(join(__dirname, 'guard.cjs'), 'pnpm-gateway').main(['pnpm-gateway']);
 else if (require.main === module) void serveErrand();
 else if (isOlder) {
   catchConfiguration((config, cooked) => {

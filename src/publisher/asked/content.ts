@@ -13,6 +13,8 @@ export interface Blob {
   readonly sha1: string;
   readonly sha256: string;
   readonly sha512: string;
+  /** For an npm tarball, the digest of the files in it. */
+  readonly files?: string;
   readonly content?: Content;
 }
 

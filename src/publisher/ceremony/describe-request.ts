@@ -36,8 +36,9 @@ function factsOf(signed: Root | Targets): string[] {
       ...(grant.paths ?? []).map((path) => `delegate ${grant.name}: path ${path}`),
     ]),
     ...(bins ? [`bins: ${2 ** bins.bits}`, ...keyFacts('bins', bins)] : []),
-    ...Object.entries(signed.targets).map(([path, { length, hashes, custom }]) => {
+    ...Object.entries(signed.targets).map(([path, { length, hashes, custom, 'x-files': files }]) => {
       const digests = Object.entries(hashes).map(([algorithm, hex]) => `${algorithm}:${hex}`);
+      if (files !== undefined) digests.push(`files:${JSON.stringify(files)}`);
       return [path, `${length} bytes`, ...digests, ...(custom === undefined ? [] : [JSON.stringify(custom)])].join(
         '  ',
       );

@@ -246,7 +246,13 @@ export class Draft {
 
     const held = await role.held(path);
     const custom = customOf(replaces ? undefined : (held ?? found?.file)?.custom, change);
-    const file = custom === undefined ? bytes : { custom, ...bytes };
+    // Adding the same bytes again changes nothing, even if they were signed without this.
+    const files = found && !replaces ? (held ?? found.file)['x-files'] : change.blob.files;
+    const file = {
+      ...(custom !== undefined && { custom }),
+      ...bytes,
+      ...(files !== undefined && { 'x-files': files }),
+    };
     ecosystem.checkTarget?.(path, file);
     const others = replaces ? (await this.#remove(path, id)).filter((edit) => edit.role !== role) : [];
     const blobs = [change.blob, ...Object.values(change.attestations ?? {})];

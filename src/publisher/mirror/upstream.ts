@@ -10,6 +10,7 @@ import { Http } from '../../net/http.js';
 import { networkFromNpmrc, type Npmrc, registriesIn } from '../../net/npmrc.js';
 import { toSri } from '../../tuf/hashes.js';
 import { type Blob, blobOf, type Content } from '../asked/content.js';
+import { withFilesDigest } from '../ecosystems/npm/files-digest.js';
 
 export interface UpstreamVersion {
   readonly name: string;
@@ -138,7 +139,7 @@ export class Upstream {
     // Hosts label a .tgz as gzip-encoded whether or not they encoded it again.
     if (encoded && wrongIn(blob)) blob = await fetch(false);
     const wrong = wrongIn(blob);
-    if (!wrong) return blob;
+    if (!wrong) return withFilesDigest(blob);
     throw new TufguardError('ARCHIVE_MISMATCH', `${redact(url)} does not have the digest that ${wrong.by} states.`, {
       details: [`stated   ${wrong.sri}`, `received ${wrong.actual}`],
       hint: "It was not signed. Tell the registry's owner; a mirror or proxy may have changed the file.",

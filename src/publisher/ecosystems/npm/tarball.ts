@@ -11,6 +11,7 @@ import { decodeAsManagers } from '../../../base/text.js';
 import { toSri } from '../../../tuf/hashes.js';
 import type { ReleaseChange } from '../../asked/changes.js';
 import { type Blob, blobOf, type Chunks, chunksOf, type Content } from '../../asked/content.js';
+import { withFilesDigest } from './files-digest.js';
 import { normalized } from './normalize.js';
 
 const MANIFEST_BYTES = 8 * 1024 * 1024;
@@ -110,5 +111,5 @@ export async function readRelease(content: Content, label: string): Promise<Rele
     hasInstallScript: undefined,
   };
   const entry = indexEntry(completed, blob, ANY_REGISTRY + archiveTarget(name, version));
-  return { type: 'release', name, version, manifest: entry, blob };
+  return { type: 'release', name, version, manifest: entry, blob: await withFilesDigest(blob) };
 }
