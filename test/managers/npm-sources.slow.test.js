@@ -5,9 +5,9 @@ import { symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { succeeded, tempDir, writeFiles } from '../support/process.js';
-import { archivePath } from '../support/registry.js';
+import { archivePath, Registry } from '../support/registry.js';
 import { integrityOf, tarball } from '../support/tarball.js';
-import { EVIL, managerIds, World } from '../support/world.js';
+import { App, EVIL, managerIds, World } from '../support/world.js';
 
 const LEAF = '@acme/leaf';
 const LOCK_ONLY = ['install', '--package-lock-only'];
@@ -127,5 +127,17 @@ for (const id of managerIds('npm11')) {
       packages[`${inside}/${LEAF}`] = { version: '1.0.0', resolved, hasInstallScript: true };
     });
     world.assertRefused(app, await app.run(['ci', '--install-strategy=linked']), 'LOCK_SOURCE');
+  });
+}
+
+for (const id of managerIds('pnpm12')) {
+  test(`${id}: a signed package may link a protected name to another package`, async (t) => {
+    const world = await World.start(t, id);
+    const other = await Registry.start(t);
+    other.add({ name: 'free', version: '1.0.0' });
+    world.registry.add({ name: '@acme/user', version: '1.0.0', dependencies: { [LEAF]: 'npm:free@1.0.0' } });
+    const dependencies = { free: '1.0.0', [LEAF]: '1.0.0', '@acme/user': '1.0.0' };
+    const app = App.create(id, { default: other.url, '@acme': world.registry.url }, { dependencies });
+    world.assertInstalled(await app.protect(world.registry), await app.run());
   });
 }

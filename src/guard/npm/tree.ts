@@ -228,11 +228,12 @@ export class NpmTree implements Tree {
     if (isStub(this.#survey, found, this.#manifests.get(found))) return [() => Promise.resolve('unverified')];
 
     const listed = [...new Set(names.flatMap((name) => this.#locked.get(name) ?? []))];
-    // A link may lead from a protected name to a package that is locked, but only under its own.
+    // A link may lead from a protected name to a package that is locked, but only under its own. A look at part
+    // of a tree comes before the lockfile that has its new aliases.
     const isOthers = (alias: string): boolean =>
       isProtected(alias) && this.#locked.get(alias)?.every(({ name }) => name !== id.name) === true;
-    if (listed.some(({ name }) => name === id.name) && names.some((name) => isOthers(name) && !this.#isAlias(name, id)))
-      return [];
+    const isKnown = !this.#places.only && listed.some(({ name }) => name === id.name);
+    if (isKnown && names.some((name) => isOthers(name) && !this.#isAlias(name, id))) return [];
     const fromRegistry = await Promise.all(listed.map((entry) => this.#isFromRegistry(entry)));
     const registry = listed.filter(({ bundledIn }, i) => fromRegistry[i] && !bundledIn);
     const isLocked = registry.some(({ name, version }) => name === id.name && version === id.version);
