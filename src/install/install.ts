@@ -27,6 +27,7 @@ export class Install {
   readonly guard: Guard;
   /** The trees that were prepared, each with the call that says that its install is over. */
   readonly #prepared = new Map<string, () => void>();
+  #isAtOnce = false;
   readonly #receipts = new Map<string, TreeReceipt>();
   /** Whether another install of the tree, whose script started this one, is under way. */
   isNested = false;
@@ -145,6 +146,12 @@ export class Install {
     return this.#summary();
   }
 
+  /** For a step that follows `prepareTree` while the manager is still waiting, so that the disk is looked at once. */
+  async atOnce<T>(step: () => Promise<T>): Promise<T> {
+    this.#isAtOnce = true;
+    return step().finally(() => (this.#isAtOnce = false));
+  }
+
   /** The closing line of a run that wrote no tree of the project's, such as one that only updates the lockfile. */
   finishWithoutTree(): string | undefined {
     return this.#summary('passed the lock gate');
@@ -157,7 +164,7 @@ export class Install {
   async #begin(tree: Tree, moment: 'before' | 'after'): Promise<{ gate: TreeGate; pass?: Pass }> {
     const receipt = (): TreeReceipt =>
       memo(this.#receipts, tree.dir, () => new TreeReceipt(this.guard.cache, tree.dir));
-    const pass = tree.inputs && (await receipt().begin(moment, tree.inputs()));
+    const pass = tree.inputs && (await receipt().begin(moment, tree.inputs(), this.#isAtOnce));
     return { gate: new TreeGate(this.guard, tree, pass?.survey), pass };
   }
 }

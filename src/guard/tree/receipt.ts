@@ -35,19 +35,22 @@ export interface Pass {
 export class TreeReceipt {
   readonly #file: ReceiptFile<Surveyed>;
   readonly #listings: Map<string, Listing>;
+  /** The looks of the last pass, if a receipt held for it. */
+  #unchanged: Survey | undefined;
 
   constructor(cache: Cache, dir: string) {
     this.#file = new ReceiptFile(cache, `survey ${dir}`, 1);
     this.#listings = new Map(this.#file.get('')?.listings);
   }
 
-  async begin(moment: 'before' | 'after', { verdicts, project, locks }: TreeInputs): Promise<Pass> {
+  /** With `isAtOnce`, nothing has run since the last pass, so its looks serve again. */
+  async begin(moment: 'before' | 'after', { verdicts, project, locks }: TreeInputs, isAtOnce = false): Promise<Pass> {
     let hasListed = false as boolean;
     const listings: Listings = {
       get: (dir) => this.#listings.get(dir),
       set: (dir, listing) => (hasListed = Boolean(this.#listings.set(dir, listing))),
     };
-    const survey = new Survey(listings);
+    const survey = (isAtOnce && this.#unchanged) || new Survey(listings);
     const last = this.#file.get('');
     const seen = last && (await survey.isSameAs(last.sights)) ? last : undefined;
     if (seen && hasListed) this.#file.set('', { ...seen, listings: [...this.#listings] });
@@ -60,6 +63,7 @@ export class TreeReceipt {
       this.#file.set('', { sights, digest, listings: [...this.#listings].filter(([dir]) => existsSync(dir)) });
       for (const when of isWhole ? ['before', 'after'] : ['after']) await verdict.keep(tally, inputs(when, digest));
     };
+    this.#unchanged = verdict.value && survey;
     return { survey, tally: verdict.value, keep };
   }
 }

@@ -3,6 +3,7 @@
  * same, and nothing in it needs to be read or worked out again.
  */
 import { existsSync, lstatSync, readdirSync, readFileSync, realpathSync, statSync } from 'node:fs';
+import { dirname } from 'node:path';
 import { setImmediate as breathe } from 'node:timers/promises';
 import { memo } from '../../base/data.js';
 import { fileDigest } from './contents.js';
@@ -70,7 +71,11 @@ export class Survey {
 
   /** In an order that does not depend on that of the looks. */
   sights(): Sights {
-    return [...this.#sights.keys()].sort().map((key) => this.#sights.get(key) as Sights[number]);
+    const all = [...this.#sights.keys()].sort().map((key) => this.#sights.get(key) as Sights[number]);
+    // The look at a package covers its own list of entries, and its manifest.
+    const isCovered = (kind: Kind, path: string): boolean =>
+      this.#sights.has(`package ${kind === 'stamp' ? dirname(path) : kind === 'entries' ? path : ''}`);
+    return all.filter(([kind, path]) => !isCovered(kind, path));
   }
 
   /** Pauses now and then, so that the request for the timestamp goes on meanwhile. */

@@ -266,7 +266,7 @@ export class NpmGates {
       if (this.#locked.has(node)) return this.#locked.get(node);
       const entry = entryOf(node);
       const lock = { file: "npm's tree", dir: tree.path, entries: [entry, ...this.#locked.values()] };
-      await this.#open().lockGate([lock], { only: (other) => other === entry });
+      await this.#open().lockGate([lock], { only: (other) => other === entry, isPart: true });
       return entry;
     }
     return undefined;

@@ -118,11 +118,12 @@ async function open(install: RegistryInstall, session: Session, start: Start): P
 
 /** Returns what is left to do when pnpm 12 has ended. */
 async function serveNative(
-  { guard }: RegistryInstall,
+  install: RegistryInstall,
   session: Session,
   start: Start,
   opened: Opened,
 ): Promise<() => Promise<void>> {
+  const { guard } = install;
   const file = join(privateDir('pnpm'), addressFileName(start.pnpmPid));
   writeAtomic(file, opened.url, 0o600);
   markRunning(start);
@@ -130,7 +131,7 @@ async function serveNative(
     rmSync(file, { force: true });
     recordRegistries(start);
   });
-  if (looksUpToDate(start)) await session.finish();
+  if (looksUpToDate(start)) await install.atOnce(() => session.finish());
   recordGateway(start, opened);
   const before = completedAt(start);
   return async () => {

@@ -97,7 +97,7 @@ export class Session {
         );
       const entries = question.entries.flatMap((entry) => (isForeign(entry) ? [] : { ...entry, url: undefined }));
       if (entries.length < question.entries.length) this.scripts.hear({ kind: 'source' });
-      await install.lockGate([{ file: "pnpm's index", dir: install.gate.dir, entries }]);
+      await install.lockGate([{ file: "pnpm's index", dir: install.gate.dir, entries }], { isPart: true });
       return {};
     }
     // Without a lockfile, pnpm 12 passes an empty one.
