@@ -6,6 +6,7 @@ import { asTufguardError, TufguardError } from '../../base/errors.js';
 import { plainUrl } from '../../base/npm/names.js';
 import { notify, printError } from '../../base/terminal.js';
 import type { FetchGate, PackageId } from '../../guard/npm/fetch-gate.js';
+import type { LockOptions } from '../../guard/npm/lock-gate.js';
 import type { TreePlaces } from '../../guard/npm/tree.js';
 import { needHookPoint, needVersion } from '../../install/programs.js';
 import { RegistryInstall } from '../../install/registry-install.js';
@@ -131,15 +132,16 @@ export class Session {
     };
   }
 
-  /** The lock gate, on what Yarn resolved and before it fetches. */
-  checkResolutions(project: Project): Promise<unknown> {
+  /** The lock gate, on what Yarn resolved. Registry archives are fetched meanwhile, since that links and runs nothing. */
+  async gateAndFetch(project: Project, fetch: () => Promise<void>): Promise<void> {
     const yarn = this.#yarn;
     this.#unjudged = undefined;
-    return this.#guarded(() =>
-      this.#install.lockGate([lockOf(finalResolutions(yarn, project), this.#gate.dir)], {
-        adding: requestsOf(yarn, project),
-      }),
-    );
+    const lock = await this.#guarded(() => lockOf(finalResolutions(yarn, project), this.#gate.dir));
+    const gate = (options?: LockOptions): Promise<unknown> =>
+      this.#guarded(() => this.#install.lockGate([lock], { adding: requestsOf(yarn, project), ...options }));
+    await gate({ only: ({ url, patches }) => url !== undefined || Boolean(patches?.length), isPart: true });
+    for (const outcome of await Promise.allSettled([gate(), fetch()]))
+      if (outcome.status === 'rejected') throw outcome.reason;
   }
 
   /**

@@ -46,8 +46,7 @@ function setTraps(yarn: Yarn, fromYarn: (name: string) => unknown, holder: Holde
     'fetchEverything',
     (original) =>
       async function (this: Project, options) {
-        await (await session(this.configuration)).checkResolutions(this);
-        return original.call(this, options);
+        await (await session(this.configuration)).gateAndFetch(this, () => original.call(this, options));
       },
   );
   // Another Yarn lacks the rest. It runs scripts as ever, and its session refuses every install.
