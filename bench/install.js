@@ -1,5 +1,6 @@
 // Protected against plain installs of a real tree, from one host.
-//   node bench/install.js [--managers bun,deno] [--only warm] [--targets 200000] [--trust npm] [--latency 0] [--pairs 5]
+//   node bench/install.js [--managers bun,deno] [--only warm] [--targets 200000] [--trust npm] [--latency 0]
+//     [--pairs 9] [--seconds 60]
 import { readdirSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
@@ -24,7 +25,8 @@ const { values } = parseArgs({
     trust: option('tuf'),
     latency: option('30'),
     targets: option('20000'),
-    pairs: option('3'),
+    pairs: option('5'),
+    seconds: option('20'),
     only: option(''),
   },
 });
@@ -54,7 +56,7 @@ const scenarios = Object.entries(SCENARIOS).filter(
   ([name, { busy }]) => new RegExp(values.only).test(name) && !(busy && values.trust === 'npm'),
 );
 table(
-  `${machine()}\n${values.trust === 'npm' ? "npm's signatures" : `${values.targets} targets`}, ${latency} ms a request. Plain seconds, added milliseconds and ratio; medians of ${pairs} pairs`,
+  `${machine()}\n${values.trust === 'npm' ? "npm's signatures" : `${values.targets} targets`}, ${latency} ms a request. Plain seconds, added milliseconds and ratio; medians of up to ${pairs} pairs, as many as start in ${values.seconds} s`,
   'Manager',
   ...scenarios.map(([name]) => name),
 );
@@ -65,14 +67,15 @@ for (const id of values.managers.split(',')) {
   await repository.reset(latency);
   const cells = [];
   for (const [, scenario] of scenarios) {
-    const [plain, guarded] = (await alternate(pairs, ...apps.map((app) => () => install(app, scenario)))).map(median);
+    const runs = apps.map((app) => () => install(app, scenario));
+    const [plain, guarded] = (await alternate(pairs, ...runs, Number(values.seconds))).map(median);
     const added = Math.round((guarded - plain) * 100) * 10;
     cells.push(`${plain.toFixed(2)} s ${added < 0 ? '−' : '+'}${Math.abs(added)} ms (${(guarded / plain).toFixed(2)})`);
   }
   row(id, ...cells);
   if (id === 'npm11' && repository.audit) {
     const seconds = [];
-    for (let i = 0; i < pairs; i++) seconds.push(await repository.audit(apps[0]));
+    for (let i = 0; i < 3; i++) seconds.push(await repository.audit(apps[0]));
     row('npm audit signatures, cold, after a plain install', `${median(seconds).toFixed(2)} s`);
   }
   for (const app of apps) for (const dir of [app.dir, app.home]) rmSync(dir, { recursive: true });

@@ -50,7 +50,7 @@ async function gatewayUse(size) {
   const use = { megabytes: 0, seconds: 0 };
   let pid;
   const watch = setInterval(() => {
-    pid ??= readdirSync('/proc').find((other) => read(other, 'cmdline').includes(`${app.dir}/.pki/tufguard/guard.cjs`));
+    pid ??= readdirSync('/proc').find((other) => read(other, 'cmdline').includes(`${app.dir}/.pki/tufguard/pnpm.cjs`));
     use.megabytes = Math.max(use.megabytes, (/VmHWM:\s*(\d+)/.exec(read(pid, 'status'))?.[1] ?? 0) / 1000);
     const [user = 0, system = 0] = read(pid, 'stat').split(' ').slice(13, 15).map(Number);
     use.seconds = Math.max(use.seconds, (user + system) / 100);

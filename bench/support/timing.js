@@ -1,6 +1,9 @@
 import { cpus, totalmem } from 'node:os';
 
-export const median = (values) => values.toSorted((a, b) => a - b)[(values.length - 1) >> 1];
+export function median(values) {
+  const sorted = values.toSorted((a, b) => a - b);
+  return (sorted[(values.length - 1) >> 1] + sorted[values.length >> 1]) / 2;
+}
 
 /** The seconds that `work` takes. */
 export async function timed(work) {
@@ -9,10 +12,11 @@ export async function timed(work) {
   return (performance.now() - start) / 1000;
 }
 
-/** Runs two measurements in turn, swapping which goes first. Returns the two lists of results. */
-export async function alternate(pairs, first, second) {
+/** Runs two measurements in turn, swapping which goes first. No pair starts after `seconds`. Returns the two lists. */
+export async function alternate(pairs, first, second, seconds = Infinity) {
   const results = [[], []];
-  for (let pair = 0; pair < pairs; pair++) {
+  const end = performance.now() + seconds * 1000;
+  for (let pair = 0; pair < pairs && performance.now() < end; pair++) {
     for (const side of pair % 2 === 0 ? [0, 1] : [1, 0]) results[side].push(await [first, second][side]());
   }
   return results;
