@@ -92,6 +92,7 @@ export class Install {
 
   /** For a manager that can be stopped between linking and the first script. Throws a refusal and removes the tree. */
   async checkLinked(tree: Tree): Promise<void> {
+    if (this.guard.level === 'audit') return;
     const { gate, pass } = await this.#begin(tree, 'after');
     const findings = pass?.tally ? [] : await gate.findings('after');
     const errors = findings.flatMap(({ error }) => error ?? []);

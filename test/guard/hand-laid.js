@@ -1,10 +1,6 @@
 // A protected project whose tree is laid out by hand, and installs of it without a manager.
-import assert from 'node:assert/strict';
-import { mkdirSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import { mkdirSync, rmSync, symlinkSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { test } from 'node:test';
-import { tarballContents } from '../../dist/guard/tree/contents.js';
-import { compare } from '../../dist/guard/tree/files.js';
 import { check } from '../../dist/index.js';
 import { RegistryInstall } from '../../dist/install/registry-install.js';
 import { settingsFromNpmrc } from '../../dist/install/settings.js';
@@ -12,7 +8,7 @@ import { readNpmLocks } from '../../dist/lockfiles/npm.js';
 import { requireProject } from '../../dist/project/project.js';
 import { tempDir } from '../support/process.js';
 import { Registry } from '../support/registry.js';
-import { integrityOf, tarball } from '../support/tarball.js';
+import { integrityOf } from '../support/tarball.js';
 import { App } from '../support/world.js';
 
 const PACKAGES = {

@@ -1,19 +1,13 @@
 // The tree gate on trees that are laid out by hand. managers/tree.slow.test.js has the real managers.
 import assert from 'node:assert/strict';
-import { mkdirSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { readdirSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { test } from 'node:test';
 import { tarballContents } from '../../dist/guard/tree/contents.js';
 import { compare } from '../../dist/guard/tree/files.js';
 import { check } from '../../dist/index.js';
-import { RegistryInstall } from '../../dist/install/registry-install.js';
-import { settingsFromNpmrc } from '../../dist/install/settings.js';
-import { readNpmLocks } from '../../dist/lockfiles/npm.js';
-import { requireProject } from '../../dist/project/project.js';
-import { tempDir } from '../support/process.js';
 import { filesDigest } from '../support/registry.js';
 import { integrityOf, tarball } from '../support/tarball.js';
-import { App } from '../support/world.js';
 import { CLEAN, start } from './hand-laid.js';
 
 test('an honest tree passes, whoever made it, with what managers change as they unpack', async (t) => {
@@ -308,4 +302,18 @@ test('a digest of files counts only as far as its signer does', async (t) => {
   app.configure({ policy: [{ pattern: 'twice', signedBy: ['first', 'second'] }] });
   app.remove('node_modules');
   assert.equal((await install(plant)).refused, 'twice@1.0.0 TREE_MISMATCH');
+});
+
+test("an outer install's scripts excuse changes only while that install is alive", async (t) => {
+  const { app, install } = await start(t);
+  await install();
+  const trees = join(process.env.TUFGUARD_CACHE_DIR, 'v1/trees');
+  const [record] = readdirSync(trees);
+  const startsAfresh = async (age) => {
+    app.write({ 'node_modules/built/index.js': `changed ${age}` });
+    writeFileSync(join(trees, `${record}.pid`), `${process.ppid} ${Date.now() - age}`);
+    return (await install()).afresh;
+  };
+  assert.equal(await startsAfresh(0), false);
+  assert.equal(await startsAfresh(3_600_000), true);
 });

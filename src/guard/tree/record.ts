@@ -1,5 +1,6 @@
 import { atExit } from '../../base/at-exit.js';
 import { type Dict, dict, own } from '../../base/data.js';
+import { isRunning } from '../../base/process.js';
 import type { Cache } from '../../project/cache.js';
 import { digestOf } from '../../tuf/hashes.js';
 import { parseManifest } from './contents.js';
@@ -17,6 +18,8 @@ export interface Seen {
   readonly intact: boolean;
 }
 
+const RENEW_MS = 10_000;
+
 /** A tree as the last verified run left it. It lies in the user's cache, where no archive or lockfile can write. */
 export class TreeRecord {
   readonly #cache: Cache;
@@ -28,8 +31,10 @@ export class TreeRecord {
   constructor(cache: Cache, dir: string) {
     this.#cache = cache;
     this.#name = `trees/${digestOf('sha256', dir).slice(0, 32)}`;
-    const pid = Number(cache.read(`${this.#name}.pid`)?.toString());
-    this.outer = pid > 0 && pid !== process.pid && isAlive(pid) ? pid : undefined;
+    const [pid = 0, time = 0] = (cache.read(`${this.#name}.pid`)?.toString() ?? '').split(' ').map(Number);
+    // A mark that is not renewed is that of a killed install, whose number another process may have now.
+    const isLive = pid > 0 && pid !== process.pid && Date.now() - time < 12 * RENEW_MS && isRunning(pid);
+    this.outer = isLive ? pid : undefined;
   }
 
   get #packages(): Dict<Seen> {
@@ -50,20 +55,14 @@ export class TreeRecord {
   /** Marks an install as under way, until it ends or the returned function is called. */
   begin(): () => void {
     if (this.outer !== undefined) return () => undefined;
-    this.#cache.write(`${this.#name}.pid`, String(process.pid));
-    return atExit(() => this.#cache.remove(`${this.#name}.pid`));
+    const mark = (): void => this.#cache.write(`${this.#name}.pid`, `${process.pid} ${Date.now()}`);
+    mark();
+    const timer = setInterval(mark, RENEW_MS).unref();
+    return atExit(() => (clearInterval(timer), this.#cache.remove(`${this.#name}.pid`)));
   }
 
   save(packages: Dict<Seen>): void {
     const text = JSON.stringify(packages);
     if (text !== JSON.stringify(this.#packages)) this.#cache.write(this.#name, `{"format":1,"packages":${text}}`);
-  }
-}
-
-function isAlive(pid: number): boolean {
-  try {
-    return process.kill(pid, 0);
-  } catch {
-    return false;
   }
 }

@@ -2,11 +2,12 @@
  * pnpm 12 waits for nothing of ours at its end. Where neither `afterAllResolved` nor the project's last script gives the
  * tree gate its turn, the gateway outlives pnpm to take it. The wrapper and the next install wait for that.
  */
-import { readdirSync, readFileSync, rmSync, statSync } from 'node:fs';
+import { readdirSync, rmSync, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { dict } from '../../base/data.js';
 import { readIfPresent, writeAtomic } from '../../base/files.js';
+import { isRunning } from '../../base/process.js';
 import { privateDir } from '../../project/cache-dir.js';
 import { digestOf } from '../../tuf/hashes.js';
 import { lockfilesFor, memberDirs } from './lockfiles.js';
@@ -16,16 +17,6 @@ import { WORKSPACE_FILE } from './settings.js';
 
 /** Names a file that the gateway creates if it refuses the tree after pnpm has ended. */
 export const LATE_REFUSAL = 'TUFGUARD_LATE_REFUSAL';
-
-export function isRunning(pid: number): boolean {
-  try {
-    process.kill(pid, 0);
-    // Whoever started pnpm may be waiting for the output that we share before it collects pnpm's exit code.
-    return process.platform !== 'linux' || !/\) Z /.test(readFileSync(`/proc/${pid}/stat`, 'utf8'));
-  } catch {
-    return false;
-  }
-}
 
 const markerPrefix = (projectDir: string): string => `running-${digestOf('sha256', projectDir).slice(0, 32)}-`;
 const changedAt = (file: string): number => statSync(file, { throwIfNoEntry: false })?.mtimeMs ?? 0;
