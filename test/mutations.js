@@ -1,9 +1,8 @@
 // Shows that the tests notice a missing security check: removes each check below in a temporary copy, runs the tests
-// named for it, and fails unless they fail. Usage: npm run build && node test/mutations.js [part of a file or name]
+// named for it, and fails unless they fail. Usage: node test/mutations.js [part of a file or name]
 import { cpSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { transformSync } from 'esbuild';
-import { run, tempDir, TOP } from './support/process.js';
+import { run, succeeded, tempDir, TOP } from './support/process.js';
 
 /** `[test file, pattern of test names]` */
 const of = (file) => (name) => [`test/${file}.test.js`, name];
@@ -262,13 +261,15 @@ const CHECKS = {
 };
 
 const copy = tempDir('mutant');
-for (const part of ['package.json', 'dist', 'test']) {
+for (const part of ['package.json', 'tsconfig.json', 'scripts', 'src', 'test']) {
   cpSync(join(TOP, part), join(copy, part), { recursive: true, filter: (path) => path !== join(TOP, 'test/tools') });
 }
 for (const part of ['node_modules', 'test/tools']) symlinkSync(join(TOP, part), join(copy, part), 'junction');
 
 /** A test that hangs or crashes has failed. A pattern that matches no test has neither passed nor failed. */
 async function outcome([file, name]) {
+  // Managers and the command line load bundles, so all is built again.
+  succeeded(await run(process.execPath, ['scripts/build.js'], { cwd: copy }));
   const args = ['--test-reporter=tap', `--test-name-pattern=${name}`, file];
   const { code, stdout } = await run(process.execPath, args, { cwd: copy, timeout: 90_000 });
   return { passed: code === 0 && /^# pass [1-9]/m.test(stdout), failed: code !== 0 };
@@ -277,15 +278,15 @@ async function outcome([file, name]) {
 const sound = new Map();
 async function problemWith(file, [, code, replacement, tests]) {
   const pattern = new RegExp(code.replace(/[$()*+.?[\\\]^{|}]/g, '\\$&').replaceAll(' ', '\\s*'));
-  const parts = readFileSync(join(TOP, `src/${file}.ts`), 'utf8').split(pattern);
+  const source = join(copy, `src/${file}.ts`);
+  const original = readFileSync(source, 'utf8');
+  const parts = original.split(pattern);
   if (parts.length !== 2) return `its code occurs ${parts.length - 1} times`;
   if (!sound.has(String(tests))) sound.set(String(tests), (await outcome(tests)).passed);
   if (!sound.get(String(tests))) return 'its tests do not pass with the check in place';
-  const built = join(copy, `dist/${file}.js`);
-  const original = readFileSync(built);
-  writeFileSync(built, transformSync(parts.join(replacement), { loader: 'ts', target: 'node20.19' }).code);
+  writeFileSync(source, parts.join(replacement));
   const { failed } = await outcome(tests);
-  writeFileSync(built, original);
+  writeFileSync(source, original);
   return failed ? undefined : 'its tests pass without it';
 }
 
