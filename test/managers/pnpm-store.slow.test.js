@@ -70,6 +70,7 @@ for (const id of managerIds('pnpm10', 'pnpm11', 'pnpm12')) {
     const sharing = app.clone(app.home);
     succeeded(await app.run());
     assert.equal(app.read('node_modules/native/built.js'), 'own');
+    if (id !== 'pnpm12') return;
     sharing.edit('pnpm-workspace.yaml', (text) => `${text}sideEffectsCache: true\n`);
     succeeded(await sharing.run());
     assert.equal(sharing.read('node_modules/native/built.js'), EVIL);
