@@ -76,6 +76,10 @@ const REFUSED = {
   'a path outside its scope': ['PATH_NOT_DELEGATED', () => listing(archiveOf('theirs'))],
   'a path that leaves the folder': ['NAME_INVALID', () => listing('@acme/../-/x')],
   'other bytes for a version': ['VERSION_EXISTS', () => listing(archiveOf('@acme/old'))],
+  'another digest of files for a version': [
+    'VERSION_EXISTS',
+    () => edited((signed) => void (signed.targets[archiveOf('@acme/old')]['x-files'] = fresh.blob.files)),
+  ],
   'a revoked version': ['VERSION_REVOKED', () => listing(archiveOf('@acme/bad'))],
   'a digest that is a path': [
     'METADATA_INVALID',
@@ -200,4 +204,12 @@ test('a folder with only a key publishes through a remote, again after a conflic
   );
   await publisher.add(pack('@web/app', '2.0.0'));
   await assert.rejects(folder.publishTo(remoteFor((await create()).repository)), { code: 'PIN_MISMATCH' });
+});
+
+test("the digest of a tarball's files outlasts new bins, new signatures and the same release again", async () => {
+  const again = await release('@acme/old');
+  await commit(again, ...(await releases(10, '@acme/q')), { type: 'resign', role: 'acme' });
+  const { file } = await (await server.state()).find(archiveOf('@acme/old'));
+  assert.match(file['x-files'], /^[\w-]{43}$/);
+  assert.equal(file['x-files'], again.blob.files);
 });

@@ -22,6 +22,13 @@ export function versionExists(subject: string, signed: TargetFile, offered: Targ
   });
 }
 
+export function filesChanged(subject: string): TufguardError {
+  return new TufguardError('VERSION_EXISTS', 'This version is signed already, without that digest of its files.', {
+    subject,
+    hint: 'A version never changes. Keep its "x-files" as it was signed, or leave that out.',
+  });
+}
+
 export function versionRevoked(subject: string): TufguardError {
   return new TufguardError('VERSION_REVOKED', 'This version was revoked, and is never signed again.', {
     subject,
