@@ -3,7 +3,9 @@
  * the project's configuration, on our code, on the time, and on what repositories answered. A receipt holds while all
  * of those are the same. Each run verifies a fresh timestamp first, so a revocation or an expiry ends it at once.
  */
+import { randomUUID } from 'node:crypto';
 import { serialize } from 'node:v8';
+import type { Cache } from '../project/cache.js';
 import { digestOf } from '../tuf/hashes.js';
 import type { Guard } from './guard.js';
 import { ReceiptFile } from './receipt-file.js';
@@ -33,6 +35,12 @@ export interface Verdict<T> {
 }
 
 const MOST_VERDICTS = 8;
+const EPOCH = 'receipts/epoch';
+
+/** Ends this user's receipts in every project, on news that no repository's metadata shows. */
+export function endVerdicts(cache: Cache): void {
+  cache.write(EPOCH, randomUUID());
+}
 
 export const fingerprint = (value: unknown): string => digestOf('sha256', serialize(value));
 
@@ -63,7 +71,8 @@ export class Verdicts {
     if (guard.afresh || guard.level !== 'strict' || asksMore) return { keep: () => Promise.resolve() };
 
     const repositories = this.#repositories();
-    const context = JSON.stringify([guard.project.config, repositories.map(({ url }) => url), this.#context()]);
+    const epoch = guard.cache.read(EPOCH)?.toString();
+    const context = JSON.stringify([epoch, guard.project.config, repositories.map(({ url }) => url), this.#context()]);
     const keyOf = (named: unknown): string => fingerprint([context, named]);
     const key = keyOf(inputs);
     const updates = (): string => repositories.map((repository) => repository.updates).join();

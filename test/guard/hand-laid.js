@@ -47,18 +47,18 @@ export async function start(t, manifest) {
   /** Of the last install: how often the guard was asked about a release, and what it warned of. */
   const last = {};
   /** One install, in which `manager` stands for all that a manager and its scripts do. */
-  const install = async (manager = () => {}, npmrc = {}) => {
+  const install = async (manager = () => {}, npmrc = {}, { places, lock } = {}) => {
     const settings = settingsFromNpmrc(app.dir, { registry: registry.url, ...npmrc });
     const run = new RegistryInstall(requireProject(app.dir), settings);
     t.mock.method(run.guard.report, 'refuse', () => {});
     t.mock.method(run.guard.report, 'tell', () => {});
     const admit = t.mock.method(run.guard, 'admit');
     try {
-      const afresh = await run.prepare();
-      await run.lockGate(readNpmLocks(app.dir));
+      const afresh = await run.prepare(places);
+      await run.lockGate(readNpmLocks(app.dir).map((read) => ({ ...read, ...lock })));
       if (!app.has('node_modules')) unpackAll();
       manager();
-      return { afresh, summary: await run.finish() };
+      return { afresh, summary: await run.finish(places) };
     } catch (error) {
       return { refused: `${error.subject} ${error.code}` };
     } finally {

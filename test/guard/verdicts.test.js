@@ -4,6 +4,8 @@ import { appendFileSync, readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { gunzipSync } from 'node:zlib';
+import { filesDigest } from '../support/registry.js';
 import { integrityOf } from '../support/tarball.js';
 import { CLEAN, start } from './hand-laid.js';
 
@@ -117,5 +119,43 @@ test('a route that changes ends a receipt, and a receipt repeats what was not ve
   assert.equal(last.judged, 0);
   assert.match(String(last.warnings), /127.0.0.1:9\/ are not verified/);
   app.edit('.npmrc', (text) => text.replace(/@other.*/, ''));
+  assert.deepEqual(await install(), { ...CLEAN, afresh: true });
+});
+
+test('files that only the first look of an install read are not vouched for later', async (t) => {
+  const { app, install } = await start(t);
+  app.configure({ policy: [{ pattern: 'built', action: 'allow' }] });
+  await install();
+  app.configure({ policy: [] });
+  assert.ok((await install(() => assert.fail('interrupted'))).refused);
+  app.write({ 'node_modules/built/index.js': 'evil' });
+  assert.deepEqual(await install(), { ...CLEAN, afresh: true });
+});
+
+test("a package that is newly used from a manager's cache is judged before the install", async (t) => {
+  const { app, install, unpack } = await settled(t);
+  const places = { packages: () => [join(app.dir, 'cache/plain')] };
+  unpack('plain', 'cache/plain');
+  app.write({ 'cache/plain/index.js': 'evil' });
+  assert.deepEqual(await install(() => unpack('plain', 'cache/plain'), {}, { places }), { ...CLEAN, afresh: true });
+});
+
+test("a lockfile's kind of digest is part of its receipt", async (t) => {
+  const { app, install, registry } = await start(t);
+  const ofTar = integrityOf(gunzipSync(registry.bytes('plain', '1.0.0')));
+  lock(app, (packages) => (packages['node_modules/plain'].integrity = ofTar));
+  assert.deepEqual(await install(undefined, {}, { lock: { pinsTars: true } }), CLEAN);
+  assert.match((await install()).refused, /LOCK_MISMATCH/);
+});
+
+test('files that a false signed digest vouched for are judged again once it no longer counts', async (t) => {
+  const { app, install, registry } = await start(t);
+  const manifest = { name: 'odd', version: '1.0.0' };
+  const files = { 'package.json': JSON.stringify(manifest), 'index.js': 'evil' };
+  const plant = () =>
+    Object.entries(files).forEach(([file, text]) => app.write({ [`node_modules/odd/${file}`]: text }));
+  registry.add(manifest, { listed: filesDigest(files) });
+  assert.equal((await install(plant)).summary, '4 packages verified');
+  registry.add(manifest);
   assert.deepEqual(await install(), { ...CLEAN, afresh: true });
 });

@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { isWithdrawal } from '../../dist/guard/guard.js';
+import { findLockProblems } from '../../dist/guard/npm/lock-gate.js';
 import { hoursAgo, npmKey, NpmRegistry } from '../support/npm-registry.js';
 import { writeFiles } from '../support/process.js';
 import { archivePath, Registry } from '../support/registry.js';
@@ -88,6 +89,23 @@ test('a version that was taken down passes from the cache until a check has seen
   assert.equal(await app.verdict('a', '1.0.0'), 'passes');
   await assert.rejects(app.open({ afresh: true }).admit(A), { code: 'UNSIGNED', message: /taken down/ });
   assert.equal(await app.verdict('a', '1.0.0'), 'UNSIGNED');
+});
+
+test('a check that sees a version taken down ends the receipts that rested on it', async (t) => {
+  const registry = await withA(t);
+  const app = project(t, registry);
+  const entries = [{ ...A, integrity: registry.release('a', '1.0.0').entry.dist.integrity }];
+  const install = async () => {
+    const gate = app.open();
+    const problems = await findLockProblems(gate, { file: 'the lockfile', dir: app.dir, entries });
+    await gate.guard.close();
+    return problems.map(({ error }) => error.code);
+  };
+  assert.deepEqual(await install(), []);
+  registry.takeDown('a', '1.0.0');
+  assert.deepEqual(await install(), []);
+  assert.equal(await app.verdict('a', '1.0.0', { afresh: true }), 'UNSIGNED');
+  assert.deepEqual(await install(), ['UNSIGNED']);
 });
 
 test('signaturesUrl serves a mirror that strips signatures, and hears of no private name', async (t) => {

@@ -302,10 +302,13 @@ class LockCheck {
  */
 export async function findLockProblems(gate: FetchGate, lock: Lock, options: LockOptions = {}): Promise<LockProblem[]> {
   const { deep, adding, only = () => true, isPart } = options;
-  const { entries, dir, withoutIntegrity } = lock;
-  const verdict = isPart
-    ? undefined
-    : await gate.verdicts.lookFor<number[]>([entries, dir, withoutIntegrity, deep, adding]);
+  const { entries, dir, withoutIntegrity, pinsTars } = lock;
+  // A new field of Lock does not compile until it is here. `file` only labels, and `roots` are judged each time.
+  const inputs = { entries, dir, withoutIntegrity, pinsTars } satisfies Record<
+    Exclude<keyof Lock, 'file' | 'roots'>,
+    unknown
+  >;
+  const verdict = isPart ? undefined : await gate.verdicts.lookFor<number[]>([inputs, deep, adding]);
   const places = new Set(verdict?.value);
   const known = new Set(
     entries.filter((entry, i) => places.has(i) && only(entry) && !gate.hasUnsignedIndex(entry.name)),

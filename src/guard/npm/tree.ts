@@ -94,8 +94,15 @@ export class NpmTree implements Tree {
     );
     return {
       verdicts: this.#gate.verdicts,
-      project: JSON.stringify([this.dir, this.#folders(), this.#declaredPatches(), this.hasScripts(), declaresLinks]),
-      locks: JSON.stringify([[...new Set(described)].sort(), packages?.()]),
+      project: JSON.stringify([
+        this.dir,
+        this.#folders(),
+        packages?.(),
+        this.#declaredPatches(),
+        this.hasScripts(),
+        declaresLinks,
+      ]),
+      locks: JSON.stringify([...new Set(described)].sort()),
     };
   }
 

@@ -57,7 +57,8 @@ export class TreeReceipt {
     const inputs = (when: string, digest?: string): unknown => [when, digest, project, when === 'after' && locks];
     const verdict = await verdicts.lookFor<Tally>(inputs(moment, seen?.digest));
     const keep = async (tally: Tally, isWhole = false): Promise<void> => {
-      if (moment === 'before') return seen && verdict.keep(tally);
+      // Under another policy, say, this pass may have read files whose later change the kept looks would not show.
+      if (moment === 'before') return seen && survey.isWithin(seen.sights) ? verdict.keep(tally) : undefined;
       const sights = survey.sights();
       const digest = digestOf('sha256', JSON.stringify(sights));
       this.#file.set('', { sights, digest, listings: [...this.#listings].filter(([dir]) => existsSync(dir)) });

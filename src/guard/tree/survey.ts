@@ -54,6 +54,10 @@ const LOOKS: Looks = {
   package: [(path, listings) => readFolder(path, (inner) => APART.test(inner), listings), ({ stamp }) => stamp],
 };
 
+/** The look at a package covers its own list of entries, and its manifest. */
+const coverOf = (kind: Kind, path: string): string =>
+  `package ${kind === 'stamp' ? dirname(path) : kind === 'entries' ? path : ''}`;
+
 export class Survey {
   readonly #listings: Listings | undefined;
   readonly #results = new Map<string, unknown>();
@@ -72,10 +76,13 @@ export class Survey {
   /** In an order that does not depend on that of the looks. */
   sights(): Sights {
     const all = [...this.#sights.keys()].sort().map((key) => this.#sights.get(key) as Sights[number]);
-    // The look at a package covers its own list of entries, and its manifest.
-    const isCovered = (kind: Kind, path: string): boolean =>
-      this.#sights.has(`package ${kind === 'stamp' ? dirname(path) : kind === 'entries' ? path : ''}`);
-    return all.filter(([kind, path]) => !isCovered(kind, path));
+    return all.filter(([kind, path]) => !this.#sights.has(coverOf(kind, path)));
+  }
+
+  /** Whether it took no look beyond these. */
+  isWithin(sights: Sights): boolean {
+    const taken = new Set(sights.map(([kind, path]) => `${kind} ${path}`));
+    return this.sights().every(([kind, path]) => taken.has(`${kind} ${path}`) || taken.has(coverOf(kind, path)));
   }
 
   /** Pauses now and then, so that the request for the timestamp goes on meanwhile. */

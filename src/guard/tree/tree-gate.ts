@@ -193,8 +193,8 @@ export class TreeGate {
   }
 
   async #compare(signed: SignedOrigin, disk: OnDisk, path: string, moment: Moment, isNew: boolean): Promise<Outcome> {
-    const { id, patches = [] } = signed;
-    const origin = fileDigest(JSON.stringify([signed.digest, patches]));
+    const { id, patches = [], listed } = signed;
+    const origin = fileDigest(JSON.stringify([signed.digest, patches, ...(listed === undefined ? [] : [listed])]));
     const known = this.record.get(path)?.origin === origin ? this.record.get(path) : undefined;
     if (moment !== 'check' && known?.stamp === disk.stamp) return { id, seen: known };
 
@@ -205,8 +205,7 @@ export class TreeGate {
     if (intactSoFar.has(key)) return whole;
 
     const files = await disk.files();
-    if (signed.listed !== undefined && this.#guard.contents.confirm(signed.listed, files))
-      return (intactSoFar.add(key), whole);
+    if (listed !== undefined && this.#guard.contents.confirm(listed, files)) return (intactSoFar.add(key), whole);
 
     const mismatch = (problem: string, details?: string[]): Outcome => ({
       error: new TufguardError('TREE_MISMATCH', `${path} ${problem}.`, { details, hint: AFRESH }),

@@ -11,6 +11,7 @@ import { digestOf } from '../../../tuf/hashes.js';
 import type { Guard } from '../../guard.js';
 import type { Repository } from '../../repository.js';
 import type { SignedArchive, Signing } from '../../signing.js';
+import { endVerdicts } from '../../verdicts.js';
 import { NPM_SIGNER } from '../../verified-file.js';
 import { ABBREVIATED, FULL, indexUrl, liveIndex } from '../live-index.js';
 import type { PackageId, TrustSource } from '../source.js';
@@ -148,6 +149,7 @@ export class SignatureSource implements TrustSource {
       if (guard.isOldEnough(name, version, statement.time)) return best;
     }
     if (best && isListed) return best;
+    if (guard.cache.read(file)) endVerdicts(guard.cache);
     guard.cache.remove(file);
     if (refusal && isListed) throw refusal;
     const message = `${this.#route.signatures} does not list ${name}@${version}: it was taken down, or never published there.`;
