@@ -81,7 +81,8 @@ export async function directPool(tls: ConnectionOptions | undefined): Promise<Po
       const end = (reason: Error): void => (settle(), reject(reason), void request.destroy());
       const allow = (ms: number): void => {
         clearTimeout(timer);
-        const late = (): void => end(Object.assign(new Error(`Timeout: no answer within ${ms} ms`), { code: 'ETIMEDOUT' }));
+        const late = (): void =>
+          end(Object.assign(new Error(`Timeout: no answer within ${ms} ms`), { code: 'ETIMEDOUT' }));
         if (!isSettled) timer = setTimeout(late, ms);
       };
       open.add(end);
@@ -92,7 +93,7 @@ export async function directPool(tls: ConnectionOptions | undefined): Promise<Po
       });
       request.on('error', (error) => {
         // The host closed a kept connection just as we used it.
-        if (!isSettled && request.reusedSocket && codeOf(error) === 'ECONNRESET' && method === 'GET')
+        if (!isSettled && request.reusedSocket && codeOf(error) === 'ECONNRESET' && method === 'GET' && !body)
           resolve(exchange(url, { method, headers, waitMs }));
         end(error);
       });
@@ -102,6 +103,8 @@ export async function directPool(tls: ConnectionOptions | undefined): Promise<Po
         resolve({ statusCode: response.statusCode ?? 0, headers: response.headers, body: bodyOf(response) });
       });
       if (typeof body !== 'object') return void request.end(body);
+      // Node would send the body of a DELETE with no framing at all.
+      if (!request.hasHeader('content-length')) request.setHeader('transfer-encoding', 'chunked');
       body.on('data', () => timer?.refresh()).on('error', end);
       body.pipe(request);
     });

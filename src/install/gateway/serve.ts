@@ -51,7 +51,7 @@ export async function forward(
   const answer = await gate.guard.http.exchange(url, {
     method,
     headers: { ...endToEnd(request.headers), ...credentials },
-    body: method === 'GET' || method === 'HEAD' ? undefined : request,
+    body: (request.headers['content-length'] ?? request.headers['transfer-encoding']) ? request : undefined,
     waitMs: 300_000,
   });
   response.writeHead(answer.statusCode, endToEnd(answer.headers));
