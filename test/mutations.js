@@ -1,10 +1,11 @@
 // Shows that the tests notice a missing security check: removes each check below in a temporary copy, runs the tests
-// named for it, and fails unless they fail. Usage: node test/mutations.js [part of a file or name]
+// named for it, and fails unless they fail. Usage: npm run build && node test/mutations.js [part of a file or name]
 import { cpSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { transformSync } from 'esbuild';
 import { run, succeeded, tempDir, TOP } from './support/process.js';
 
-/** `[test file, pattern of test names]` */
+/** `[test file, pattern of test names, variables]` */
 const of = (file) => (name) => [`test/${file}.test.js`, name];
 const [signatures, update, delegations, spoilings] = ['signatures', 'update', 'delegations', 'spoilings'].map((name) =>
   of(`tuf/${name}`),
@@ -18,6 +19,11 @@ const [drupal, honest, vendor, composerLock] = ['drupal.slow', 'honest.slow', 't
   of(`composer/${name}`),
 );
 const [cache, limits] = ['cache', 'limits.slow'].map((name) => of(`faults/${name}`));
+const [tree, verdicts, receipts] = ['tree-gate', 'verdicts', 'receipts'].map((name) => of(`guard/${name}`));
+const model = (id, ...steps) => [
+  ...of('model/model.slow')('whatever happens|seed'),
+  { MODEL_PLAN: JSON.stringify({ id, layout: 'transitive', setting: 'none', steps }) },
+];
 const rootCa = of('project/root-ca.slow');
 
 // By source file: what is checked, the code that does it, what replaces that code, and the tests that must notice.
@@ -110,8 +116,7 @@ const CHECKS = {
   'net/http': [
     ['credentials stay on their origin', 'if (url.origin !== first.origin) credentials = undefined;', '', credentials('follow a redirect')],
     ["a registry's credentials", 'registry?.origin === first.origin', 'registry', credentials('outside its registry')],
-    ['certificate check', 'settings.strictSsl ?? true', 'false', credentials('private CA')],
-    ['CA by path', '`${url.origin} ${prefix}`', 'url.origin', credentials('share a CA')],
+    ['CA by path', '`${url.origin} ${hostSettings(this.settings, url).prefix}`', 'url.origin', credentials('share a CA')],
     ['missing means 403 or 404', 'status === 403 || status === 404', 'status >= 400', repository('root walk')],
     ['redirect count', 'hop <= LIMITS.redirects', 'hop <= 99', http('redirects')],
     ['redirect scheme', "next?.protocol !== 'https:' && next?.protocol !== 'http:'", '!next', http('redirects')],
@@ -240,6 +245,25 @@ const CHECKS = {
     ['revoked version', 'if (!target) return delete versions[version];', 'if (!target) return false;', decisions('an index')],
     ['denied version', "policy.ruling(name, version).action !== 'deny'", 'true', decisions('an index')],
   ],
+  'guard/tree/tree-gate': [
+    ['files', 'compare(files, contents.files)', '[]', tree('a changed file')],
+    ['files, by the model', 'compare(files, contents.files)', '[]', model('bun', 'install', 'editTree', 'install')],
+    ['stamp', "moment !== 'check' && known?.stamp === disk.stamp", "moment !== 'check' && known", tree('a changed file')],
+    ['command', "was('generated') || (moment === 'after' && isNew());", 'true;', tree('a command')],
+  ],
+  'net/pools': [['certificate check', 'rejectUnauthorized: strictSsl', 'rejectUnauthorized: false', credentials('private CA')]],
+  'guard/tree/contents': [['signed digest of files', 'listDigest(digests) !== listed', 'false', tree('a changed file')]],
+  'guard/tree/survey': [['same disk', '!isSame(...sight)', 'false', verdicts('written in place')]],
+  'guard/tree/files': [['listing', 'known?.[0] === stamp', 'known', verdicts('new place')]],
+  'guard/npm/tree': [['declared patches', 'this.#declaredPatches(), this.hasScripts()', 'this.hasScripts()', verdicts('no longer declares')]],
+  'guard/verdicts': [
+    ['answers', 'now.answers !== basis.answers', 'false', verdicts('a revocation')],
+    ['answers, by the model', 'now.answers !== basis.answers', 'false', model('npm11', 'install', 'revoke', 'frozen')],
+    ['expiry', 'Date.now() >= receipt.until', 'false', verdicts('expiry of a delegated')],
+    ['configuration', 'epoch, guard.project.config,', 'epoch,', verdicts('a rule')],
+    ['routing and manifests', ', this.#context()]', ']', verdicts('a route')],
+  ],
+  'guard/receipts': [['roles', 'known.state === this.#stateOf(state, known.roles)', 'true', receipts('a revocation')]],
   'lockfiles/protocols': [['unknown protocol', 'KNOWN.test(protocol)', 'true', of('guard/proxied-lockfiles')('protocol')]],
   'managers/npm/gates': [['entry that nothing needs', "Symbol.for('flagsSuspect'), true", "Symbol.for('flagsSuspect'), false", of('managers/npm-wrapper.slow')('ci leaves out')]],
   'managers/yarn/gates': [
@@ -261,32 +285,42 @@ const CHECKS = {
 };
 
 const copy = tempDir('mutant');
-for (const part of ['package.json', 'tsconfig.json', 'scripts', 'src', 'test']) {
+for (const part of ['package.json', 'tsconfig.json', 'dist', 'scripts', 'src', 'test']) {
   cpSync(join(TOP, part), join(copy, part), { recursive: true, filter: (path) => path !== join(TOP, 'test/tools') });
 }
 for (const part of ['node_modules', 'test/tools']) symlinkSync(join(TOP, part), join(copy, part), 'junction');
 
 /** A test that hangs or crashes has failed. A pattern that matches no test has neither passed nor failed. */
-async function outcome([file, name]) {
-  // Managers and the command line load bundles, so all is built again.
-  succeeded(await run(process.execPath, ['scripts/build.js'], { cwd: copy }));
+async function outcome([file, name, variables]) {
   const args = ['--test-reporter=tap', `--test-name-pattern=${name}`, file];
-  const { code, stdout } = await run(process.execPath, args, { cwd: copy, timeout: 90_000 });
+  const { code, stdout } = await run(process.execPath, args, {
+    cwd: copy,
+    env: { ...process.env, ...variables },
+    timeout: 180_000,
+  });
   return { passed: code === 0 && /^# pass [1-9]/m.test(stdout), failed: code !== 0 };
+}
+
+/** Real managers load the bundles, so their tests need a whole build. The others import single modules. */
+async function install(file, source, isWhole) {
+  const code = transformSync(source, { loader: 'ts', target: 'node20.19' }).code;
+  if (!isWhole) return writeFileSync(join(copy, `dist/${file}.js`), code);
+  writeFileSync(join(copy, `src/${file}.ts`), source);
+  succeeded(await run(process.execPath, ['scripts/build.js'], { cwd: copy }));
 }
 
 const sound = new Map();
 async function problemWith(file, [, code, replacement, tests]) {
   const pattern = new RegExp(code.replace(/[$()*+.?[\\\]^{|}]/g, '\\$&').replaceAll(' ', '\\s*'));
-  const source = join(copy, `src/${file}.ts`);
-  const original = readFileSync(source, 'utf8');
-  const parts = original.split(pattern);
+  const source = readFileSync(join(TOP, `src/${file}.ts`), 'utf8');
+  const parts = source.split(pattern);
   if (parts.length !== 2) return `its code occurs ${parts.length - 1} times`;
-  if (!sound.has(String(tests))) sound.set(String(tests), (await outcome(tests)).passed);
-  if (!sound.get(String(tests))) return 'its tests do not pass with the check in place';
-  writeFileSync(source, parts.join(replacement));
+  if (!sound.has(JSON.stringify(tests))) sound.set(JSON.stringify(tests), (await outcome(tests)).passed);
+  if (!sound.get(JSON.stringify(tests))) return 'its tests do not pass with the check in place';
+  const isWhole = /^test\/(managers|model|composer)\//.test(tests[0]);
+  await install(file, parts.join(replacement), isWhole);
   const { failed } = await outcome(tests);
-  writeFileSync(source, original);
+  await install(file, source, isWhole);
   return failed ? undefined : 'its tests pass without it';
 }
 
