@@ -1,4 +1,4 @@
-import { spawn } from 'node:child_process';
+import { spawn, type StdioOptions } from 'node:child_process';
 import { accessSync, constants, existsSync, statSync } from 'node:fs';
 import { constants as osConstants } from 'node:os';
 import { delimiter, join } from 'node:path';
@@ -26,22 +26,32 @@ export function findProgram(name: string): string {
   throw new TufguardError('MANAGER_MISSING', `${name} is not on your PATH.`, { hint: `Install ${name} first.` });
 }
 
+export type LineFilter = (lines: AsyncIterable<string>) => AsyncIterable<string>;
+
+async function relay(input: NodeJS.ReadableStream, filter: LineFilter): Promise<void> {
+  const { createInterface } = process.getBuiltinModule('node:readline');
+  for await (const line of filter(createInterface({ input }))) process.stderr.write(`${line}\n`);
+}
+
 /** Runs a program on our terminal, passes signals on to it, and returns its exit code. */
 export function run(
   command: string,
   args: readonly string[],
   env: NodeJS.ProcessEnv = process.env,
   stop?: AbortSignal,
+  filterStderr?: LineFilter,
 ): Promise<number> {
   return new Promise((resolve, reject) => {
-    const child = spawn(...commandLine(command, args, { stdio: 'inherit' as const, env }));
+    const stdio: StdioOptions = ['inherit', 'inherit', filterStderr ? 'pipe' : 'inherit'];
+    const child = spawn(...commandLine(command, args, { stdio, env }));
+    const relayed = child.stderr && filterStderr ? relay(child.stderr, filterStderr) : Promise.resolve();
     const signals = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
     const pass = (signal: NodeJS.Signals): void => void child.kill(signal);
     for (const signal of signals) process.on(signal, pass);
     stop?.addEventListener('abort', () => pass('SIGKILL'));
     child.once('error', reject).once('exit', (code, signal) => {
       for (const name of signals) process.off(name, pass);
-      resolve(code ?? 128 + (signal ? osConstants.signals[signal] : 0));
+      resolve(relayed.then(() => code ?? 128 + (signal ? osConstants.signals[signal] : 0)));
     });
   });
 }

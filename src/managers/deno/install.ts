@@ -15,6 +15,7 @@ import { findProject, requireProject } from '../../project/project.js';
 import { packageWorkspaces, patternsIn } from '../../project/workspaces.js';
 import { denoCommand } from './command.js';
 import { copyIndexes, denoDirBeside, denoPlaces, forgetIndexes, shareUserData } from './deno-dir.js';
+import { withoutScriptWarning } from './held-output.js';
 import { denoCallsIn, INSTALL_SCRIPTS, otherLocks } from './nested.js';
 import { fetchesNothing, scriptsApart } from './own-environment.js';
 import { denoSettings } from './settings.js';
@@ -123,6 +124,7 @@ export function installWithDeno(program: string, args: readonly string[], bundle
     ...(calls.length === 0 && fetchesNothing(args, dir)
       ? withoutGateway(program, args, bundle, forPrograms)
       : launcher(program, apart?.held ?? args, bundle, kind !== 'run')),
+    filterStderr: apart && withoutScriptWarning,
     scripts: apart && withoutGateway(program, apart.scripts, bundle, forScripts),
     name: 'deno',
     majors: [2],

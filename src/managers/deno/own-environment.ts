@@ -40,9 +40,9 @@ export function scriptsApart(args: readonly string[], dir: string): { held: stri
   if (nodeModulesLinker === 'hoisted' || args.some((arg) => arg === '--' || UNREPEATABLE.test(arg))) return undefined;
   const isValue = (i: number): boolean => FLAGS_WITH_VALUE.has(args[i - 1] ?? '') && !args[i]?.startsWith('-');
   const shaping = args.filter((arg, i) => SHAPING.test(isValue(i) ? (args[i - 1] ?? '') : arg));
-  // `ci` takes no flag for scripts. Deno would warn of each script that is held back, and only --quiet stops that.
+  // `ci` takes no flag for scripts.
   const held = args
-    .filter((arg) => !ALLOWING.test(arg) && !['-q', '--quiet'].includes(arg))
+    .filter((arg) => !ALLOWING.test(arg))
     .flatMap((arg) => (arg === 'ci' && command === 'ci' ? ['install', '--frozen'] : arg));
-  return { held: [...held, ALLOW_NONE, '--quiet'], scripts: ['install', '--cached-only', ...shaping] };
+  return { held: [...held, ALLOW_NONE], scripts: ['install', '--cached-only', ...shaping] };
 }
