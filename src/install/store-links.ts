@@ -1,19 +1,26 @@
 /** Bun and Deno reuse the folders of their store in node_modules, also those to which no link leads the tree gate yet. */
 import { existsSync, readdirSync, readlinkSync, realpathSync, rmSync } from 'node:fs';
-import { dirname, join, relative, resolve, sep } from 'node:path';
+import { dirname, join, normalize, relative, resolve, sep } from 'node:path';
 import { cacheDir } from '../project/cache-dir.js';
 
-const IN_STORE = /^(?!\.\.)[^\\/]+[\\/]node_modules[\\/](@[^\\/]+[\\/])?[^.@\\/][^\\/]*$/;
+const IN_STORE = /^(?!\.\.|node_modules[\\/])[^\\/]+[\\/]node_modules[\\/](@[^\\/]+[\\/])?[^.@\\/][^\\/]*$/;
 
-/** Removes each folder of a store that has a link to anything but a package there, a workspace or our own cache. */
+/** Removes each folder of a store that has a link to anything but another package there, a workspace or Bun's global store. */
 export function removeForeignLinks(dir: string, name: '.bun' | '.deno'): void {
   if (!existsSync(join(dir, 'node_modules', name))) return;
   const store = realpathSync(join(dir, 'node_modules', name));
   const isPackage = (path: string): boolean => IN_STORE.test(relative(store, path));
   const isForeign = (link: string): boolean => {
-    const target = resolve(dirname(link), readlinkSync(link));
+    const text = readlinkSync(link);
+    // After a link, `..` leads elsewhere than it reads.
+    if (normalize(text) !== text) return true;
+    const target = resolve(dirname(link), text);
+    if (dirname(link) === store) return name !== '.bun' || !target.startsWith(cacheDir() + sep);
+    // Deno runs the scripts that it finds in the place of the folder's own package.
+    const [folder = '', , ...parts] = relative(store, link).split(sep);
+    if (folder.startsWith(`${parts.join('+')}@`)) return true;
     const isWorkspace = target.startsWith(dir + sep) && !target.slice(dir.length).includes('node_modules');
-    return !(isPackage(link) && (isPackage(target) || isWorkspace)) && !target.startsWith(cacheDir() + sep);
+    return !(isPackage(link) && (isPackage(target) || isWorkspace));
   };
   const leadsOut = (folder: string): boolean =>
     readdirSync(folder, { withFileTypes: true }).some((entry) =>
