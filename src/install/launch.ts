@@ -7,7 +7,7 @@ import type { LockEntry } from '../lockfiles/lock.js';
 import { certificatesIn, defaultAuthorities } from '../net/authorities.js';
 import { type NetworkSettings, proxyFor } from '../net/settings.js';
 import { type Proxy, startProxy } from './gateway/proxy.js';
-import { run } from './programs.js';
+import { type LineFilter, run } from './programs.js';
 import type { VerifiedCache } from './verified-cache.js';
 
 export interface Launch {
@@ -27,6 +27,12 @@ export interface Launcher {
   readonly program: readonly [string, ...string[]];
   /** It runs no script before it has every archive, but passes over an optional one. So a refusal must end it. */
   readonly stopsAtRefusal?: boolean;
+  /**
+   * It may keep bytes that fail their digest, so the gateway must look into every host that has a protected archive.
+   * One that comes to light during the run ends it, and it starts again. That needs `stopsAtRefusal`.
+   */
+  readonly needsAllHosts?: boolean;
+  readonly filterStderr?: LineFilter;
   /** `env` is laid over ours. `succeeded` is called if the manager does, and `stopped` if a refusal ended it. */
   launch(launch: Launch): {
     args: readonly string[];
@@ -78,7 +84,13 @@ export async function launch(
   { passed = [], isCacheThrownAway = false }: { passed?: readonly LockEntry[]; isCacheThrownAway?: boolean } = {},
 ): Promise<number> {
   const stop = new AbortController();
-  const proxy = await startProxy(gate, {
+  const otherOrigins = (): Set<string> => (manager.needsAllHosts ? gate.archiveOrigins() : new Set());
+  const restart = Symbol();
+  const proxy = await startProxy(gate, otherOrigins(), {
+    mayTunnel(origin) {
+      if (otherOrigins().has(origin)) stop.abort(restart);
+      return !stop.signal.aborted;
+    },
     refusedArchive: () => void (manager.stopsAtRefusal && gate.guard.level !== 'audit' && stop.abort()),
     index: (name) => cache.review(name),
     archive: (id) => (isCacheThrownAway ? Promise.resolve() : cache.note(id)),
@@ -94,13 +106,20 @@ export async function launch(
     const cacheDir = isCacheThrownAway ? join(folder, 'cache') : cache.dir;
     const { args, env, succeeded, stopped } = manager.launch({ gate, proxy, cacheDir, folder, passed, caFile });
     const [command, ...before] = manager.program;
-    const code = await run(command, [...before, ...args], { ...process.env, ...env }, stop.signal);
+    const code = await run(
+      command,
+      [...before, ...args],
+      { ...process.env, ...env },
+      stop.signal,
+      manager.filterStderr,
+    );
     if (code === 0) succeeded?.();
     if (!stop.signal.aborted) return code;
     stopped?.();
-    return 1;
+    if (stop.signal.reason !== restart) return 1;
   } finally {
     proxy.close();
     rmSync(folder, { recursive: true, force: true });
   }
+  return launch(manager, gate, cache, { passed, isCacheThrownAway });
 }

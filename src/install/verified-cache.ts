@@ -26,8 +26,8 @@ function trustKey({ guard, router }: FetchGate): string {
 export const verifiedCacheDir = (manager: string, gate: FetchGate): string =>
   join(privateDir(manager, trustKey(gate)), 'packages');
 
-/** Patterns for all that a manager's cache keeps of a version. Both arguments are escaped for a pattern. */
-export type CacheLayout = (name: string, version: string) => string[];
+/** Patterns for all that a manager's cache keeps of a version. The first two arguments are `id`, escaped. */
+export type CacheLayout = (name: string, version: string, id: PackageId, cacheDir: string) => string[];
 
 const EVICTED = '-';
 
@@ -88,7 +88,7 @@ export class VerifiedCache {
 
   evict(id: PackageId): void {
     if (this.digestOf(id) === undefined) return;
-    const patterns = this.#layout(escapePath(id.name), escapePath(id.version));
+    const patterns = this.#layout(escapePath(id.name), escapePath(id.version), id, this.dir);
     const paths = globSync(patterns, {
       cwd: this.dir,
       onlyFiles: false,

@@ -25,6 +25,23 @@ async function withEvilLocked(t, id, options) {
   return [world, app, bytes];
 }
 
+/** The signed index places 1.0.1, which `addArchive` adds, on another HTTPS host. */
+async function withCdn(t, id, addArchive) {
+  const { ca, ...tls } = issueCertificates(['127.0.0.1']);
+  const file = join(writeFiles(tempDir('ca'), { 'ca.pem': ca }), 'ca.pem');
+  const [world, cdn] = [await World.start(t, id), await Registry.start(t, { tls })];
+  const { registry } = world;
+  cdn.host.route('leaf.tgz', addArchive(world));
+  const sign = () => {
+    const index = registry.index(LEAF, { base: 'https://registry.invalid/' });
+    index.versions['1.0.1'].dist.tarball = `${cdn.url}leaf.tgz`;
+    registry.repo.addTarget(`${LEAF}/index.json`, JSON.stringify(index));
+    registry.repo.publish();
+  };
+  sign();
+  return { world, cdn, sign, env: { NODE_EXTRA_CA_CERTS: file, DENO_CERT: file } };
+}
+
 for (const id of managerIds('yarn1')) {
   test(`${id}: a swapped file in the offline mirror is never unpacked, and what the mirror gave can be revoked`, async (t) => {
     const [world, app] = await withEvilLocked(t, id, { files: MIRRORED });
@@ -52,6 +69,26 @@ for (const id of managerIds('yarn1')) {
       text.replace('^1.0.0', 'latest').replace(`#${sha1}`, '').replaceAll('1.0.1', `1.0.1-${sha1}`),
     );
     world.assertRefused(victim, await victim.run(), 'UNSIGNED');
+  });
+
+  test(`${id}: a revoked version is evicted under whichever name it was cached`, async (t) => {
+    const [world, app] = await withEvilLocked(t, id);
+    app.edit('yarn.lock', (text) => text.replace('  version', '  name other\n  version'));
+    succeeded(await app.clone(app.home).run());
+    assert.ok(world.scriptRan('evil'));
+    world.registry.revoke(LEAF, '1.0.1');
+    const victim = app.clone(app.home);
+    world.assertRefused(victim, await victim.run(), 'UNSIGNED');
+  });
+
+  test(`${id}: an archive on another host is verified, even with --update-checksums`, async (t) => {
+    const { world, cdn, env } = await withCdn(t, id, (world) => world.addLeaf('1.0.1', { path: 'leaf.tgz' }));
+    const app = await world.app(ONLY_LEAF);
+    const resolving = app.clone();
+    world.assertInstalled(app, await app.run(['install'], { env }), '1.0.1');
+    cdn.host.route('leaf.tgz', world.evilArchive('1.0.1'));
+    for (const victim of [app.clone(), resolving])
+      world.assertRefused(victim, await victim.run(['install', '--update-checksums'], { env }), 'ARCHIVE_MISMATCH');
   });
 
   test(`${id}: a refusal takes only half-made folders out of the cache`, async (t) => {
@@ -147,7 +184,10 @@ for (const id of managerIds('bun', 'deno')) {
   test(`${id}: a link in a folder of the store that nothing leads to is not followed`, async (t) => {
     const world = await World.start(t, id);
     const app = await world.app({}, { files: { 'bunfig.toml': '[install]\nlinker = "isolated"\n' } });
-    world.assertInstalled(app, await app.run());
+    const first = await app.run();
+    world.assertInstalled(app, first);
+    assert.match(first.output, /Installed 2 packages|2 packages installed/, "the manager's own summary");
+    assert.doesNotMatch(first.output, /Ignored build scripts/);
     world.scriptRan('honest');
     world.assertInstalled(app, await app.run());
     assert.equal(world.scriptRan('honest'), false, 'an honest store is kept');
@@ -158,8 +198,10 @@ for (const id of managerIds('bun', 'deno')) {
     const links = ['@acme', 'top', `.${id}/node_modules`, `${folder}/.scripts-run`];
     app.remove(link, ...links.map((path) => `node_modules/${path}`));
     const scripts = { postinstall: `touch ${join(world.marks, 'evil')}` };
-    app.write({ 'node_modules/.hidden/package.json': { name: LEAF, version: '1.0.0', scripts } });
-    symlinkSync(join(app.dir, 'node_modules/.hidden'), join(app.dir, link));
+    // The cache may hold what was revoked.
+    const hidden = join(app.env.TUFGUARD_CACHE_DIR, 'v1/hidden');
+    writeFiles(hidden, { 'package.json': { name: LEAF, version: '1.0.0', scripts } });
+    symlinkSync(hidden, join(app.dir, link));
     world.assertInstalled(app, await app.run());
     assert.equal(app.has(link), id === 'deno');
   });
@@ -167,20 +209,11 @@ for (const id of managerIds('bun', 'deno')) {
 
 for (const id of managerIds('deno')) {
   test(`${id}: a revoked archive on a host that the gateway only tunnels to is not fetched`, async (t) => {
-    const { ca, ...tls } = issueCertificates(['127.0.0.1']);
-    const file = join(writeFiles(tempDir('ca'), { 'ca.pem': ca }), 'ca.pem');
-    const env = { NODE_EXTRA_CA_CERTS: file, DENO_CERT: file };
-    const [world, cdn] = [await World.start(t, id), await Registry.start(t, { tls })];
+    const { world, env, sign } = await withCdn(t, id, (world) => {
+      world.addLeaf('1.0.2');
+      return world.addEvilLeaf('1.0.1', { path: 'leaf.tgz' });
+    });
     const { registry } = world;
-    cdn.host.route('leaf.tgz', world.addEvilLeaf('1.0.1', { path: 'leaf.tgz' }));
-    world.addLeaf('1.0.2');
-    const sign = () => {
-      const index = registry.index(LEAF, { base: 'https://registry.invalid/' });
-      index.versions['1.0.1'].dist.tarball = `${cdn.url}leaf.tgz`;
-      registry.repo.addTarget(`${LEAF}/index.json`, JSON.stringify(index));
-      registry.repo.publish();
-    };
-    sign();
     const app = await world.app({ dependencies: { top: '1.0.0' }, overrides: { [LEAF]: '1.0.1' } });
     const resolving = app.clone();
     succeeded(await app.run(['install'], { env }));

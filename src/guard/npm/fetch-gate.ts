@@ -206,6 +206,14 @@ export class FetchGate {
     return this.router.archiveAt(url) ?? this.#unusual.get(plainUrl(url));
   }
 
+  /** The HTTPS origins on which the signed indexes seen so far place an archive at an unusual URL. */
+  archiveOrigins(): Set<string> {
+    const listed = [...this.#unusual].filter(
+      ([url, { name }]) => url.startsWith('https:') && this.router.route(name).source?.signsIndexes,
+    );
+    return new Set(listed.flatMap(([url]) => URL.parse(url)?.origin ?? []));
+  }
+
   /** A protected name's whole index, from its source of trust, with archive URLs pointed at the configured registry. */
   signedIndex(name: string): Promise<Packument | undefined> {
     const { repository, source } = this.router.route(name);

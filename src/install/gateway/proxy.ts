@@ -25,10 +25,12 @@ export interface Watcher {
   index(name: string): Promise<void>;
   archive(id: PackageId): Promise<void>;
   refusedArchive(): void;
+  /** For an origin that the gateway does not look into. */
+  mayTunnel(origin: string): boolean;
 }
 
 /** The gateway as an HTTP proxy, for a manager that cannot be hooked. The manager keeps its URLs, so its lockfile does. */
-export async function startProxy(gate: FetchGate, watcher: Watcher): Promise<Proxy> {
+export async function startProxy(gate: FetchGate, otherOrigins: Iterable<string>, watcher: Watcher): Promise<Proxy> {
   const secret = newSecret();
   const isOurs = (request: IncomingMessage): boolean =>
     isSecret(request.headers['proxy-authorization'], basicAuthorization('tufguard', secret));
@@ -38,7 +40,7 @@ export async function startProxy(gate: FetchGate, watcher: Watcher): Promise<Pro
     .map((scope) => gate.router.routeScope(scope))
     .filter(({ repository }) => repository ?? filtersAll);
   const registries = [...new Set(routes.flatMap(({ hosts }) => hosts))].sort((a, b) => b.length - a.length);
-  const origins = new Set(registries.map((registry) => new URL(registry).origin));
+  const origins = new Set([...registries.map((registry) => new URL(registry).origin), ...otherOrigins]);
   const { ca, ...identity } = issueCertificates([
     'tufguard.invalid',
     ...new Set([...origins].map((origin) => new URL(origin).hostname)),
@@ -99,7 +101,7 @@ export async function startProxy(gate: FetchGate, watcher: Watcher): Promise<Pro
     }
     const refuse = (): void => void socket.end('HTTP/1.1 502 Bad Gateway\r\nContent-Length: 0\r\n\r\n');
     // A plain-HTTP registry reached through a tunnel would pass us unseen.
-    if (origins.has(new URL(`http://${request.url}`).origin)) return refuse();
+    if (origins.has(new URL(`http://${request.url}`).origin) || !watcher.mayTunnel(url.origin)) return refuse();
     tunnel(gate.guard.http.settings, url).then((upstream) => {
       established();
       pipeline(socket, upstream, socket, () => undefined);

@@ -8,6 +8,7 @@ import { pathWithShims } from '../../install/script-shims.js';
 import { readClassicLocks } from '../../lockfiles/yarn-classic.js';
 import type { Npmrc } from '../../net/npmrc.js';
 import type { Project } from '../../project/project.js';
+import { classicCacheLayout } from './cache-layout.js';
 import type { ClassicCommand } from './command.js';
 import { JOURNAL, removeHalfMade } from './half-made.js';
 import { stageMirror } from './offline-mirror.js';
@@ -18,9 +19,6 @@ import { classicConfig, classicPlaces, classicSettings, VERIFIED, yarnrcFlags } 
 export function yarnCwd({ name }: ClassicCommand, args: readonly string[]): string {
   return resolve(flagValue([...yarnrcFlags(process.cwd(), name, args), ...beforeDashes(args)], '--cwd') ?? '.');
 }
-
-/** A name as Yarn writes it in a folder of its cache. */
-const slugOf = (name: string): string => name.replace(/[^@a-z0-9]+/g, '-').replace(/^-|-$/g, '');
 
 const journalIn = (folder: string): string => join(folder, 'journal');
 
@@ -83,13 +81,15 @@ export function installWithYarn(
     project,
     dir,
     adding: name === 'add' ? operandsOf(args, name) : [],
-    cacheLayout: (id, version) => [`v*/{npm,yarn}-${slugOf(id)}-${version}-*`],
+    cacheLayout: classicCacheLayout,
     prefersCache: flags.includes('--prefer-offline'),
     settings: (folder) => classicSettings(folder, flags, folder === dir ? cwd : folder),
     readLocks: () => (flags.includes('--no-lockfile') ? [] : readClassicLocks(dir)),
     places: () => classicPlaces(cwd, flags),
     hasMirror,
     stopsAtRefusal: true,
+    // It lays a retried download over a broken one, and --update-checksums takes any bytes.
+    needsAllHosts: true,
     launch(launch) {
       const staged = hasMirror ? join(launch.folder, 'mirror') : undefined;
       // With --update-checksums, Yarn would take whatever the mirror holds.
