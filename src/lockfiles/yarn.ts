@@ -32,6 +32,8 @@ const REMOTE = /^(https?|git|ssh|git\+\w+|github):|^git@/;
 /** Yarn lets a scope hold an `@`, and would then split a locator elsewhere than we do. */
 const IDENT = /^(@[^@/]+\/)?[^@/]+$/;
 const OUTSIDE = /^(\/|\w:|\.\.(\/|$))/;
+/** Yarn writes a command's path into a shell or batch file unescaped, between double quotes. */
+const SHELL_SYNTAX = /["$`%\p{Cc}]/u;
 const LOCAL = ['file', 'link', 'portal', 'exec'];
 
 interface Source extends Pick<LockEntry, 'name' | 'url'> {
@@ -133,15 +135,17 @@ export function lockOf(resolutions: readonly Resolution[], dir: string, asWritte
     // Yarn reads a local package's manifest from the disk.
     const isLocal = /^(file|link|exec):/.test(url ?? '');
     // It puts a package's commands on the PATH of scripts, so this could make `node` run any file.
-    const outside = isLocal
-      ? undefined
-      : resolution.commands.find((path) => OUTSIDE.test(posix.normalize(path.replaceAll('\\', '/'))));
+    const commands = isLocal ? [] : resolution.commands;
+    const outside = commands.find((path) => OUTSIDE.test(posix.normalize(path.replaceAll('\\', '/'))));
     if (outside !== undefined) throw unreadableLock(FILE, `"${name}" has the command "${outside}" outside itself`);
     const claims = asWritten && !isLocal ? resolution.dependencies : [];
     const specs = claims.flatMap(([dependency, spec]) =>
       registrySpec(dependency, withoutJsr(dependency, spec)) ? [] : [{ name: dependency, spec }],
     );
     const aliases = [...new Set(descriptors.map((descriptor) => splitSpec(descriptor)[0]))];
+    // Any of its names may become a folder in that path.
+    const code = [splitSpec(resolution.locator)[0], ...aliases, ...commands].find((text) => SHELL_SYNTAX.test(text));
+    if (code !== undefined) throw unreadableLock(FILE, `"${name}" has "${code}" in a path, which a shell would run`);
     // Yarn adds node-gyp to packages whose scripts mention it.
     const edges = edgesOf(resolution).filter(
       ([dependency]) =>

@@ -79,7 +79,17 @@ test("Yarn's lockfile: a patch or a path counts only as a manifest asks for it",
     [{ bin: { top: './lib/../index.js' } }, []],
     [{ bin: { node: 'lib/../../../../notes.txt' } }, ['LOCKFILE_INVALID']],
     [{ bin: { node: '/notes.txt' } }, ['LOCKFILE_INVALID']],
+    [{ bin: { node: '$(touch mark).exe' } }, ['LOCKFILE_INVALID']],
+    [{ bin: { node: 'a";touch mark;".exe' } }, ['LOCKFILE_INVALID']],
+    [{ bin: { top: "my files/it's (new).js" } }, []],
     [{ optionalDependencies: { other: 'https://127.0.0.1/other.git' } }, ['LOCK_SOURCE']],
   ])
     assert.deepEqual(await codesFor(app, entry('top@npm:1.0.0', fields)), expected, JSON.stringify(fields));
+  for (const [alias, expected] of [
+    ['other', []],
+    ['`touch mark`', ['LOCKFILE_INVALID']],
+  ]) {
+    const files = { 'yarn.lock': { __metadata: {}, [`${alias}@npm:top@1.0.0`]: { resolution: 'top@npm:1.0.0' } } };
+    assert.deepEqual(await codesFor(app, files), expected, alias);
+  }
 });
