@@ -3,7 +3,8 @@ import { cpSync, readdirSync, renameSync, statSync, symlinkSync, utimesSync, wri
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { succeeded } from '../support/process.js';
-import { managerIds, World } from '../support/world.js';
+import { Registry } from '../support/registry.js';
+import { App, managerIds, World } from '../support/world.js';
 
 const LEAF = '@acme/leaf';
 const leafZip = (app) =>
@@ -38,6 +39,21 @@ for (const id of managerIds('yarn4')) {
     victim.write({ 'yarn.lock': attacker.lockfile });
     assert.ok(leafZip(victim));
     world.assertRefused(victim, await victim.run(immutable), 'CACHE_MISMATCH');
+  });
+
+  test("yarn4: a refused lockfile leaves the project's own cache as it was", async (t) => {
+    const [world, open] = [await World.start(t, id), await Registry.start(t)];
+    open.add({ name: 'other', version: '1.0.0' });
+    const routes = { default: open.url, '@acme': world.registry.url };
+    const app = await App.create(id, routes, { dependencies: { [LEAF]: '1.0.0' } }).protect(world.registry);
+    const install = () => app.run(['install', '--mode=skip-build'], { env: { YARN_ENABLE_GLOBAL_CACHE: '0' } });
+    succeeded(await install());
+    const zips = readdirSync(join(app.dir, '.yarn/cache'));
+    app.edit('yarn.lock', (text) =>
+      text.replace(`resolution: "${LEAF}@`, 'resolution: "other@').replace(/^ {2}checksum: .*\n/m, ''),
+    );
+    world.assertRefused(app, await install(), 'LOCK_SOURCE', /other/);
+    assert.deepEqual(readdirSync(join(app.dir, '.yarn/cache')), zips);
   });
 
   test('yarn4: what a linker would reuse is compared before a script runs', async (t) => {
@@ -94,6 +110,16 @@ for (const id of managerIds('yarn4')) {
     );
     const app = await world.app();
     assert.match(succeeded(await app.run(['dlx', 'tool'])).stdout, /tool ran/);
+    // From a folder with a lockfile of its own, dlx takes none of the project's settings along.
+    app.write({ 'client/package.json': {}, 'client/yarn.lock': '' });
+    const env = {
+      YARN_NPM_REGISTRY_SERVER: world.registry.url,
+      YARN_UNSAFE_HTTP_WHITELIST: '127.0.0.1',
+      YARN_NPM_MINIMAL_AGE_GATE: '0',
+    };
+    const below = succeeded(await app.run(['dlx', 'tool'], { cwd: 'client', env }));
+    assert.match(below.stdout, /tool ran/);
+    assert.match(below.stderr, /1 package verified/);
     world.registry.replace('tool', '1.0.0', world.evilArchive());
     const victim = app.clone();
     world.assertRefused(victim, await victim.run(['dlx', 'tool']), 'ARCHIVE_MISMATCH', /tool/);

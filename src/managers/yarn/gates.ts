@@ -140,7 +140,10 @@ export class Session {
     const gate = (options?: LockOptions): Promise<unknown> =>
       this.#guarded(() => this.#install.lockGate([lock], { adding: requestsOf(yarn, project), ...options }));
     await gate({ only: ({ url, patches }) => url !== undefined || Boolean(patches?.length), isPart: true });
-    for (const outcome of await Promise.allSettled([gate(), fetch()]))
+    const verdict = gate();
+    // Yarn's fetch ends by pruning a cache of the project's own, which may be committed.
+    if (!project.configuration.get('enableGlobalCache')) await verdict;
+    for (const outcome of await Promise.allSettled([verdict, fetch()]))
       if (outcome.status === 'rejected') throw outcome.reason;
   }
 

@@ -13,14 +13,17 @@ type Bundle = { openYarnSession(...args: ConstructorParameters<typeof Session>):
 const SESSION = Symbol.for('tufguard.session');
 type Holder = { [SESSION]?: Promise<Session> | null };
 
-function setTraps(yarn: Yarn, fromYarn: (name: string) => unknown, holder: Holder): void {
+function setTraps(yarn: Yarn, fromYarn: (name: string) => unknown, holder: Holder, plugin: Dict): void {
   const { core } = yarn;
-  const session = (configuration: Configuration): Promise<Session> =>
-    (holder[SESSION] ??= loadBundle<Bundle>(resolve(__dirname, 'guard.cjs'), 'yarn-plugin').openYarnSession(
+  const session = (configuration: Configuration): Promise<Session> => {
+    // `yarn dlx` lists the plugin only if it starts beside our .yarnrc.yml, but the traps are set all the same.
+    if (!configuration.plugins.has(name)) configuration.plugins.set(name, plugin);
+    return (holder[SESSION] ??= loadBundle<Bundle>(resolve(__dirname, 'guard.cjs'), 'yarn-plugin').openYarnSession(
       yarn,
       configuration,
       resolve(__dirname, '../..'),
     ));
+  };
   const trap = <T extends object, K extends keyof T & string>(
     owner: T | undefined,
     key: K,
@@ -108,11 +111,7 @@ export function factory(require: (name: string) => unknown): Dict {
   const { npath } = require('@yarnpkg/fslib') as { npath: { fromPortablePath(path: string): string } };
   // Yarn calls the factory more than once, and `yarn dlx` loads a second copy.
   const holder = core.Project as Holder;
-  if (holder[SESSION] === undefined) {
-    holder[SESSION] = null;
-    setTraps({ core, nativePath: (path) => npath.fromPortablePath(path) }, require, holder);
-  }
-  return {
+  const plugin = {
     hooks: {
       async wrapNetworkRequest(executor: () => Promise<unknown>, { target, method, jsonResponse }: Request) {
         const index =
@@ -130,4 +129,9 @@ export function factory(require: (name: string) => unknown): Dict {
       },
     },
   };
+  if (holder[SESSION] === undefined) {
+    holder[SESSION] = null;
+    setTraps({ core, nativePath: (path) => npath.fromPortablePath(path) }, require, holder, plugin);
+  }
+  return plugin;
 }

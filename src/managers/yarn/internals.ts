@@ -21,6 +21,7 @@ export interface Package extends Locator {
 
 export interface Configuration {
   readonly projectCwd: string | null;
+  readonly plugins: Map<string, Dict>;
   get(key: string): unknown;
 }
 
