@@ -224,6 +224,7 @@ const CHECKS = {
   'lockfiles/yarn': [
     ['unknown protocol', '!LOCAL.includes(protocol)', 'false', fields('Yarn')],
     ['command outside its package', 'outside !== undefined', 'false', fields('Yarn')],
+    ['shell syntax in a command', 'code !== undefined', 'false', fields('Yarn')],
     ['parent without an entry', 'stranger !== undefined', 'false', fields('Yarn')],
   ],
   'guard/npm/signatures/keys': [
