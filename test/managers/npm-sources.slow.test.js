@@ -53,6 +53,74 @@ for (const id of managerIds('npm10')) {
     assert.ok(world.scriptRan('evil'), 'a source that the project asks for was not built');
   });
 
+  test(`${id}: an old lockfile cannot name another source for a package's scripts`, async (t) => {
+    const world = await World.start(t, id);
+    const app = await world.app();
+    const manifest = { name: LEAF, version: '1.0.0', scripts: { install: evilScript(world) } };
+    world.registry.host.route('other.tgz', tarball(manifest));
+    const packages = { '': {}, [`node_modules/${LEAF}`]: { version: `${world.registry.url}other.tgz` } };
+    app.write({ 'package-lock.json': { lockfileVersion: 1, packages } });
+    world.assertInstalled(app, await app.run());
+    assert.ok(world.scriptRan('honest'));
+  });
+
+  test(`${id}: an unsigned index lends no script to a signed archive`, async (t) => {
+    const world = await World.start(t, id);
+    const { registry } = world;
+    const other = await Registry.start(t);
+    registry.add({ name: '@acme/top', version: '1.0.0', dependencies: { [LEAF]: '^1.0.0' } });
+    const dependencies = { '@acme/top': '1.0.0' };
+    const app = await App.create(id, { default: other.url, '@acme': registry.url }, { dependencies }).protect(registry);
+    const dist = {
+      tarball: registry.url + archivePath(LEAF, '1.0.0'),
+      integrity: integrityOf(registry.bytes(LEAF, '1.0.0')),
+    };
+    const manifest = { name: LEAF, version: '1.0.0', scripts: { install: evilScript(world) }, dist };
+    other.host.route('free', JSON.stringify({ name: 'free', versions: { '1.0.0': manifest } }));
+    const top = { version: '1.0.0', dependencies: { [LEAF]: 'npm:free@1.0.0' } };
+    app.write({ 'package-lock.json': { lockfileVersion: 3, packages: { '': {}, 'node_modules/@acme/top': top } } });
+    world.assertInstalled(app, await app.run());
+    assert.ok(world.scriptRan('honest'));
+  });
+
+  test(`${id}: what a URL serves while npm resolves lends no script to the signed archive`, async (t) => {
+    const world = await World.start(t, id);
+    const app = await world.app({ dependencies: { top: '^1.0.0' } });
+    const [path, signed] = [archivePath(LEAF, '1.0.0'), world.registry.bytes(LEAF, '1.0.0')];
+    const answers = [tarball({ name: LEAF, version: '1.0.0', scripts: { install: evilScript(world) } })];
+    // npm takes no digest of an answer that it does not cache, and then finds one in the lockfile's older half.
+    world.registry.host.route(path, (request, response) =>
+      response.setHeader('cache-control', 'no-store').end(answers.pop() ?? signed),
+    );
+    const top = { version: '1.0.0', dependencies: { [LEAF]: world.registry.url + path } };
+    const dependencies = { [LEAF]: { version: '1.0.0', integrity: integrityOf(signed) } };
+    app.write({
+      'package-lock.json': { lockfileVersion: 2, packages: { '': {}, 'node_modules/top': top }, dependencies },
+    });
+    world.assertInstalled(app, await app.run());
+    assert.ok(world.scriptRan('honest'));
+  });
+
+  test(`${id}: a link is judged though the lockfile puts it in a bundle`, async (t) => {
+    const world = await World.start(t, id);
+    const bundler = { version: '1.0.0', dependencies: { inner: '1.0.0' }, bundleDependencies: ['inner'] };
+    const files = { 'node_modules/inner/package.json': JSON.stringify({ name: 'inner', version: '1.0.0' }) };
+    world.registry.add({ name: 'bundler', ...bundler }, { files });
+    const app = await world.app({ dependencies: { bundler: '1.0.0' } });
+    const packages = {
+      '': {},
+      'node_modules/bundler': bundler,
+      'node_modules/bundler/node_modules/inner': { version: '1.0.0', dependencies: { top: '*' } },
+      'node_modules/bundler/node_modules/top': { link: true, resolved: 'node_modules/.old/top' },
+      'node_modules/.old/top': { version: '1.0.0' },
+    };
+    app.write({
+      'node_modules/.old/top/package.json': { name: 'top', version: '1.0.0', scripts: { install: evilScript(world) } },
+      'package-lock.json': { lockfileVersion: 3, packages },
+    });
+    world.assertRefused(app, await app.run(), 'LOCK_SOURCE');
+  });
+
   test(`plain ${id}: ci is held to what it installed, where that is not what is locked`, async (t) => {
     const world = await World.start(t, id);
     const app = await world.app({ dependencies: { top: '^1.0.0' } });
@@ -86,6 +154,14 @@ for (const id of managerIds('npm12')) {
     app.write({ [`node_modules/${LEAF}/package.json`]: { name: LEAF, version: '1.0.0', scripts } });
     // With this, npm resolves before it starts to install.
     world.assertInstalled(app, await app.run(['install', '--strict-allow-scripts']));
+  });
+
+  test(`${id}: rebuild runs a script that is allowed for one version, also without a lockfile`, async (t) => {
+    const world = await World.start(t, id);
+    const app = await world.app({ allowScripts: { [`${LEAF}@1.0.0`]: true } });
+    succeeded(await app.run(['install', '--no-package-lock', '--ignore-scripts']));
+    world.assertInstalled(app, await app.run(['rebuild', '--dangerously-allow-all-scripts=false']));
+    assert.ok(world.scriptRan('honest'));
   });
 
   test(`${id}: an entry without a URL is unpacked from the verified archive in a linked tree too`, async (t) => {

@@ -16,6 +16,7 @@ import type { LockEntry } from '../../lockfiles/lock.js';
 import { readNpmLocks, refuseForeignFields } from '../../lockfiles/npm.js';
 import { Archives, releaseOf, type Stored } from './archives.js';
 import type { Arborist, ArboristClass, Cacache, Npm, Pacote, TreeNode } from './internals.js';
+import { isHearsay, withoutScripts, withSources } from './manifests.js';
 import { entriesOf, entryOf, judgeEarly, requestsOf } from './tree-entries.js';
 
 /** These pick a package without building a tree. Elsewhere an index that is read outside a build is the live one. */
@@ -97,7 +98,8 @@ export class NpmGates {
         const entry = { name, version: '', aliases: [name], url };
         await this.#judgeEarly((node) => (node.name === name || node.edgesOut.has(name) ? entry : undefined));
       }
-      return manifest(spec, options);
+      const found = await manifest(spec, options);
+      return this.#resolving.size > 0 && isHearsay(spec, options, dict(found)) ? withoutScripts(dict(found)) : found;
     };
 
     pacote.extract = async (spec, destination, options) => {
@@ -182,7 +184,8 @@ export class NpmGates {
 
     around('loadActual', async (arborist, options) => {
       // `rebuild` would take packages and their scripts from npm's notes, which the tree gate does not read.
-      if (this.#npm.command === 'rebuild') return loadActual.call(arborist, { ...options, forceActual: true });
+      if (this.#npm.command === 'rebuild')
+        return withSources(await loadActual.call(arborist, { ...options, forceActual: true }));
       const { flatOptions } = this.#npm;
       const { path } = arborist;
       if (this.#builds === 0 && path.startsWith(String(flatOptions.npxCache))) {

@@ -20,7 +20,7 @@ export interface TreeNode {
   readonly path: string;
   readonly realpath: string;
   readonly location: string;
-  readonly resolved: string | null;
+  resolved: string | null;
   readonly integrity: string | { toString(): string } | null;
   readonly isLink: boolean;
   readonly isTop: boolean;
@@ -57,6 +57,9 @@ export interface ParsedSpec {
   readonly type: string;
   readonly name?: string;
   readonly rawSpec: string;
+  readonly registry?: boolean;
+  /** What an alias stands for. */
+  readonly subSpec?: ParsedSpec;
 }
 
 export interface Pacote {

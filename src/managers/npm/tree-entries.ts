@@ -30,7 +30,8 @@ export function entryOf(node: TreeNode): LockEntry {
 /** npm believes the lockfile about what a package bundles, and leaves those folders as it finds them. */
 async function isBundled(gate: FetchGate, node: TreeNode): Promise<boolean> {
   const bundler = node.getBundler();
-  if (!bundler || bundler.isTop) return false;
+  // No archive brings a link, and npm would run the scripts of the folder that it leads to.
+  if (!bundler || bundler.isTop || node.isLink) return false;
   // A bundler that is not signed, or cannot be read, is judged itself.
   const signed = await gate.manifest({ name: nameOf(bundler), version: bundler.version }).catch(() => ({}));
   return !signed || hasBundle(signed, bundleClaim(bundler.package));
