@@ -18,7 +18,7 @@ export const KEPT_DAYS: Readonly<Record<string, number>> = {
   code: 30,
   parsed: 30,
   ...Object.fromEntries(
-    'contents trees receipts signatures provenance versions script-shims npm pnpm yarn bun deno'
+    'contents trees receipts signatures provenance versions sha1 script-shims npm pnpm yarn bun deno'
       .split(' ')
       .map((folder) => [folder, 90]),
   ),
