@@ -247,6 +247,7 @@ const CHECKS = {
     ['denied version', "policy.ruling(name, version).action !== 'deny'", 'true', decisions('an index')],
   ],
   'guard/tree/tree-gate': [
+    ['unpacked', '&& !installed.isUnpacked', '', of('guard/before-scripts')('inside a package')],
     ['files', 'compare(files, contents.files)', '[]', tree('a changed file')],
     ['files, by the model', 'compare(files, contents.files)', '[]', model('bun', 'install', 'editTree', 'install')],
     ['stamp', "moment !== 'check' && known?.stamp === disk.stamp", "moment !== 'check' && known", tree('a changed file')],

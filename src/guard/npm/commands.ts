@@ -18,6 +18,7 @@ export function looseCommands(
   survey: Survey,
   { packages, folders }: Installed,
   manifests: () => readonly Dict[],
+  isUntouched = false,
 ): InstalledPackage[] {
   const paths = new Set(packages.map(({ path }) => path));
   const isLoose = (file: string): boolean => {
@@ -25,6 +26,13 @@ export function looseCommands(
       if (paths.has(dir) || dirname(dir) === dir) return false;
     return folders.some((folder) => file.startsWith(folder + sep));
   };
+  const unpacked = new Set(isUntouched ? packages.flatMap(({ path, isLocal }) => (isLocal ? [] : path)) : []);
+  let read: readonly Dict[] | undefined;
+  const isDeclared = (command: string): boolean =>
+    (read ??= manifests()).some((manifest) => declares(manifest, command));
+  // pnpm 10 unpacks a runtime without a manifest.
+  const isRuntime = (command: string): boolean =>
+    /^(node|deno|bun)$/.test(command) && packages.some(({ aliases, parent }) => !parent && aliases.has(command));
   const usesShims = (): boolean =>
     process.platform === 'win32' || folders.some((folder) => existsSync(join(folder, '.modules.yaml')));
   return folders.flatMap((folder) =>
@@ -44,7 +52,9 @@ export function looseCommands(
           isStray: () => true,
           read: () => ({ ...readFolder(path), stamp }),
           origins: () => Promise.resolve([]),
-          isPlausibleShim: () => usesShims() && manifests().some((manifest) => declares(manifest, command)),
+          // pnpm writes .modules.yaml only after the scripts, so here the name alone decides.
+          isUnpacked: unpacked.has(dirname(folder)) && !isDeclared(command) && !isRuntime(command),
+          isPlausibleShim: () => usesShims() && isDeclared(command),
         },
       ];
     }),

@@ -121,7 +121,7 @@ export class NpmTree implements Tree {
     const manifests = (): Dict[] => [...this.#manifests.values(), ...this.#projectDirs().map(manifestIn)];
     return [
       ...installed.packages.map((found) => this.#describe(found)),
-      ...looseCommands(survey, installed, manifests),
+      ...looseCommands(survey, installed, manifests, this.#places.isUntouched),
     ].filter(({ path }) => this.#places.only?.(path) ?? true);
   }
 
@@ -197,6 +197,7 @@ export class NpmTree implements Tree {
       isStray: (release) =>
         !isUnused &&
         !names.every((name) => isListed(name, release) || (this.#isAlias(name, id) && isListed(id.name, release))),
+      isUnpacked: this.#places.isUntouched && found.parent !== undefined,
       drop: isUnused ? () => rmSync(orphanIn, { recursive: true, force: true }) : undefined,
       read: (): OnDisk => (zip ? readZipped(zip.file, zip.prefix) : this.#survey.look('package', path)),
       origins: (recorded) => this.#origins(found, id, names, recorded),

@@ -44,6 +44,8 @@ export interface InstalledPackage {
    * `recorded` is what the last verified run found it to be, if it has not changed since.
    */
   origins(recorded?: string): Promise<readonly (() => Promise<Origin | undefined>)[]>;
+  /** Set if only the unpacking of the package around it can have put it there, as no script has run. */
+  readonly isUnpacked?: boolean;
   /** Set if nothing uses it, as managers keep old versions in their stores for a while. Removes it alone. */
   readonly drop?: () => void;
   /** Set for a command's file that belongs to no package. Whether a manager could have written one of that name here. */
@@ -158,10 +160,10 @@ export class TreeGate {
     const was = (origin: string): boolean => known?.origin === origin && known.stamp === disk().stamp;
     const apart = (origin: string): Outcome => ({ seen: { origin, stamp: disk().stamp, intact: false } });
     const isNew = (): boolean => moment === 'check' || (moment === 'after' && disk().changedAt >= since);
+    const isMade = (): boolean => was('generated') || (moment === 'after' && isNew() && !installed.isUnpacked);
     if (installed.isPlausibleShim) {
       // Nobody signs a shim, so it passes as the work of a verified run. Before an install it can be made again.
-      const isMade = was('generated') || (moment === 'after' && isNew());
-      if (isMade) return apart('generated');
+      if (isMade()) return apart('generated');
       const isExcused = installed.isPlausibleShim();
       return isExcused && moment !== 'before' ? {} : { error: strayCommand(path), isUnsure: isExcused };
     }
@@ -188,7 +190,7 @@ export class TreeGate {
     const error = refusals.find(({ code }) => code !== 'STRAY_PACKAGE');
     if (error) return { error: moment === 'check' && installed.isStray() ? strayPackage(path) : error };
     // A folder that claims to be no release, such as generated code.
-    const isGenerated = this.tree.hasScripts() && (was('generated') || (moment === 'after' && isNew()));
+    const isGenerated = this.tree.hasScripts() && isMade();
     return isGenerated ? apart('generated') : { error: strayPackage(path) };
   }
 
