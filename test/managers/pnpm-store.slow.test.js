@@ -104,3 +104,22 @@ for (const id of managerIds('pnpm12')) {
     assert.ok(other.scriptRan('honest') && app.has('used'));
   });
 }
+
+for (const id of managerIds('pnpm11', 'pnpm12')) {
+  test(`${id}: a preinstall script does not account for what the store lied about`, { skip }, async (t) => {
+    const world = await World.start(t, id);
+    world.registry.add({ name: 'plain', version: '1.0.0' });
+    const manifest = { dependencies: { plain: '1.0.0' }, scripts: { preinstall: 'true' }, workspaces: ['member'] };
+    const member = { name: 'member', scripts: { preinstall: 'test -d ../node_modules/plain' } };
+    const app = await world.app(manifest, { files: { 'member/package.json': member } });
+    succeeded(await app.run());
+    const text = app.read('node_modules/plain/index.js');
+    poison(app, text, text.replace('honest', 'evil'));
+
+    const victim = app.clone(app.home);
+    // The root's runs before linking, and a member's after it.
+    if (id === 'pnpm12') victim.editJson('member/package.json', (json) => delete json.scripts);
+    world.assertRefused(victim, await victim.run(app.manager.frozen), 'TREE_MISMATCH', /plain/);
+    assert.ok(!victim.has('node_modules/plain'));
+  });
+}

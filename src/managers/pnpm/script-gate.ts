@@ -1,5 +1,5 @@
 /** The tree gate's turn between pnpm's linking and its first script, when nothing can have changed a package yet. */
-import { realpathSync } from 'node:fs';
+import { existsSync, realpathSync } from 'node:fs';
 import { memo } from '../../base/data.js';
 import { asTufguardError, codeOf, type TufguardError } from '../../base/errors.js';
 import { notify } from '../../base/terminal.js';
@@ -32,7 +32,7 @@ export class ScriptGate {
   readonly #turns = new Map<string, Promise<void>>();
   readonly #heard = new Set<Question['kind'] | 'tellsSources'>();
   #refusal: TufguardError | undefined;
-  /** Whether it is certain that no script has run. */
+  /** Whether it is certain that no script has run since linking. */
   #isUntouched = false;
 
   constructor(install: RegistryInstall, start: Start, places: TreePlaces) {
@@ -64,13 +64,16 @@ export class ScriptGate {
   /** Throws unless the script `event` may start in `dir`. */
   async before(dir: string, event: string | undefined): Promise<void> {
     const { topDir, lockfileDir, version } = this.#start;
-    this.#isUntouched = false;
     const isPackage = PACKAGE_FOLDER.test(dir);
-    // From 11 on, a project's preinstall may come before linking. So does the build of a git dependency.
-    if (!isPackage && event === 'preinstall' && parseInt(version) >= 11) return;
+    const isHere = (folder: string): boolean => existsSync(folder) && realpathSync.native(folder) === dir;
+    const isRoot = lockfileDir === undefined ? !isPackage : [lockfileDir, topDir, this.#start.dir].some(isHere);
+    // From 11 on, the root's preinstall comes before linking, so it accounts for nothing that is linked.
+    if (isRoot && event === 'preinstall' && parseInt(version) >= 11) return;
+    this.#isUntouched = false;
     // With a lockfile each, other members may be half linked.
     const below = lockfileDir === undefined ? `${dir.replace(/\/node_modules\/.*/, '')}/node_modules/` : '';
-    const isMember = (): boolean => memberDirs(topDir).some((member) => realpathSync.native(member) === dir);
+    // A git dependency is built before linking, in a folder that is neither a package nor a member.
+    const isMember = (): boolean => memberDirs(topDir).some(isHere);
     if (this.#turns.has(below) || isPackage || isMember()) await memo(this.#turns, below, () => this.#look(below));
   }
 
