@@ -260,7 +260,7 @@ const CHECKS = {
   'guard/npm/tree': [['declared patches', 'this.#declaredPatches(), this.hasScripts()', 'this.hasScripts()', verdicts('no longer declares')]],
   'guard/verdicts': [
     ['answers', 'now.answers !== basis.answers', 'false', verdicts('a revocation')],
-    ['answers, by the model', 'now.answers !== basis.answers', 'false', model('npm11', 'install', 'revoke', 'frozen')],
+    ['answers, by the model', 'now.answers !== basis.answers', 'false', model('bun', 'install', 'revoke', 'frozen')],
     ['expiry', 'Date.now() >= receipt.until', 'false', verdicts('expiry of a delegated')],
     ['configuration', 'epoch, guard.project.config,', 'epoch,', verdicts('a rule')],
     ['routing and manifests', ', this.#context()]', ']', verdicts('a route')],
