@@ -21,8 +21,11 @@ export async function openNpmStandIn(signed) {
   const hosted = (path) => readFileSync(join(signed.dir, 'public', path));
   const ignore = ['-/**', 'made*/**', 'filler-*/**', 'busy-*/**'];
   for (const file of globSync('**/index.json', { cwd: join(signed.dir, 'public'), ignore })) {
-    for (const manifest of Object.values(JSON.parse(hosted(file)).versions))
-      registry.add(manifest, { bytes: hosted(archivePath(manifest.name, manifest.version)) });
+    const { versions, 'dist-tags': tags } = JSON.parse(hosted(file));
+    for (const manifest of Object.values(versions)) {
+      const tag = Object.keys(tags).findLast((other) => other !== 'latest' && tags[other] === manifest.version);
+      registry.add(manifest, { bytes: hosted(archivePath(manifest.name, manifest.version)), tag });
+    }
   }
   registry.host.route(
     /^[^-]/,
