@@ -213,3 +213,41 @@ test("the digest of a tarball's files outlasts new bins, new signatures and the 
   assert.match(file['x-files'], /^[\w-]{43}$/);
   assert.equal(file['x-files'], again.blob.files);
 });
+
+async function coSigners(name) {
+  const [first, second] = [keys.make(), keys.make()];
+  const addPaths = scope(`@${name}`);
+  await commit(delegation(`${name}1`, first, { addPaths }), delegation(`${name}2`, second, { addPaths }));
+  const path = archiveOf(`@${name}/x`);
+  return {
+    /** Role 1 or 2 signs the release, with `fields` over those that it would give its target. */
+    async sign(n, fields) {
+      const edit = (signed) => void Object.assign(signed.targets[path], fields);
+      const change = await release(`@${name}/x`, '1.0.0', { role: name + n });
+      return server.accept(await submission([change], { edit, key: [first, second][n - 1] }));
+    },
+    served: async () => (await (await server.state()).find(path)).file['x-files'],
+    truth: (await release(`@${name}/x`)).blob.files,
+  };
+}
+
+test('a co-signer cannot lay up a false digest of files for the day that it is the only signer', async () => {
+  const { sign } = await coSigners('heir');
+  await sign(1);
+  await assert.rejects(sign(2, { 'x-files': fresh.blob.files }), { code: 'VERSION_EXISTS' });
+  await sign(2);
+});
+
+test('a co-signer may give the true digest of files that an older tufguard left out', async () => {
+  const { sign, served, truth } = await coSigners('newer');
+  await sign(2, { 'x-files': undefined });
+  await sign(1, { 'x-files': truth });
+  assert.equal(await served(), truth);
+});
+
+test("a co-signer does not take over another role's false digest of files", async () => {
+  const { sign, served } = await coSigners('misled');
+  await sign(2, { 'x-files': fresh.blob.files });
+  await sign(1);
+  assert.equal(await served(), undefined);
+});

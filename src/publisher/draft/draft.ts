@@ -247,7 +247,9 @@ export class Draft {
     const held = await role.held(path);
     const custom = customOf(replaces ? undefined : (held ?? found?.file)?.custom, change);
     // Adding the same bytes again changes nothing, even if they were signed without this.
-    const files = found && !replaces ? (held ?? found.file)['x-files'] : change.blob.files;
+    const signed = found && !replaces ? (held ?? found.file)['x-files'] : change.blob.files;
+    // A further signer does not take another role's word for it.
+    const files = held || signed === change.blob.files ? signed : undefined;
     const file = {
       ...(custom !== undefined && { custom }),
       ...bytes,

@@ -29,6 +29,8 @@ export interface Ecosystem {
   keyid?(key: Key): string;
   /** Throws for a target that its clients cannot read. */
   checkTarget?(path: string, file: TargetFile): void;
+  /** The `x-files` of an archive, if its clients use that. */
+  filesDigest?(content: Content): Promise<string | undefined>;
   /** Archives never change and never return once removed. Indexes are what `indexes` reads and writes. */
   kindOf(target: string): 'archive' | 'index' | 'file';
   /** Where a target's bytes are stored, below public/. */

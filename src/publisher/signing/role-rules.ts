@@ -83,9 +83,11 @@ async function checkTarget(before: State, after: State, difference: TargetDiffer
     if (!refusals.sameBytes(is.file, file)) {
       throw isArchive ? refusals.versionExists(path, is.file, file) : refusals.notDelegated(role.grant.name, path);
     }
-    // Clients take the digest of the files for the archive's content, so it is as fixed as the bytes are.
-    if (isArchive && was && role === is.role && ![undefined, was.file['x-files']].includes(file['x-files']))
-      throw refusals.filesChanged(path);
+    // Clients take the digest of the files for the archive's content, from any role once those before it are gone.
+    if (isArchive && was && ![undefined, was.file['x-files']].includes(file['x-files'])) {
+      const archive = await before.parts.storage.read(storedPath(ecosystem, path, was.file));
+      if (file['x-files'] !== (archive && (await ecosystem.filesDigest?.(archive)))) throw refusals.filesChanged(path);
+    }
   }
   if (is) {
     const asked = order.slice(0, order.indexOf(is.role) + 1);

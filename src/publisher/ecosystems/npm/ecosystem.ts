@@ -11,6 +11,7 @@ import {
 import { type Packument, parsePackument } from '../../../base/npm/packument.js';
 import { hashedPath } from '../../../tuf/hashes.js';
 import type { Ecosystem } from '../contract.js';
+import { filesDigest } from './files-digest.js';
 import { changedPackument } from './packument.js';
 import { readRelease } from './tarball.js';
 
@@ -27,6 +28,7 @@ export const npm: Ecosystem = {
   },
 
   indexTarget,
+  filesDigest,
 
   kindOf(target) {
     if (target.endsWith('/index.json') && isName(target.slice(0, -'/index.json'.length))) return 'index';

@@ -14,8 +14,12 @@ async function* slowly(content: Content): AsyncGenerator<Buffer> {
   }
 }
 
-/** Adds the digest of a tarball's files, worked out as a client would. A client reports one that cannot be unpacked. */
+/** The digest of a tarball's files, worked out as a client would. A client reports one that cannot be unpacked. */
+export function filesDigest(content: Content): Promise<string | undefined> {
+  return tarballContents(slowly(content)).then(signableDigest, () => undefined);
+}
+
 export async function withFilesDigest(blob: Blob): Promise<Blob> {
-  const files = blob.content && (await tarballContents(slowly(blob.content)).then(signableDigest, () => undefined));
+  const files = blob.content && (await filesDigest(blob.content));
   return files === undefined ? blob : { ...blob, files };
 }
