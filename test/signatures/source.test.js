@@ -91,22 +91,28 @@ test('a version that was taken down passes from the cache until a check has seen
   assert.equal(await app.verdict('a', '1.0.0'), 'UNSIGNED');
 });
 
-test('a check that sees a version taken down ends the receipts that rested on it', async (t) => {
-  const registry = await withA(t);
-  const app = project(t, registry);
-  const entries = [{ ...A, integrity: registry.release('a', '1.0.0').entry.dist.integrity }];
-  const install = async () => {
-    const gate = app.open();
-    const problems = await findLockProblems(gate, { file: 'the lockfile', dir: app.dir, entries });
-    await gate.guard.close();
-    return problems.map(({ error }) => error.code);
-  };
-  assert.deepEqual(await install(), []);
-  registry.takeDown('a', '1.0.0');
-  assert.deepEqual(await install(), []);
-  assert.equal(await app.verdict('a', '1.0.0', { afresh: true }), 'UNSIGNED');
-  assert.deepEqual(await install(), ['UNSIGNED']);
-});
+for (const [news, change, seen, refusal = seen] of [
+  ['taken down', (registry) => registry.takeDown('a', '1.0.0'), 'UNSIGNED'],
+  ['dated later', (registry) => (registry.release('a', '1.0.0').time = hoursAgo(1)), 'TOO_YOUNG'],
+  ['signed with other bytes', (registry) => registry.add(A, { files: { new: '' } }), 'passes', 'LOCK_MISMATCH'],
+]) {
+  test(`a check that sees a version ${news} ends the receipts that rested on it`, async (t) => {
+    const registry = await withA(t);
+    const app = project(t, registry, { minimumAge: '1d' });
+    const entries = [{ ...A, integrity: registry.release('a', '1.0.0').entry.dist.integrity }];
+    const install = async () => {
+      const gate = app.open();
+      const problems = await findLockProblems(gate, { file: 'the lockfile', dir: app.dir, entries });
+      await gate.guard.close();
+      return problems.map(({ error }) => error.code);
+    };
+    assert.deepEqual(await install(), []);
+    change(registry);
+    assert.deepEqual(await install(), []);
+    assert.equal(await app.verdict('a', '1.0.0', { afresh: true }), seen);
+    assert.deepEqual(await install(), [refusal]);
+  });
+}
 
 test('signaturesUrl serves a mirror that strips signatures, and hears of no private name', async (t) => {
   const [npm, mirror, company] = [await withA(t), await withA(t, { key: null }), await NpmRegistry.start(t)];

@@ -123,7 +123,15 @@ export class SignatureSource implements TrustSource {
     // By host, since the time is that host's word.
     const file = `signatures/${digestOf('sha256', this.#route.signatures + path)}`;
     const { offline } = guard.http.settings;
-    const stored = guard.afresh && !offline ? {} : parsed(guard.cache.read(file));
+    const before = guard.cache.read(file);
+    const store = (statement?: Statement): void => {
+      const text = statement && JSON.stringify({ format: 1, ...statement });
+      // Receipts may rest on what was stored.
+      if (before && before.toString() !== text) endVerdicts(guard.cache);
+      if (text === undefined) guard.cache.remove(file);
+      else guard.cache.write(file, text);
+    };
+    const stored = guard.afresh && !offline ? {} : parsed(before);
     const kept = stored.format === 1 ? statementOf(stored, stored.time) : undefined;
     const sources = [
       (): Promise<Statement | undefined> => Promise.resolve(kept),
@@ -145,12 +153,11 @@ export class SignatureSource implements TrustSource {
         refusal = asTufguardError(error);
         continue;
       }
-      if (statement !== kept) guard.cache.write(file, JSON.stringify({ format: 1, ...statement }));
+      if (statement !== kept) store(statement);
       if (guard.isOldEnough(name, version, statement.time)) return best;
     }
     if (best && isListed) return best;
-    if (guard.cache.read(file)) endVerdicts(guard.cache);
-    guard.cache.remove(file);
+    store(undefined);
     if (refusal && isListed) throw refusal;
     const message = `${this.#route.signatures} does not list ${name}@${version}: it was taken down, or never published there.`;
     throw new TufguardError('UNSIGNED', message, {
