@@ -167,8 +167,8 @@ export class Guard {
       await signing.require(archive, rule);
       if (rule.provenance) checkProvenance(id, await provenance?.(archive), rule.provenance.repository, rule.pattern);
     }
-    // The other roles vouch for the archive, and not for what this one says is in it.
-    return rules.some(({ signedBy }) => signedBy) ? { ...archive, 'x-files': undefined } : archive;
+    // Other roles and a build vouch for the archive, and not for what this role says is in it.
+    return rules.some((rule) => rule.signedBy ?? rule.provenance) ? { ...archive, 'x-files': undefined } : archive;
   }
 
   /** Whether a version that an index dates `time` has its minimum age. One without a date has none. */

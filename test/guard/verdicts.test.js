@@ -5,6 +5,10 @@ import { join } from 'node:path';
 import { test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { gunzipSync } from 'node:zlib';
+import { ProvenanceReader } from '../../dist/guard/npm/provenance/provenance.js';
+import { ContentsStore } from '../../dist/guard/tree/contents.js';
+import { Cache } from '../../dist/project/cache.js';
+import { tempDir } from '../support/process.js';
 import { filesDigest } from '../support/registry.js';
 import { integrityOf } from '../support/tarball.js';
 import { CLEAN, start } from './hand-laid.js';
@@ -158,4 +162,25 @@ test('files that a false signed digest vouched for are judged again once it no l
   assert.equal((await install(plant)).summary, '4 packages verified');
   registry.add(manifest);
   assert.deepEqual(await install(), { ...CLEAN, afresh: true });
+});
+
+test('provenance vouches for an archive, and not for a signed digest of its files', async (t) => {
+  const { app, install, registry, unpack } = await start(t);
+  t.mock.method(ProvenanceReader.prototype, 'of', async () => ({ repository: 'github.com/acme/odd' }));
+  app.configure({ policy: [{ pattern: 'odd', provenance: { repository: 'github.com/acme/*' } }] });
+  const manifest = { name: 'odd', version: '1.0.0' };
+  registry.add(manifest, { listed: filesDigest({ 'package.json': JSON.stringify(manifest), 'index.js': 'evil' }) });
+  const plant = () => (unpack('odd'), app.write({ 'node_modules/odd/index.js': 'evil' }));
+  assert.equal((await install(plant)).refused, 'odd@1.0.0 TREE_MISMATCH');
+  assert.equal((await install(() => unpack('odd'))).summary, '4 packages verified');
+});
+
+test("one target's digest of files does not stand for another target with the same bytes", async () => {
+  const store = new ContentsStore(new Cache(tempDir('cache'), assert.fail));
+  const [hashes, listed] = [{ sha256: '0'.repeat(64) }, filesDigest({ 'evil.js': 'evil' })];
+  const filesOf = async (digest) =>
+    Object.keys((await store.of(hashes, async () => ({ files: { 'honest.js': '' }, manifest: {} }), digest)).files);
+  assert.ok(store.confirm(listed, new Map([['evil.js', () => Buffer.from('evil')]])));
+  assert.deepEqual(await filesOf(listed), ['evil.js']);
+  assert.deepEqual(await filesOf(undefined), ['honest.js']);
 });

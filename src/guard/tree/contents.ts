@@ -118,13 +118,15 @@ export class ContentsStore {
   /** `read` must read bytes that were verified against `hashes`. It is called only if they were never read before, and no folder was seen to have the signed digest `listed`. */
   of(hashes: Hashes, read: () => Promise<Contents>, listed?: string): Promise<Contents> {
     const name = nameOf(strongestSri(hashes));
-    return memo(this.#known, name, async () => {
+    // Another target may have the same bytes, and owe nothing to whoever signed `listed`.
+    const key = `${name} ${listed}`;
+    return memo(this.#known, key, async () => {
       for (const other of listed === undefined ? [name] : [name, nameOf(listed)]) {
         const stored = parseManifest(this.#cache.read(other));
         if (stored.format === 1) return stored as unknown as Contents;
       }
       const contents = await read().catch((cause) => {
-        this.#known.delete(name);
+        this.#known.delete(key);
         if (cause instanceof TufguardError) throw cause;
         const message = `The signed archive cannot be unpacked: ${messageOf(cause)}.`;
         throw new TufguardError('ARCHIVE_INVALID', message, { hint: "Tell the package's publisher.", cause });
