@@ -1,5 +1,5 @@
 /** The files of one installed package, and how they differ from an archive's. */
-import { lstatSync, readdirSync, readFileSync, readlinkSync, type Stats } from 'node:fs';
+import { lstatSync, readdirSync, readFileSync, readlinkSync, type Stats, statSync } from 'node:fs';
 import { own } from '../../base/data.js';
 import { type Contents, fileDigest, type Files, LINK, readZip } from './contents.js';
 
@@ -73,7 +73,7 @@ export function readFolder(top: string, isApart: (path: string) => boolean = () 
 
 /** The files below `prefix` in a zip. */
 export function readZipped(zip: string, prefix: string): OnDisk {
-  const stat = lstatSync(zip);
+  const stat = statSync(zip);
   const files = async (): Promise<Files> => {
     const found: Files = new Map();
     await readZip(readFileSync(zip), (name, read, isLink) => {

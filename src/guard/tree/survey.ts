@@ -2,7 +2,7 @@
  * Every look that one pass takes at the disk. If a later pass takes the same looks and sees the same, the tree is the
  * same, and nothing in it needs to be read or worked out again.
  */
-import { existsSync, lstatSync, readdirSync, readFileSync, realpathSync, statSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, realpathSync, statSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { setImmediate as breathe } from 'node:timers/promises';
 import { memo } from '../../base/data.js';
@@ -50,7 +50,7 @@ const LOOKS: Looks = {
     (file) => (statSync(file, { throwIfNoEntry: false })?.isFile() ? readFileSync(file) : undefined),
     (bytes) => (bytes ? fileDigest(bytes) : ''),
   ],
-  stamp: [(file) => (existsSync(file) ? stampOf(lstatSync(file)) : ''), (stamp) => stamp],
+  stamp: [(file) => (existsSync(file) ? stampOf(statSync(file)) : ''), (stamp) => stamp],
   package: [(path, listings) => readFolder(path, (inner) => APART.test(inner), listings), ({ stamp }) => stamp],
 };
 
