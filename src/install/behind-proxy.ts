@@ -115,6 +115,11 @@ async function installBehindProxy(manager: ProxiedRun, install: RegistryInstall)
   cache.evictReplaced(before);
   // Nothing vouches for a withdrawn entry's fields, which could name any folder of the cache.
   if (deferred || manager.prefersCache || http.settings.offline) await cache.review();
+  // An entry with a URL and no version tells `evictReplaced` nothing.
+  for (const { version, url } of before.flatMap(({ entries }) => entries)) {
+    const id = version === '' && url !== undefined ? gate.router.protectedAt(url) : undefined;
+    if (id) await cache.review(id.name);
+  }
   // Yarn's offline mirror goes by file names, and another entry could claim that of a withdrawn version.
   const passed = deferred ? [] : before.flatMap(({ entries }) => entries);
   // What enters the cache by another way than the gateway must be evicted like the rest.

@@ -104,6 +104,9 @@ class LockCheck {
       }
       // The project's own files are as trusted as its configuration.
       if (localPath(url, this.#lock.dir) !== undefined) return;
+      // Bun locks no version for a URL, even for that of a signed archive.
+      const id = router.protectedAt(url);
+      if (id) return void (await this.#gate.admit(id));
       const { registry } = router.route(name);
       await guard.admit({ name, version, source: guarded.length === 0 && url.startsWith(registry) ? registry : url });
       return;

@@ -114,6 +114,12 @@ export class Router {
     );
   }
 
+  /** The version that a URL source stands for, if it is that version's usual URL on a protected registry. */
+  protectedAt(url: string): PackageId | undefined {
+    const id = this.archiveAt(url);
+    return id && this.route(id.name).repository && this.isUsualUrl(id.name, id.version, url) ? id : undefined;
+  }
+
   /** `default`, and every scope that may have a route of its own. */
   scopes(): string[] {
     const covered = Object.values(this.#guard.project.config.repositories ?? {}).flatMap(({ covers }) => covers ?? []);

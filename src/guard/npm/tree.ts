@@ -260,6 +260,8 @@ export class NpmTree implements Tree {
         : names.flatMap((name) => this.#declared(name)).map(({ name, spec }) => ({ name, url: spec }))),
     ];
     const elsewhere = sources.map(({ name, url = '' }): Ask => async () => {
+      const named = router.protectedAt(url);
+      if (named) return (await this.#signed(found, named)) ?? 'elsewhere';
       if (localPath(url, this.dir) === undefined) await guard.admit({ name, version: id.version, source: url });
       return 'elsewhere';
     });

@@ -82,10 +82,10 @@ export function installWithBun(run: BunRun): Promise<number> | undefined {
     project,
     dir,
     adding: ['add', 'a'].includes(command) ? operandsOf(args, command) : [],
-    // Bun abbreviates what follows a version's three numbers.
+    // Bun abbreviates what follows a version's three numbers, and keeps what was asked for by URL under a hash.
     cacheLayout(name, version) {
       const folder = `${version.replace(/([+-]).*/, '[+-]*')}@@*`;
-      return [`${name}@${folder}`, `${name}/${folder}`, `links/${name.replace('/', '+')}@${version}[+-]*`];
+      return [`${name}@${folder}`, `${name}/${folder}`, `links/${name.replace('/', '+')}@${version}[+-]*`, '@T@*'];
     },
     prefersCache: own.includes('--prefer-offline'),
     mend: { lockfile: join(dir, 'bun.lock'), launcher: locking },
