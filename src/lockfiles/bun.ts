@@ -88,9 +88,12 @@ export function parseBunLock(data: unknown, dir: string): Lock {
     const url = optionalString(fields[1]);
     if (!isName(name) || url === undefined || !/^(https?:\/\/|$)/.test(url))
       throw unreadableLock(FILE, `"${key}" is not a package of a registry`);
+    // Bun checks nothing against what it cannot parse, and its versions differ in what they can.
+    const integrity = optionalString(fields[3]);
+    if (/\s/.test(integrity ?? '')) throw unreadableLock(FILE, `"${key}" does not have just one digest`);
     // Whatever it is installed as, Bun caches it under its real name.
     const aliases = [...new Set([...chain.slice(-1), name])];
-    return { ...common, aliases, version: reference, url: url || undefined, integrity: optionalString(fields[3]) };
+    return { ...common, aliases, version: reference, url: url || undefined, integrity };
   });
   const roots = members.flatMap(([path, manifest]) =>
     edgesOf(manifest, path === '' ? [] : [optionalString(manifest.name) ?? ''], OWN_FIELDS),
