@@ -10,7 +10,7 @@ import type { Npmrc } from '../../net/npmrc.js';
 import type { Project } from '../../project/project.js';
 import { classicCacheLayout } from './cache-layout.js';
 import type { ClassicCommand } from './command.js';
-import { JOURNAL, removeHalfMade } from './half-made.js';
+import { JOURNAL, killFetching, removeHalfMade } from './half-made.js';
 import { stageMirror } from './offline-mirror.js';
 import { forYarnAlone, realYarn } from './real-yarn.js';
 import { classicConfig, classicPlaces, classicSettings, VERIFIED, yarnrcFlags } from './settings.js';
@@ -99,7 +99,10 @@ export function installWithYarn(
         args: [...theirs(args.slice(0, flagsAt)), ...ours(launch.cacheDir), ...theirs(args.slice(flagsAt))],
         env: environment(launch, config, staged ?? 'false', bundle),
         succeeded: staged && mirror ? stageMirror(resolve(cwd, mirror), staged, passed, prunes) : undefined,
-        stopped: () => removeHalfMade(journalIn(launch.folder), launch.cacheDir),
+        stopped() {
+          killFetching(journalIn(launch.folder));
+          removeHalfMade(journalIn(launch.folder), launch.cacheDir);
+        },
       };
     },
   });
