@@ -26,6 +26,10 @@ function idOf(key: string, file: string): { name: string; version: string } {
 export function parseDenoLock(data: unknown, dir: string, file = 'deno.lock', links: readonly DenoLink[] = []): Lock {
   const lock = dict(data);
   if (!['2', '3', '4', '5'].includes(lock.version as string)) throw unreadableLock(file, 'its version is not 2 to 5');
+  // Deno upgrades an old file step by step, and keeps what already stands where a later format has it.
+  const later = { 2: ['packages', 'specifiers'], 3: ['npm', 'specifiers'] }[lock.version as string];
+  const misplaced = later?.find((field) => field in lock);
+  if (misplaced) throw unreadableLock(file, `"${misplaced}" does not belong in version ${lock.version as string}`);
   const section = lock.version === '2' ? dict(lock.npm) : lock.version === '3' ? dict(lock.packages) : lock;
   const packages = (lock.version === '2' ? section.packages : section.npm) ?? {};
   if (!isDict(packages)) throw unreadableLock(file, 'its npm section is not an object');

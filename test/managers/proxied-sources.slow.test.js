@@ -104,6 +104,17 @@ for (const id of managerIds('yarn1')) {
     assert.deepEqual(readdirSync(cache), before);
   });
 
+  test(`${id}: a refusal also ends the Yarn that "workspace" starts`, async (t) => {
+    const world = await World.start(t, id);
+    const files = { 'a/package.json': { name: 'a', version: '1.0.0', optionalDependencies: { top: '1.0.0' } } };
+    const app = await world.app({ dependencies: {}, workspaces: ['a'] }, { files });
+    world.registry.replace('top', '1.0.0', world.evilArchive());
+    // A Yarn that lives on passes over an optional package, and then finishes or misses the gateway.
+    const result = await app.run(['workspace', 'a', 'add', LEAF]);
+    world.assertRefused(app, result, 'ARCHIVE_MISMATCH');
+    assert.doesNotMatch(result.output, /ENOENT|ECONN|hang up|trouble|Saved lockfile/);
+  });
+
   test(`${id}: a left-over entry cannot answer a new package's request from another source`, async (t) => {
     const [world, other] = [await World.start(t, id), await Registry.start(t)];
     const [asked, planted] = [`${other.url}asked.tgz`, `${other.url}planted.tgz`];
@@ -161,6 +172,29 @@ for (const id of managerIds('bun')) {
     world.assertRefused(...(await install(planted)), 'LOCK_SOURCE');
   });
 
+  test(`${id}: a dependency on the URL of a signed archive is verified, and can be revoked`, async (t) => {
+    const world = await World.start(t, id);
+    world.addEvilLeaf('1.0.1');
+    const app = await world.app({ dependencies: { [LEAF]: world.registry.url + archivePath(LEAF, '1.0.1') } });
+    const first = await app.run();
+    assert.ok(world.scriptRan('evil'), 'while it is signed, it installs');
+    world.registry.revoke(LEAF, '1.0.1');
+    for (const victim of [app.clone(app.home), app]) world.assertRefused(victim, await victim.run(), 'UNSIGNED');
+    assert.match(first.output, /tufguard: 1 package verified\n/);
+  });
+
+  test(`${id}: a digest cannot be written so that Bun ignores it`, async (t) => {
+    const { world, cdn, env } = await withCdn(t, id, (world) => world.addLeaf('1.0.1', { path: 'leaf.tgz' }));
+    const app = await world.app(ONLY_LEAF);
+    world.assertInstalled(app, await app.run(['install'], { env }), '1.0.1');
+    cdn.host.route('leaf.tgz', world.evilArchive('1.0.1'));
+    const victim = app.clone();
+    victim.edit('bun.lock', (text) => text.replace('"sha512-', '"\u00a0sha512-').replace(/Version": 2/, 'Version": 1'));
+    const result = await victim.run(['install'], { env });
+    world.assertNothingBad(victim);
+    assert.match(result.stderr, /LOCKFILE_INVALID[^]*one digest/);
+  });
+
   test(`${id}: another manager's lockfile is judged as Bun reads it`, async (t) => {
     const [world, other] = [await World.start(t, id), await Registry.start(t)];
     other.host.route('leaf.tgz', world.evilArchive());
@@ -208,6 +242,29 @@ for (const id of managerIds('bun', 'deno')) {
 }
 
 for (const id of managerIds('deno')) {
+  test(`${id}: an old lockfile cannot hide packages where a newer format has them`, async (t) => {
+    const [world, other] = [await World.start(t, id), await Registry.start(t)];
+    other.host.route('leaf.tgz', world.evilArchive());
+    const app = await world.app(ONLY_LEAF);
+    const asked = `npm:${LEAF}@1`;
+    const workspace = { packageJson: { dependencies: [asked] } };
+    const section = (entry) => ({ specifiers: { [asked]: '1.0.0' }, npm: { [`${LEAF}@1.0.0`]: entry } });
+    const planted = section({ integrity: integrityOf(world.evilArchive()), tarball: `${other.url}leaf.tgz` });
+    for (const lock of [
+      { version: '3', ...planted },
+      { version: '2', packages: planted },
+    ]) {
+      app.write({ 'deno.lock': { ...lock, workspace } });
+      const result = await app.run();
+      world.assertNothingBad(app);
+      assert.match(result.stderr, /LOCKFILE_INVALID[^]*does not belong/);
+    }
+    const { npm } = section({ integrity: integrityOf(world.registry.bytes(LEAF, '1.0.0')) });
+    const packages = { npm, specifiers: { [asked]: `npm:${LEAF}@1.0.0` } };
+    app.write({ 'deno.lock': { version: '3', packages, workspace } });
+    world.assertInstalled(app, await app.run());
+  });
+
   test(`${id}: a revoked archive on a host that the gateway only tunnels to is not fetched`, async (t) => {
     const { world, env, sign } = await withCdn(t, id, (world) => {
       world.addLeaf('1.0.2');
