@@ -1,6 +1,6 @@
 // What succeeds unprotected succeeds protected, with the same lockfile and vendor/.
 import assert from 'node:assert/strict';
-import { lstatSync, readdirSync, readlinkSync, rmSync } from 'node:fs';
+import { lstatSync, readdirSync, readlinkSync, rmSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { succeeded } from '../support/process.js';
@@ -103,4 +103,19 @@ test('a command in an old vendor/bin is written afresh before a script runs it',
     change(project.write({ 'vendor/bin/tool': `#!/bin/sh\necho ${BAD}\n` }));
     assert.equal(succeeded(await project.composer(['install'])).stdout, 'tool ran\n');
   }
+});
+
+test('a command stays with the package that has it, and a linked vendor/bin is left', withComposer, async (t) => {
+  const registry = await startRegistry(t);
+  const bytes = await zip({ 'composer.json': '{}', tool: '#!/bin/sh\necho fork ran\n' });
+  await registry.add('acme/fork', '1.0.0', { bin: ['tool'], require: { 'acme/tool': '^1' } }, { bytes });
+  const manifest = { require: { 'acme/tool': '^1' }, scripts: { 'post-autoload-dump': 'tool' } };
+  const project = await Project.installed(registry, { ...manifest, repositories: [registry.entry()] });
+  for (const step of [['require', 'acme/fork'], ['install']])
+    assert.equal(succeeded(await project.composer(step)).stdout, 'tool ran\n');
+
+  without('vendor/bin')(project.write({ 'bin/tool': "the project's own" }));
+  symlinkSync('../bin', join(project.dir, 'vendor/bin'));
+  succeeded(await project.composer(['install', '--no-scripts']));
+  assert.equal(project.text('bin/tool'), "the project's own");
 });

@@ -51,20 +51,31 @@ final class Vendor
     public function renewCommands(array $locked): void
     {
         $config = $this->composer->getConfig();
-        [$bin, $vendor] = [$config->get('bin-dir'), $config->get('vendor-dir')];
-        if (strpos($bin, "$vendor/") !== 0 || !is_writable($bin)) {
+        [$bin, $vendor] = [realpath($config->get('bin-dir')), realpath($config->get('vendor-dir'))];
+        if (!$bin || !$vendor || strpos($bin, $vendor . DIRECTORY_SEPARATOR) !== 0 || !is_writable($bin)) {
             return;
         }
+        [$names, $owners] = [[], []];
         foreach ($locked as $package) {
             foreach (array_map('basename', $package->getBinaries()) as $name) {
-                foreach (["$bin/$name", "$bin/$name.bat"] as $file) {
-                    if (is_file($file) || is_link($file)) {
-                        unlink($file);
-                    }
+                // Of two packages with one command, the first keeps it. Composer's proxy holds that one's path.
+                $proxy = is_file("$bin/$name") ? (string) @file_get_contents("$bin/$name", false, null, 0, 8192) : '';
+                if (preg_match('{/' . preg_quote($package->getName()) . "[/']}i", $proxy)) {
+                    $owners[$package->getName()] = true;
+                }
+                $names[] = $name;
+            }
+        }
+        foreach ($names as $name) {
+            foreach (["$bin/$name", "$bin/$name.bat"] as $file) {
+                if (is_file($file) || is_link($file)) {
+                    unlink($file);
                 }
             }
         }
-        foreach ($this->composer->getRepositoryManager()->getLocalRepository()->getCanonicalPackages() as $package) {
+        $installed = $this->composer->getRepositoryManager()->getLocalRepository()->getCanonicalPackages();
+        $first = array_filter($installed, static fn ($package): bool => isset($owners[$package->getName()]));
+        foreach ([...$first, ...$installed] as $package) {
             $this->composer->getInstallationManager()->ensureBinariesPresence($package);
         }
     }
