@@ -269,7 +269,8 @@ const CHECKS = {
   'lockfiles/protocols': [['unknown protocol', 'KNOWN.test(protocol)', 'true', of('guard/proxied-lockfiles')('protocol')]],
   'managers/npm/gates': [['entry that nothing needs', "Symbol.for('flagsSuspect'), true", "Symbol.for('flagsSuspect'), false", of('managers/npm-wrapper.slow')('ci leaves out')]],
   'managers/yarn/gates': [
-    ['source built while resolving', 'if (this.#unjudged)', 'if (false)', of('managers/yarn-lockfile.slow')('git source built')],
+    ['source built while resolving', 'if (judge)', 'if (false)', of('managers/yarn-lockfile.slow')('git source built')],
+    ['source built without resolving', '!this.#hasMetLockGate', 'false', of('managers/yarn-lockfile.slow')('git source built')],
     ['tree before scripts', 'if (this.#linked)', 'if (false)', of('managers/yarn.slow')('would reuse')],
     ['checksum of the zip', "['throw', 'update'].includes(behavior)", 'true', of('managers/yarn.slow')('checksumBehavior')],
   ],

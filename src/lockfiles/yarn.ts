@@ -16,8 +16,7 @@ export interface Resolution {
   /** The `name@range` requests that it answers. */
   readonly descriptors: readonly string[];
   readonly dependencies: readonly (readonly [name: string, range: string])[];
-  /** The files that its `bin` names. */
-  readonly commands: readonly string[];
+  readonly commands: readonly (readonly [name: string, file: string])[];
 }
 
 function decode(text: string): string {
@@ -136,15 +135,20 @@ export function lockOf(resolutions: readonly Resolution[], dir: string, asWritte
     const isLocal = /^(file|link|exec):/.test(url ?? '');
     // It puts a package's commands on the PATH of scripts, so this could make `node` run any file.
     const commands = isLocal ? [] : resolution.commands;
-    const outside = commands.find((path) => OUTSIDE.test(posix.normalize(path.replaceAll('\\', '/'))));
+    const files = commands.map(([, file]) => file);
+    const outside =
+      files.find((path) => OUTSIDE.test(posix.normalize(path.replaceAll('\\', '/')))) ??
+      // On Windows, Yarn would write the command's wrapper over any file that such a name leads to.
+      commands.find(([command]) => command.includes('\\'))?.[0];
     if (outside !== undefined) throw unreadableLock(FILE, `"${name}" has the command "${outside}" outside itself`);
     const claims = asWritten && !isLocal ? resolution.dependencies : [];
     const specs = claims.flatMap(([dependency, spec]) =>
       registrySpec(dependency, withoutJsr(dependency, spec)) ? [] : [{ name: dependency, spec }],
     );
     const aliases = [...new Set(descriptors.map((descriptor) => splitSpec(descriptor)[0]))];
-    // Any of its names may become a folder in that path.
-    const code = [splitSpec(resolution.locator)[0], ...aliases, ...commands].find((text) => SHELL_SYNTAX.test(text));
+    // Any of its names may become a folder in that path. A local one, such as `$lib`, is named by a manifest.
+    const folders = isLocal ? [] : [splitSpec(resolution.locator)[0], ...aliases];
+    const code = [...folders, ...files].find((text) => SHELL_SYNTAX.test(text));
     if (code !== undefined) throw unreadableLock(FILE, `"${name}" has "${code}" in a path, which a shell would run`);
     // Yarn adds node-gyp to packages whose scripts mention it.
     const edges = edgesOf(resolution).filter(
@@ -172,7 +176,7 @@ export function parseYarnLock(data: unknown, dir: string): Lock {
       version: optionalString(version) ?? '',
       descriptors: key.split(/ *, */),
       dependencies: stringEntries(Object.fromEntries(ranges)),
-      commands: typeof bin === 'string' ? [bin] : stringEntries(bin).map(([, path]) => path),
+      commands: typeof bin === 'string' ? [['', bin]] : stringEntries(bin),
     };
   });
   return lockOf(resolutions, dir, true);

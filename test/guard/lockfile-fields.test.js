@@ -56,7 +56,9 @@ test("pnpm's lockfile: no spelling hides what stands in for a protected name", a
 test("Yarn's lockfile: a patch or a path counts only as a manifest asks for it", async (t) => {
   const world = await World.start(t, 'yarn4');
   const patched = `patch:${LEAF}@npm%3A1.0.0#`;
-  const app = await world.app({ dependencies: { [LEAF]: `${patched}~/own.patch`, top: 'file:./top' } });
+  const app = await world.app({
+    dependencies: { [LEAF]: `${patched}~/own.patch`, top: 'file:./top', $lib: 'link:./lib' },
+  });
   const entry = (resolution, fields) => ({
     'yarn.lock': { __metadata: {}, [resolution]: { version: '1.0.0', resolution, ...fields } },
   });
@@ -65,6 +67,7 @@ test("Yarn's lockfile: a patch or a path counts only as a manifest asks for it",
     [`${LEAF}@${patched}~/own.patch`, []],
     [`${LEAF}@${patched}./own.patch${inApp}`, []],
     [`top@file:./top#./top${inApp}`, []],
+    [`$lib@link:./lib${inApp}`, []],
     [`${LEAF}@${patched}~/own.patch&~/notes.txt`, ['LOCK_SOURCE']],
     [`${LEAF}@${patched}./own.patch::locator=a%40workspace%3Apackages/a`, ['LOCK_SOURCE']],
     [`${LEAF}@${patched}optional!builtin<compat/resolve>`, ['LOCK_SOURCE']],
@@ -79,6 +82,7 @@ test("Yarn's lockfile: a patch or a path counts only as a manifest asks for it",
     [{ bin: { top: './lib/../index.js' } }, []],
     [{ bin: { node: 'lib/../../../../notes.txt' } }, ['LOCKFILE_INVALID']],
     [{ bin: { node: '/notes.txt' } }, ['LOCKFILE_INVALID']],
+    [{ bin: { '..\\top': 'index.js' } }, ['LOCKFILE_INVALID']],
     [{ bin: { node: '$(touch mark).exe' } }, ['LOCKFILE_INVALID']],
     [{ bin: { node: 'a";touch mark;".exe' } }, ['LOCKFILE_INVALID']],
     [{ bin: { top: "my files/it's (new).js" } }, []],

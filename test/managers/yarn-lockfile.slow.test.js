@@ -67,6 +67,17 @@ for (const id of managerIds('yarn4')) {
     assert.equal(world.scriptRan('built'), false, result.output);
     world.assertRefused(victim, result, 'LOCK_SOURCE');
 
+    // These two fetch without resolving.
+    const [patching, deduping] = [app.clone(app.home), app.clone(app.home)];
+    patching.edit('yarn.lock', (text) => text.replace(`"${LEAF}@npm:1.0.0"\n`, `"${LEAF}@${source}"\n`));
+    // This command exits with 0 whatever fails.
+    assert.match((await patching.run(['patch', LEAF], { env })).stderr, /LOCK_SOURCE/);
+    const inside = `top@file:./a.tgz::locator=${encodeURIComponent(`${LEAF}@${source}`)}`;
+    const entry = `"${inside}":\n  version: 2.0.0\n  resolution: "top@npm:2.0.0"\n  linkType: hard\n\n`;
+    deduping.edit('yarn.lock', (text) => text.replace(/^(?="@acme)/m, entry));
+    world.assertRefused(deduping, await deduping.run(['dedupe'], { env }), 'LOCK_SOURCE');
+    assert.equal(world.scriptRan('built'), false);
+
     const renamed = app.clone(app.home);
     renamed.edit('yarn.lock', (text) => older(text).replace(`"${LEAF}@npm:1.0.0"\n`, `"other@${source}"\n`));
     world.assertRefused(renamed, await renamed.run(['install'], { env }), 'LOCK_SOURCE', /other/);
@@ -103,6 +114,7 @@ for (const id of managerIds('yarn4')) {
     assert.match(succeeded(await victim.run(['install'], { env })).output, /2 packages verified/);
     assert.equal(victim.installed('@std/path'), 'honest @jsr/std__path@1.0.0');
     succeeded(await victim.tufguard(['check', '--deep', '--installed']));
+    succeeded(await victim.run(['info', '--all', '--recursive', '--manifest'], { env }));
   });
 
   test(`${id}: patches that a project or a signed package asks for install and pass check --deep`, async (t) => {

@@ -56,6 +56,7 @@ export class Session {
   #shims: string | undefined;
   /** Set from Yarn's first step in resolving until the lock gate has seen the result. */
   #unjudged: Resolving | undefined;
+  #hasMetLockGate = false;
   /** Set once Yarn links. `checked` is the tree gate's pass ahead of the first script since then. */
   #linked: { checked?: Promise<void> } | undefined;
 
@@ -136,6 +137,7 @@ export class Session {
   async gateAndFetch(project: Project, fetch: () => Promise<void>): Promise<void> {
     const yarn = this.#yarn;
     this.#unjudged = undefined;
+    this.#hasMetLockGate = true;
     const lock = await this.#guarded(() => lockOf(finalResolutions(yarn, project), this.#gate.dir));
     const gate = (options?: LockOptions): Promise<unknown> =>
       this.#guarded(() => this.#install.lockGate([lock], { adding: requestsOf(yarn, project), ...options }));
@@ -145,6 +147,13 @@ export class Session {
     if (!project.configuration.get('enableGlobalCache')) await verdict;
     for (const outcome of await Promise.allSettled([verdict, fetch()]))
       if (outcome.status === 'rejected') throw outcome.reason;
+  }
+
+  /** Fetching may build a source. `yarn dedupe`, `patch` and `info` do so from the lockfile, without resolving. */
+  async beforeFetch(locator: Locator, project: Project | undefined): Promise<void> {
+    const judge =
+      this.#unjudged ?? (project && !this.#hasMetLockGate && new Resolving(this.#yarn, this.#gate, project));
+    if (judge) await this.#guarded(async () => this.#install.enforce(await judge.problemsOf(locator)));
   }
 
   /**
@@ -159,10 +168,7 @@ export class Session {
     call: (options: FetchOptions) => Promise<Fetched>,
   ): Promise<Fetched> {
     const { core } = this.#yarn;
-    const { name, version } = await this.#guarded(async () => {
-      if (this.#unjudged) this.#install.enforce(await this.#unjudged.problemsOf(locator));
-      return sourceOf(core.structUtils.stringifyLocator(locator));
-    });
+    const { name, version } = await this.#guarded(() => sourceOf(core.structUtils.stringifyLocator(locator)));
     if (
       version === undefined ||
       options.mockedPackages?.has(locator.locatorHash) ||

@@ -55,6 +55,17 @@ function setTraps(yarn: Yarn, fromYarn: (name: string) => unknown, holder: Holde
   // Another Yarn lacks the rest. It runs scripts as ever, and its session refuses every install.
   if (parseInt(core.YarnVersion ?? '') !== 4) return;
 
+  // A cache does not know whose lockfile it fetches for.
+  const projects = new WeakMap<Configuration, Project>();
+  trap(
+    core.Project.prototype,
+    'setupResolutions',
+    (original) =>
+      function (this: Project) {
+        projects.set(this.configuration, this);
+        return original.call(this);
+      },
+  );
   trap(
     core.Project.prototype,
     'preparePackage',
@@ -97,7 +108,9 @@ function setTraps(yarn: Yarn, fromYarn: (name: string) => unknown, holder: Holde
     'fetchPackageFromCache',
     (original) =>
       async function (this: Core['Cache']['prototype'], locator, checksum, options) {
-        return (await session(this.configuration)).fetch(this, locator, checksum, options, (changed) =>
+        const gates = await session(this.configuration);
+        await gates.beforeFetch(locator, projects.get(this.configuration));
+        return gates.fetch(this, locator, checksum, options, (changed) =>
           original.call(this, locator, checksum, changed),
         );
       },

@@ -46,6 +46,7 @@ export interface Project {
   /** What Yarn remembers of the tree on disk. */
   readonly storedBuildState: Map<string, string>;
   readonly linkersCustomData: Map<string, unknown>;
+  setupResolutions: (this: Project) => Promise<void>;
   install: (this: Project, options: InstallOptions) => Promise<void>;
   preparePackage: (this: Project, found: Package, options: { resolveOptions: Dict }) => Promise<Package>;
   linkEverything: (this: Project, options: unknown) => Promise<void>;

@@ -10,7 +10,7 @@ function resolutionOf({ core }: Yarn, found: Package, descriptors?: readonly str
   const dependencies = [...found.dependencies.values()].map(
     (wanted) => [stringifyIdent(wanted), wanted.range] as const,
   );
-  const commands = [...found.bin.values()];
+  const commands = [...found.bin];
   return { locator, version: found.version ?? '', descriptors: descriptors ?? [locator], dependencies, commands };
 }
 

@@ -35,6 +35,8 @@ export class Resolving {
     if (version !== undefined || url === undefined || url.startsWith('file:')) return [];
 
     const { storedResolutions, storedDescriptors, originalPackages } = this.#project;
+    // Where Yarn does not resolve, it goes by the lockfile.
+    if (this.#dependants.size === 0) for (const found of originalPackages.values()) this.note(found);
     // An entry can call itself anything, so it is also judged under the names that lead to it.
     const asked = [...storedDescriptors].filter(([hash]) => storedResolutions.get(hash) === locator.locatorHash);
     const aliases = [...new Set([name, ...asked.map(([, descriptor]) => stringifyIdent(descriptor))])];
