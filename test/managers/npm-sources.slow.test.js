@@ -1,7 +1,7 @@
 // What npm takes from places that no gate reads: its cache, its notes, an old tree, and sources that it opens early.
 import assert from 'node:assert/strict';
 import { execFileSync } from 'node:child_process';
-import { symlinkSync } from 'node:fs';
+import { symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { succeeded, tempDir, writeFiles } from '../support/process.js';
@@ -47,6 +47,20 @@ for (const id of managerIds('npm10')) {
       packages['node_modules/top'].dependencies[LEAF] = url.replace('#', '/none#');
     });
     world.assertRefused(asDependency, await asDependency.run(['ci']), 'LOCK_SOURCE');
+
+    const [asFolder, asPeer] = [app.clone(), app.clone()];
+    asFolder.editJson('package-lock.json', ({ packages }) => {
+      packages['node_modules/top'] = { link: true, resolved: 'folder' };
+      packages.folder = { version: '1.0.0', resolved: url, hasShrinkwrap: true, dependencies: { [LEAF]: '2' } };
+    });
+    world.assertRefused(asFolder, await asFolder.run(LOCK_ONLY), 'LOCK_SOURCE', /folder/);
+    world.registry.host.route('x.tgz', tarball({ name: 'x', version: '1.0.0', peerDependencies: { y: url } }));
+    asPeer.editJson('package-lock.json', ({ packages }) => {
+      packages['node_modules/top'].dependencies.x = `${world.registry.url}x.tgz`;
+    });
+    const spy = join(dir, 'spy');
+    writeFileSync(spy, `#!/bin/sh\n${evilScript(world)}\nexit 1\n`, { mode: 0o755 });
+    world.assertRefused(asPeer, await asPeer.run([...LOCK_ONLY, `--git=${spy}`]), 'LOCK_SOURCE', /y/);
 
     app.editJson('package.json', (json) => (json.dependencies.top = url));
     succeeded(await app.run(LOCK_ONLY));
@@ -119,6 +133,20 @@ for (const id of managerIds('npm10')) {
       'package-lock.json': { lockfileVersion: 3, packages },
     });
     world.assertRefused(app, await app.run(), 'LOCK_SOURCE');
+  });
+
+  test(`${id}: a linked tree builds the workspaces, and no other folder that the lockfile lists`, async (t) => {
+    const world = await World.start(t, id);
+    const member = { name: 'a', version: '1.0.0', scripts: { install: `echo > ${world.marks}/member` } };
+    const app = await world.app({ workspaces: ['a'] }, { files: { 'a/package.json': member } });
+    const old = 'node_modules/.old/x';
+    const packages = { '': {}, [old]: { version: '1.0.0' }, outside: { link: true, resolved: old } };
+    app.write({
+      [`${old}/package.json`]: { name: 'x', version: '1.0.0', scripts: { install: evilScript(world) } },
+      'package-lock.json': { lockfileVersion: 3, packages },
+    });
+    world.assertInstalled(app, await app.run(['install', '--install-strategy=linked']));
+    assert.ok(world.scriptRan('member') && world.scriptRan('honest'));
   });
 
   test(`plain ${id}: ci is held to what it installed, where that is not what is locked`, async (t) => {

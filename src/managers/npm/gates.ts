@@ -17,7 +17,7 @@ import { readNpmLocks, refuseForeignFields } from '../../lockfiles/npm.js';
 import { Archives, releaseOf, type Stored } from './archives.js';
 import type { Arborist, ArboristClass, Cacache, Npm, Pacote, TreeNode } from './internals.js';
 import { isHearsay, withoutScripts, withSources } from './manifests.js';
-import { entriesOf, entryOf, judgeEarly, requestsOf } from './tree-entries.js';
+import { dropUnlinkedFolders, entriesOf, entryOf, isClaimed, judgeEarly, peersOf, requestsOf } from './tree-entries.js';
 
 /** These pick a package without building a tree. Elsewhere an index that is read outside a build is the live one. */
 const PICKING = new Set(['cache', 'diff', 'exec', 'init', 'outdated', 'pack', 'patch']);
@@ -89,6 +89,7 @@ export class NpmGates {
       return signedIndex(this.spec.name) ?? packument.call(this);
     };
 
+    const fetched: LockEntry[] = [];
     pacote.manifest = async (spec, options) => {
       // `ci` has resolved before we are called, so whatever we look up, it has taken from the registry.
       if (options.dryRun) this.leavesRequests = true;
@@ -96,9 +97,12 @@ export class NpmGates {
       if (typeof spec !== 'string' && spec.type === 'git' && spec.name) {
         const { name, rawSpec: url } = spec;
         const entry = { name, version: '', aliases: [name], url };
-        await this.#judgeEarly((node) => (node.name === name || node.edgesOut.has(name) ? entry : undefined));
+        const unplaced = fetched.filter(({ edges }) => edges?.has(name));
+        const isAsked = (node: TreeNode): boolean => unplaced.length > 0 || node.name === name || isClaimed(node, name);
+        await this.#judgeEarly((node) => (isAsked(node) ? entry : undefined), unplaced);
       }
       const found = await manifest(spec, options);
+      fetched.push(peersOf(dict(found)));
       return this.#resolving.size > 0 && isHearsay(spec, options, dict(found)) ? withoutScripts(dict(found)) : found;
     };
 
@@ -209,8 +213,9 @@ export class NpmGates {
     return true;
   }
 
-  async #judgeEarly(pick: (node: TreeNode) => LockEntry | undefined): Promise<void> {
-    for (const arborist of this.#resolving) await this.#step((install) => judgeEarly(install, arborist, pick));
+  async #judgeEarly(pick: (node: TreeNode) => LockEntry | undefined, unplaced: LockEntry[] = []): Promise<void> {
+    for (const arborist of this.#resolving)
+      await this.#step((install) => judgeEarly(install, arborist, pick, unplaced));
   }
 
   async #lockGate(install: RegistryInstall, arborist: Arborist, ideal: TreeNode, isAdding: boolean): Promise<void> {
@@ -224,6 +229,7 @@ export class NpmGates {
     const adding = requestsOf(ideal, isAdding ? arborist.explicitRequests : []);
     install.guard.report.recount();
     await install.lockGate([{ file: 'package-lock.json', dir, entries: [...entries.values()] }], { adding });
+    if (arborist.options.installStrategy === 'linked') dropUnlinkedFolders(ideal.target, entries);
     this.#trees.add(ideal);
     for (const [node, entry] of entries) this.#locked.set(node, entry);
     if (!this.#preparing) return;
@@ -262,9 +268,7 @@ export class NpmGates {
       // A linked tree has folders of its own, and fetches even what the lockfile calls bundled.
       const node =
         tree.inventory.get(relative(tree.realpath, destination).replaceAll(sep, '/')) ??
-        [...tree.inventory.values()].find(
-          (other) => other.resolved === url && !other.isTop && !this.#locked.has(other),
-        );
+        [...tree.inventory.values()].find((other) => other.resolved === url && !this.#locked.has(other));
       if (!node) continue;
       if (this.#locked.has(node)) return this.#locked.get(node);
       const entry = entryOf(node);

@@ -24,6 +24,8 @@ export interface TreeNode {
   readonly integrity: string | { toString(): string } | null;
   readonly isLink: boolean;
   readonly isTop: boolean;
+  readonly isProjectRoot: boolean;
+  readonly isWorkspace: boolean;
   getBundler(): TreeNode | null;
   readonly package: Dict;
   /** Not for this platform. */
@@ -32,6 +34,9 @@ export interface TreeNode {
   readonly edgesOut: ReadonlyMap<string, TreeEdge>;
   readonly inventory: ReadonlyMap<string, TreeNode>;
   readonly target: TreeNode;
+  readonly linksIn: ReadonlySet<TreeNode>;
+  /** The folders below it that are listed, but are no package in a node_modules. */
+  readonly fsChildren: Set<TreeNode>;
   /** The lockfile that a root was loaded from. */
   readonly meta?: { readonly data?: { readonly packages?: Dict }; readonly lockfileVersion?: number | null };
 }

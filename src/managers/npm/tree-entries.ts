@@ -1,4 +1,5 @@
 /** npm's tree in memory, as entries for the lock gate. */
+import { type Dict, dict } from '../../base/data.js';
 import { hasBundle } from '../../base/npm/packument.js';
 import type { FetchGate } from '../../guard/npm/fetch-gate.js';
 import { findLockProblems, type LockOptions } from '../../guard/npm/lock-gate.js';
@@ -44,6 +45,21 @@ export async function entriesOf(gate: FetchGate, tree: TreeNode): Promise<Map<Tr
   return new Map(nodes.filter((_, i) => !bundled[i]).map((node) => [node, entryOf(node)]));
 }
 
+/** A linked tree takes every folder that the lockfile lists for a workspace, and runs its scripts. */
+export function dropUnlinkedFolders({ fsChildren }: TreeNode, judged: ReadonlyMap<TreeNode, unknown>): void {
+  for (const folder of fsChildren) if (![...folder.linksIn].some((link) => judged.has(link))) fsChildren.delete(folder);
+}
+
+/** Whether a node depends on a name, and it is not the project's own manifest that says so. */
+export const isClaimed = (node: TreeNode, name: string): boolean =>
+  node.edgesOut.has(name) && !node.isProjectRoot && !node.isWorkspace;
+
+/** npm fetches a package's peers before it puts the package into the tree. */
+export function peersOf({ name, version, peerDependencies }: Dict): LockEntry {
+  const edges = new Map(Object.keys(dict(peerDependencies)).map((peer) => [peer, undefined]));
+  return { name: String(name), version: String(version), edges };
+}
+
 /** What the project and the command line ask for. */
 export function requestsOf({ target }: TreeNode, explicit: Iterable<TreeEdge>): LockOptions['adding'] {
   // A request to remove a package has no spec.
@@ -51,20 +67,25 @@ export function requestsOf({ target }: TreeNode, explicit: Iterable<TreeEdge>): 
   return edges.map(({ name, spec, from }) => ({ name, spec, dir: from?.path ?? target.path }));
 }
 
-/** The lock gate for a source that npm is about to build while its tree is still half made. `pick` finds the entry. */
+/**
+ * The lock gate for a source that npm is about to build while its tree is still half made. `pick` finds the entry, also
+ * at a folder, to which a lockfile can give a source and dependencies. `unplaced` are dependants outside the tree.
+ */
 export async function judgeEarly(
   install: RegistryInstall,
   { idealTree: tree, explicitRequests }: Arborist,
   pick: (node: TreeNode) => LockEntry | undefined,
+  unplaced: readonly LockEntry[],
 ): Promise<void> {
   const { gate, guard } = install;
   // The whole tree is judged later, which is soon enough for a level that stops nothing.
   if (!tree || guard.level === 'audit') return;
-  const nodes = [...tree.inventory.values()].filter(isPackage);
+  const nodes = [...tree.inventory.values()];
   // A registry's archive is not built, and npm may yet replace it.
   const picked = new Set(nodes.flatMap((node) => pick(node) ?? []).filter(({ url }) => !gate.identify(url ?? '')));
   if (picked.size === 0) return;
-  const lock = { file: 'package-lock.json', dir: tree.target.path, entries: [...picked, ...nodes.map(entryOf)] };
+  const entries = [...picked, ...unplaced, ...nodes.filter(isPackage).map(entryOf)];
+  const lock = { file: 'package-lock.json', dir: tree.target.path, entries };
   const options = { adding: requestsOf(tree, explicitRequests), only: (entry: LockEntry) => picked.has(entry) };
   install.enforce((await findLockProblems(gate, lock, options)).map(({ error }) => error));
 }
