@@ -138,7 +138,8 @@ for (const id of managerIds('yarn4')) {
     succeeded(await app.run());
     assert.equal(app.installed('top'), 'patched top');
     assert.match(app.lockfile, /builtin<compat\/resolve>/);
-    succeeded(await app.tufguard(['check', '--deep']));
+    succeeded(await app.tufguard(['check', '--deep', '--installed']));
+    assert.doesNotMatch(succeeded(await app.run(['install'], { env: { YARN_NODE_LINKER: 'pnp' } })).output, /changed/);
   });
 
   test(`${id}: a package that was swapped before protect does not stay`, async (t) => {

@@ -1,6 +1,7 @@
 /** An npm project for the tree gate: says which signed archive, if any, each package on disk must equal. */
 import { existsSync, lstatSync, readdirSync, realpathSync, rmSync } from 'node:fs';
-import { join, relative, sep } from 'node:path';
+import { join, posix, relative, sep } from 'node:path';
+import { isDeepStrictEqual } from 'node:util';
 import clean from 'semver/functions/clean.js';
 import { type Dict, dict, memo, optionalString, own, stringEntries } from '../../base/data.js';
 import { codeOf } from '../../base/errors.js';
@@ -12,7 +13,7 @@ import type { Lock, LockEntry } from '../../lockfiles/lock.js';
 import { LOCKFILE_NAMES } from '../../lockfiles/names.js';
 import { strongestSri } from '../../tuf/hashes.js';
 import { listedIn } from '../signing.js';
-import { type Contents, parseManifest } from '../tree/contents.js';
+import { type Contents, fileDigest, parseManifest } from '../tree/contents.js';
 import { type OnDisk, readZipped } from '../tree/files.js';
 import type { TreeInputs } from '../tree/receipt.js';
 import { Survey } from '../tree/survey.js';
@@ -89,8 +90,8 @@ export class NpmTree implements Tree {
   inputs(): TreeInputs {
     const { packages, declaresLinks } = this.#places;
     const entries = this.#locks().flatMap((lock) => lock.entries);
-    const described = entries.map(({ name, version, aliases = [name], url, bundledIn }) =>
-      JSON.stringify([name, version, aliases.toSorted(), url, Boolean(bundledIn)]),
+    const described = entries.map(({ name, version, aliases = [name], url, bundledIn, patches }) =>
+      JSON.stringify([name, version, aliases.toSorted(), url, Boolean(bundledIn), patches]),
     );
     return {
       verdicts: this.#gate.verdicts,
@@ -308,6 +309,7 @@ export class NpmTree implements Tree {
       patches: [...new Set([id.name, ...found.aliases, this.#idOf(found).name])].flatMap((name) =>
         this.#declaredPatches().flatMap(([patched, text]) => (patched === name ? text : [])),
       ),
+      shippedPatches: () => this.#shippedPatches(id),
       contents: async () => (found.zip ? contents() : part(await contents(), folder)),
       excuses: ({ file, kind }, { manifest, files }, justRan) =>
         (!this.#places.isUntouched &&
@@ -316,6 +318,22 @@ export class NpmTree implements Tree {
         (kind === 'missing' && existsSync(join(this.dir, '.yarnclean'))) ||
         (own(YARN_PATCHES, id.name)?.test(file) === true && this.#yarnLock().includes(`builtin<compat/${id.name}>`)),
     };
+  }
+
+  /** Under Yarn, a package may patch its dependency. The lockfile says where the patch is, but its text must be signed. */
+  async #shippedPatches({ name, version }: PackageId): Promise<string[]> {
+    const entries = this.#locked.get(name)?.filter((entry) => entry.version === version) ?? [];
+    const texts = new Set<string>();
+    for (const { path, inside } of entries.flatMap(({ patches = [] }) => patches)) {
+      const holder = [...this.#manifests.keys()].find((found) => isDeepStrictEqual(this.#idOf(found), inside));
+      const target = inside && holder && (await this.#gate.admit(inside));
+      if (!target) continue;
+      const file = posix.normalize(path);
+      const bytes = Buffer.from((await this.#describe(holder).read().files()).get(file)?.() ?? '');
+      const { files } = await this.#gate.contents(inside, target);
+      if (fileDigest(bytes) === own(files, file)) texts.add(bytes.toString('latin1'));
+    }
+    return [...texts];
   }
 
   /** A package may have come inside the archive of one above it. */

@@ -19,6 +19,8 @@ export interface SignedOrigin {
   readonly digest: string;
   /** The project's own patches of it, read as Latin-1. */
   readonly patches?: readonly string[];
+  /** Patches of it that come inside other signed packages. */
+  readonly shippedPatches?: () => Promise<string[]>;
   /** The signed digest of its files, if there is one. Files that have it need no archive to be compared with. */
   readonly listed?: string;
   contents(): Promise<Contents>;
@@ -218,8 +220,8 @@ export class TreeGate {
     if (!contents)
       return isNew ? { id, uncompared: true } : mismatch('cannot be compared with its archive while offline');
     let changes = compare(files, contents.files);
-    if (changes.length > 0 && patches.length > 0)
-      changes = (await import('./patches.js')).unpatched(changes, patches, files, contents.files);
+    const texts = changes.length > 0 ? [...patches, ...((await signed.shippedPatches?.()) ?? [])] : [];
+    if (texts.length > 0) changes = (await import('./patches.js')).unpatched(changes, texts, files, contents.files);
     if (changes.length === 0) return (intactSoFar.add(key), whole);
 
     const intact = changes.every(({ kind }) => kind === 'added');
