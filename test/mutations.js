@@ -257,7 +257,7 @@ const CHECKS = {
   'guard/tree/contents': [['signed digest of files', 'listDigest(digests) !== listed', 'false', tree('a changed file')]],
   'guard/tree/survey': [['same disk', '!isSame(...sight)', 'false', verdicts('written in place')]],
   'guard/tree/files': [['listing', 'known?.[0] === stamp', 'known', verdicts('new place')]],
-  'guard/npm/tree': [['declared patches', 'this.#declaredPatches(), this.hasScripts()', 'this.hasScripts()', verdicts('no longer declares')]],
+  'guard/npm/tree': [['declared patches', 'this.#layout.patches(), this.hasScripts()', 'this.hasScripts()', verdicts('no longer declares')]],
   'guard/verdicts': [
     ['answers', 'now.answers !== basis.answers', 'false', verdicts('a revocation')],
     ['answers, by the model', 'now.answers !== basis.answers', 'false', model('bun', 'install', 'revoke', 'frozen')],

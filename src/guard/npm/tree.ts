@@ -1,28 +1,28 @@
 /** An npm project for the tree gate: says which signed archive, if any, each package on disk must equal. */
-import { existsSync, lstatSync, readdirSync, realpathSync, rmSync } from 'node:fs';
+import { existsSync, rmSync } from 'node:fs';
 import { join, posix, relative, sep } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import clean from 'semver/functions/clean.js';
-import { type Dict, dict, memo, optionalString, own, stringEntries } from '../../base/data.js';
+import { type Dict, dict, memo, optionalString, own } from '../../base/data.js';
 import { codeOf } from '../../base/errors.js';
 import { readIfPresent } from '../../base/files.js';
 import { isName, isVersion, registrySpec, splitSpec } from '../../base/npm/names.js';
 import { hasBundle, INSTALL_SCRIPTS } from '../../base/npm/packument.js';
 import { localPath } from '../../base/npm/sources.js';
 import type { Lock, LockEntry } from '../../lockfiles/lock.js';
-import { LOCKFILE_NAMES } from '../../lockfiles/names.js';
 import { strongestSri } from '../../tuf/hashes.js';
 import { listedIn } from '../signing.js';
-import { type Contents, fileDigest, parseManifest } from '../tree/contents.js';
+import { type Contents, fileDigest } from '../tree/contents.js';
 import { type OnDisk, readZipped } from '../tree/files.js';
 import type { TreeInputs } from '../tree/receipt.js';
 import { Survey } from '../tree/survey.js';
 import { type InstalledPackage, type Origin, type SignedOrigin, strayPackage, type Tree } from '../tree/tree-gate.js';
 import { looseCommands } from './commands.js';
-import { declaredPatches, YARN_PATCHES } from './declared-patches.js';
+import { YARN_PATCHES } from './declared-patches.js';
 import type { FetchGate, PackageId } from './fetch-gate.js';
 import { findInstalled, type Found } from './installed.js';
 import type { Declaration } from './manifests.js';
+import { manifestIn, TreeLayout } from './tree-layout.js';
 
 /** Where packages are, besides the node_modules of the project and its workspaces. */
 export interface TreePlaces {
@@ -43,13 +43,8 @@ export interface TreePlaces {
 type Ask = () => Promise<Origin | undefined>;
 
 const REMOTE = /^(https?|git(\+\w+)?|ssh|github|gitlab|bitbucket|gist|runtime):|^git@|^[\w.-]+\/[\w.-]+(#|$)/;
-const PROJECT_SCRIPTS = /^(pre|post)?(install|prepare|dependencies)$|^prepublish$|^pnpm:devPreinstall$/;
-/** Where `pnpm patch` has the developer edit. Nothing loads a package from there. */
-const PATCHES_AT_WORK = '.pnpm_patches';
-const MANAGER_NOTES = ['.yarn/unplugged', '.yarn/install-state.gz', '.pnp/unplugged'];
 
 const isLocalUrl = (url: string | undefined): boolean => localPath(url ?? '', '.') !== undefined;
-const manifestIn = (dir: string): Dict => parseManifest(readIfPresent(join(dir, 'package.json')));
 const hasInstallScript = (manifest: Dict): boolean => INSTALL_SCRIPTS.some((name) => dict(manifest.scripts)[name]);
 
 /** What Yarn's pnpm linker writes for a package of another platform. It holds no code. */
@@ -70,18 +65,17 @@ export class NpmTree implements Tree {
   readonly dir: string;
   readonly #gate: FetchGate;
   readonly #places: TreePlaces;
+  readonly #layout: TreeLayout;
   readonly #locks: () => readonly Lock[];
   /** The rest is what the last walk found. */
   #locked = new Map<string, LockEntry[]>();
   #manifests = new Map<Found, Dict>();
-  #hasScripts: boolean | undefined;
   #survey = new Survey();
-  #patches: ReturnType<typeof declaredPatches> | undefined;
 
   /** `locks` are the lockfiles that have passed the lock gate. They can vouch for a source, never for bytes. */
   constructor(gate: FetchGate, locks: () => readonly Lock[], places: TreePlaces = {}) {
-    const dir = places.dir ?? gate.dir;
-    this.dir = existsSync(dir) ? realpathSync.native(dir) : dir;
+    this.#layout = new TreeLayout(gate, places);
+    this.dir = this.#layout.dir;
     this.#gate = gate;
     this.#locks = locks;
     this.#places = places;
@@ -97,9 +91,9 @@ export class NpmTree implements Tree {
       verdicts: this.#gate.verdicts,
       project: JSON.stringify([
         this.dir,
-        this.#folders(),
+        this.#layout.folders(),
         packages?.(),
-        this.#declaredPatches(),
+        this.#layout.patches(),
         this.hasScripts(),
         declaresLinks,
       ]),
@@ -113,59 +107,25 @@ export class NpmTree implements Tree {
     for (const entry of this.#locks().flatMap(({ entries }) => entries))
       for (const name of new Set([entry.name, ...(entry.aliases ?? [])]))
         memo(this.#locked, name, () => []).push(entry);
-    const installed = findInstalled(survey, this.dir, this.#folders(), this.#places.packages?.());
+    const installed = findInstalled(survey, this.dir, this.#layout.folders(), this.#places.packages?.());
     const manifestOf = (found: Found): Dict => {
       survey.look('stamp', found.zip?.file ?? join(found.path, 'package.json'));
       return found.zip ? this.#nameOfZip(found) : manifestIn(found.path);
     };
     this.#manifests = new Map(installed.packages.map((found) => [found, manifestOf(found)]));
-    const manifests = (): Dict[] => [...this.#manifests.values(), ...this.#projectDirs().map(manifestIn)];
+    const manifests = (): Dict[] => [...this.#manifests.values(), ...this.#layout.projectDirs().map(manifestIn)];
     return [
       ...installed.packages.map((found) => this.#describe(found)),
       ...looseCommands(survey, installed, manifests, this.#places.isUntouched),
     ].filter(({ path }) => this.#places.only?.(path) ?? true);
   }
 
-  #declaredPatches(): ReturnType<typeof declaredPatches> {
-    return (this.#patches ??= declaredPatches(this.#projectDirs(), this.#gate.declarations()));
-  }
-
   hasScripts(): boolean {
-    const isTheirs = (command: string): boolean => command.split(' && ').some((step) => !step.includes('tufguard'));
-    return (this.#hasScripts ??= this.#projectDirs().some((dir) =>
-      stringEntries(manifestIn(dir).scripts).some(([name, command]) => PROJECT_SCRIPTS.test(name) && isTheirs(command)),
-    ));
+    return this.#layout.hasScripts();
   }
 
   discard(): void {
-    for (const path of [...this.#folders(), ...MANAGER_NOTES.map((name) => join(this.dir, name))]) {
-      // A node_modules may be a mounted volume or a link to one, which can be emptied but not removed.
-      for (const name of existsSync(`${path}/.`) ? readdirSync(path) : [])
-        if (name !== PATCHES_AT_WORK) rmSync(join(path, name), { recursive: true, force: true });
-      if (lstatSync(path, { throwIfNoEntry: false })?.isSymbolicLink() !== false) continue;
-      try {
-        if (!existsSync(join(path, PATCHES_AT_WORK))) rmSync(path, { recursive: true });
-      } catch (error) {
-        if (codeOf(error) !== 'EBUSY') throw error;
-      }
-    }
-  }
-
-  /** The top, its workspaces, and local dependencies inside it that have no install of their own. */
-  #projectDirs(): string[] {
-    if (this.#places.dir !== undefined && this.#places.dir !== this.#gate.dir) return [this.dir];
-    const members = this.#gate
-      .declarations()
-      .filter(
-        ({ dir, kind }) =>
-          kind === 'workspace' ||
-          (dir.startsWith(this.#gate.dir + sep) && !LOCKFILE_NAMES.some((file) => existsSync(join(dir, file)))),
-      );
-    return [...new Set([this.#gate.dir, ...members.map(({ dir }) => dir)])];
-  }
-
-  #folders(): string[] {
-    return [...this.#projectDirs().map((dir) => join(dir, 'node_modules')), ...(this.#places.folders ?? [])];
+    this.#layout.discard();
   }
 
   /** Yarn names a zip after its locator, which saves opening it. A wrong guess fails the comparison. */
@@ -307,7 +267,7 @@ export class NpmTree implements Tree {
       digest: strongestSri(target.hashes),
       listed: folder === undefined ? listedIn(target) : undefined,
       patches: [...new Set([id.name, ...found.aliases, this.#idOf(found).name])].flatMap((name) =>
-        this.#declaredPatches().flatMap(([patched, text]) => (patched === name ? text : [])),
+        this.#layout.patches().flatMap(([patched, text]) => (patched === name ? text : [])),
       ),
       shippedPatches: () => this.#shippedPatches(id),
       contents: async () => (found.zip ? contents() : part(await contents(), folder)),

@@ -1,0 +1,79 @@
+/** The project's side of an npm tree: which folders it consists of, and what the project itself may do to them. */
+import { existsSync, lstatSync, readdirSync, realpathSync, rmSync } from 'node:fs';
+import { join, sep } from 'node:path';
+import { type Dict, stringEntries } from '../../base/data.js';
+import { codeOf } from '../../base/errors.js';
+import { readIfPresent } from '../../base/files.js';
+import { LOCKFILE_NAMES } from '../../lockfiles/names.js';
+import { parseManifest } from '../tree/contents.js';
+import { declaredPatches } from './declared-patches.js';
+import type { FetchGate } from './fetch-gate.js';
+
+interface Places {
+  readonly dir?: string;
+  readonly folders?: readonly string[];
+}
+
+const PROJECT_SCRIPTS = /^(pre|post)?(install|prepare|dependencies)$|^prepublish$|^pnpm:devPreinstall$/;
+/** Where `pnpm patch` has the developer edit. Nothing loads a package from there. */
+const PATCHES_AT_WORK = '.pnpm_patches';
+const MANAGER_NOTES = ['.yarn/unplugged', '.yarn/install-state.gz', '.pnp/unplugged'];
+
+export const manifestIn = (dir: string): Dict => parseManifest(readIfPresent(join(dir, 'package.json')));
+
+export class TreeLayout {
+  readonly dir: string;
+  readonly #gate: FetchGate;
+  readonly #places: Places;
+  #hasScripts: boolean | undefined;
+  #patches: ReturnType<typeof declaredPatches> | undefined;
+
+  constructor(gate: FetchGate, places: Places) {
+    const dir = places.dir ?? gate.dir;
+    this.dir = existsSync(dir) ? realpathSync.native(dir) : dir;
+    this.#gate = gate;
+    this.#places = places;
+  }
+
+  /** The top, its workspaces, and local dependencies inside it that have no install of their own. */
+  projectDirs(): string[] {
+    if (this.#places.dir !== undefined && this.#places.dir !== this.#gate.dir) return [this.dir];
+    const members = this.#gate
+      .declarations()
+      .filter(
+        ({ dir, kind }) =>
+          kind === 'workspace' ||
+          (dir.startsWith(this.#gate.dir + sep) && !LOCKFILE_NAMES.some((file) => existsSync(join(dir, file)))),
+      );
+    return [...new Set([this.#gate.dir, ...members.map(({ dir }) => dir)])];
+  }
+
+  folders(): string[] {
+    return [...this.projectDirs().map((dir) => join(dir, 'node_modules')), ...(this.#places.folders ?? [])];
+  }
+
+  hasScripts(): boolean {
+    const isTheirs = (command: string): boolean => command.split(' && ').some((step) => !step.includes('tufguard'));
+    return (this.#hasScripts ??= this.projectDirs().some((dir) =>
+      stringEntries(manifestIn(dir).scripts).some(([name, command]) => PROJECT_SCRIPTS.test(name) && isTheirs(command)),
+    ));
+  }
+
+  patches(): ReturnType<typeof declaredPatches> {
+    return (this.#patches ??= declaredPatches(this.projectDirs(), this.#gate.declarations()));
+  }
+
+  discard(): void {
+    for (const path of [...this.folders(), ...MANAGER_NOTES.map((name) => join(this.dir, name))]) {
+      // A node_modules may be a mounted volume or a link to one, which can be emptied but not removed.
+      for (const name of existsSync(`${path}/.`) ? readdirSync(path) : [])
+        if (name !== PATCHES_AT_WORK) rmSync(join(path, name), { recursive: true, force: true });
+      if (lstatSync(path, { throwIfNoEntry: false })?.isSymbolicLink() !== false) continue;
+      try {
+        if (!existsSync(join(path, PATCHES_AT_WORK))) rmSync(path, { recursive: true });
+      } catch (error) {
+        if (codeOf(error) !== 'EBUSY') throw error;
+      }
+    }
+  }
+}
