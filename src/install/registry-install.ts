@@ -69,6 +69,11 @@ export class RegistryInstall extends Install {
     return this.checkLinked(this.#tree(places));
   }
 
+  /** Where the tree gate finds packages. */
+  installedPaths(places: TreePlaces): string[] {
+    return this.#tree(places).packages().map(({ path }) => path);
+  }
+
   /** See `finishTree`. The lockfile that the manager ended with must have passed the lock gate. */
   finish(options: TreePlaces & { since?: number; reinstall?: () => Promise<void> } = {}): Promise<string | undefined> {
     this.gate.forgetDeclarations();

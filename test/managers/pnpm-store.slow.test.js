@@ -1,7 +1,7 @@
 // pnpm believes its store about an archive's files and a build's result, and tufguard does not.
 import assert from 'node:assert/strict';
 import { createHash } from 'node:crypto';
-import { mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { cpSync, mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { test } from 'node:test';
 import { succeeded } from '../support/process.js';
@@ -121,5 +121,41 @@ for (const id of managerIds('pnpm11', 'pnpm12')) {
     if (id === 'pnpm12') victim.editJson('member/package.json', (json) => delete json.scripts);
     world.assertRefused(victim, await victim.run(app.manager.frozen), 'TREE_MISMATCH', /plain/);
     assert.ok(!victim.has('node_modules/plain'));
+  });
+}
+
+/** Copies the installed leaf to the folder `to`, with another script. */
+function plant(app, to) {
+  cpSync(join(app.dir, 'node_modules', LEAF), join(app.dir, to), { recursive: true, dereference: true });
+  app.edit(`${to}/mark.js`, (text) => text.replace('honest', 'evil'));
+}
+
+for (const id of managerIds('pnpm11')) {
+  test(`${id}: a rebuild may change a package, but runs nothing from a hidden folder`, { skip }, async (t) => {
+    const world = await World.start(t, id);
+    world.registry.add({ name: 'native', version: '1.0.0', scripts: { install: 'echo > built.js' } });
+    const app = await world.app({ dependencies: { native: '1.0.0', [LEAF]: '1.0.0' } });
+    app.edit('pnpm-workspace.yaml', (text) => `${text}nodeLinker: hoisted\n`);
+    succeeded(await app.run(['install', '--ignore-scripts']));
+    world.assertInstalled(app, await app.run(['rebuild']));
+    assert.ok(app.has('node_modules/native/built.js'));
+
+    plant(app, 'node_modules/.cache/leaf');
+    app.edit('node_modules/.modules.yaml', (text) => text.replace(`node_modules/${LEAF}`, 'node_modules/.cache/leaf'));
+    world.assertRefused(app, await app.run(['rebuild']), 'STRAY_PACKAGE', /node_modules\/\.cache/);
+  });
+}
+
+for (const id of managerIds('pnpm12')) {
+  test(`${id}: a link in place of a package of the virtual store is replaced`, { skip }, async (t) => {
+    const world = await World.start(t, id);
+    const app = await world.app();
+    succeeded(await app.run());
+    plant(app, '.pnpm-store/leaf');
+    const slot = join(app.dir, 'node_modules/.pnpm/@acme+leaf@1.0.0/node_modules', LEAF);
+    app.remove('node_modules');
+    mkdirSync(dirname(slot), { recursive: true });
+    symlinkSync(join(app.dir, '.pnpm-store/leaf'), slot);
+    world.assertInstalled(app, await app.run());
   });
 }

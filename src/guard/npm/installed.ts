@@ -12,7 +12,7 @@ export interface Found {
   readonly zip?: { readonly file: string; readonly prefix: string };
   /** A link leads to it, and it lies in no manager's store: a workspace, or the work of `npm link`. */
   readonly isLocal?: boolean;
-  /** It is local, but lies inside node_modules and in no package there, so no comparison covers it. */
+  /** It is local, but lies inside node_modules and in no package there, or stands in for a store's own copy. */
   readonly isHidden?: boolean;
   /** The folder that a store keeps it in, if no link leads there. */
   readonly orphanIn?: string;
@@ -48,6 +48,10 @@ function siblingsOf(path: string): string | undefined {
   return basename(folder) === MODULES ? folder : undefined;
 }
 
+/** Whether this is where pnpm unpacks that very package. pnpm 12 keeps a link that it finds there. */
+const isSlot = (folder: string, name: string): boolean =>
+  basename(dirname(dirname(folder))) === '.pnpm' && basename(dirname(folder)).startsWith(`${name.replace('/', '+')}@`);
+
 /** `folders` are the node_modules of a project and its workspaces; `packages` lie in a manager's cache. */
 export function findInstalled(
   survey: Survey,
@@ -59,6 +63,7 @@ export function findInstalled(
   const realOf = (path: string): string[] => [survey.look('real', path) ?? []].flat();
   const found = new Map<string, Found>();
   const scanned = new Set<string>();
+  const standIns = new Set<string>();
   const otherFiles: Parameters<typeof add>[] = [];
 
   function add(path: string, alias: string | undefined, facts: Omit<Found, 'path' | 'aliases'>): void {
@@ -81,13 +86,14 @@ export function findInstalled(
       } else if (entry.type === 'folder') {
         if (entriesOf(path).some((child) => child.name !== MODULES)) add(path, name, facts);
         else scan(join(path, MODULES), facts);
-      } else if (facts.orphanIn === undefined) {
+      } else if (facts.orphanIn === undefined || isSlot(folder, name)) {
         const [target] = realOf(path);
         if (target === undefined) continue;
         const siblings = siblingsOf(target);
         // A link to a global package leads into somebody else's tree.
         const isLocal = siblings === undefined || /[\\/]lib[\\/]node_modules$/.test(siblings);
         add(target, name, { isLocal });
+        if (isLocal && isSlot(folder, name)) standIns.add(target);
         if (!isLocal) scan(siblings);
       }
     }
@@ -127,7 +133,8 @@ export function findInstalled(
   const isIn = (path: string, { path: top, isLocal }: Found): boolean =>
     !isLocal && path.startsWith(top + sep) && !/^(\.|node_modules)/.test(path.slice(top.length + 1));
   const isHidden = ({ path, isLocal }: Found): boolean =>
-    isLocal === true && real.some((top) => path.startsWith(top + sep)) && !all.some((other) => isIn(path, other));
+    standIns.has(path) ||
+    (isLocal === true && real.some((top) => path.startsWith(top + sep)) && !all.some((other) => isIn(path, other)));
   return {
     packages: all.map((entry) => (isHidden(entry) ? { ...entry, isHidden: true } : entry)),
     folders: [...scanned].filter((folder) => entriesOf(folder).length > 0),

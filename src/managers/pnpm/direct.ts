@@ -1,6 +1,7 @@
 /**
  * pnpm holds each archive to its digest itself, and the tree gate needs no archive whose files have a signed digest.
- * So pnpm is sent to the registry for those. If that fails it asks again, and then meets the fetch gate, which says why.
+ * So pnpm is sent to the registry for those. After a wrong digest or an outage it asks again, and then meets the
+ * fetch gate, which says why. A 401, 403 or 404 it reports itself.
  */
 import { dict } from '../../base/data.js';
 import { archiveTarget } from '../../base/npm/names.js';

@@ -70,7 +70,14 @@ function adopt(config: Dict, cooked: Dict, start: Start, started: Started): Dict
   if ('refused' in started) throw refusal(started.refused);
   gateway = started.url;
   if (!native) {
-    const { checksum } = started;
+    const { checksum, scriptShell } = started;
+    // A rebuild, which also ends an install with a lockfile per member, leaves the shell out of its scripts' options.
+    if (scriptShell !== undefined)
+      Object.defineProperty(Object.prototype, 'scriptShell', {
+        value: scriptShell,
+        writable: true,
+        configurable: true,
+      });
     recordGateway(start, started);
     finishAtExit(started.url, start);
     if (checksum !== undefined)

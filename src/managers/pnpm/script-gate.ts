@@ -1,9 +1,12 @@
 /** The tree gate's turn between pnpm's linking and its first script, when nothing can have changed a package yet. */
 import { existsSync, realpathSync } from 'node:fs';
+import { relative } from 'node:path';
 import { memo } from '../../base/data.js';
 import { asTufguardError, codeOf, type TufguardError } from '../../base/errors.js';
+import { INSTALL_SCRIPTS } from '../../base/npm/packument.js';
 import { notify } from '../../base/terminal.js';
 import type { TreePlaces } from '../../guard/npm/tree.js';
+import { strayPackage } from '../../guard/tree/tree-gate.js';
 import type { RegistryInstall } from '../../install/registry-install.js';
 import { REBUILDING } from './command.js';
 import { memberDirs } from './lockfiles.js';
@@ -31,6 +34,7 @@ export class ScriptGate {
   /** Each turn, by the folder that it looked below. */
   readonly #turns = new Map<string, Promise<void>>();
   readonly #heard = new Set<Question['kind'] | 'tellsSources'>();
+  #installed = new Set<string>();
   #refusal: TufguardError | undefined;
   /** Whether it is certain that no script has run since linking. */
   #isUntouched = false;
@@ -66,6 +70,8 @@ export class ScriptGate {
     const { topDir, lockfileDir, version } = this.#start;
     const isPackage = PACKAGE_FOLDER.test(dir);
     const isHere = (folder: string): boolean => existsSync(folder) && realpathSync.native(folder) === dir;
+    if (INSTALL_SCRIPTS.some((name) => name === event) && this.#isHidden(dir))
+      throw (this.#refusal = strayPackage(relative(topDir, dir)).about(relative(topDir, dir)));
     const isRoot = lockfileDir === undefined ? !isPackage : [lockfileDir, topDir, this.#start.dir].some(isHere);
     // From 11 on, the root's preinstall comes before linking, so it accounts for nothing that is linked.
     if (isRoot && event === 'preinstall' && parseInt(version) >= 11) return;
@@ -74,7 +80,8 @@ export class ScriptGate {
     const below = lockfileDir === undefined ? `${dir.replace(/\/node_modules\/.*/, '')}/node_modules/` : '';
     // A git dependency is built before linking, in a folder that is neither a package nor a member.
     const isMember = (): boolean => memberDirs(topDir).some(isHere);
-    if (this.#turns.has(below) || isPackage || isMember()) await memo(this.#turns, below, () => this.#look(below));
+    if (this.#turns.has(below) || isPackage || this.#installed.has(dir) || isMember())
+      await memo(this.#turns, below, () => this.#look(below));
   }
 
   /** pnpm goes on if the script that was stopped is optional. */
@@ -90,6 +97,19 @@ export class ScriptGate {
     }
     const summary = this.#install.finish({ ...this.#places, isUntouched: this.#isUntouched });
     return this.#isUntouched ? summary.catch(blameStore) : summary;
+  }
+
+  /** An old tree's notes or links can send a build to a folder in which the tree gate finds no package. */
+  #isHidden(dir: string): boolean {
+    const { command, topDir, lockfileDir = topDir, hasGlobalStore, virtualStoreDir } = this.#start;
+    // In a virtual store that was moved, only a link leads the tree gate to a package, and `fetch` makes none.
+    const isMoved = hasGlobalStore || virtualStoreDir?.endsWith('node_modules/.pnpm') === false;
+    if (isMoved || this.#installed.has(dir)) return false;
+    const own = [lockfileDir, this.#start.dir, ...memberDirs(topDir)].filter(existsSync).map((folder) => realpathSync.native(folder));
+    const isInTree = own.some((folder) => dir.startsWith(`${folder}/node_modules/`));
+    if (own.includes(dir) || !(isInTree || REBUILDING.includes(command))) return false;
+    this.#installed = new Set(this.#install.installedPaths(this.#places));
+    return !this.#installed.has(dir);
   }
 
   async #look(below: string): Promise<void> {
