@@ -251,7 +251,7 @@ const CHECKS = {
     ['files', 'compare(files, contents.files)', '[]', tree('a changed file')],
     ['files, by the model', 'compare(files, contents.files)', '[]', model('bun', 'install', 'editTree', 'install')],
     ['stamp', "moment !== 'check' && known?.stamp === disk.stamp", "moment !== 'check' && known", tree('a changed file')],
-    ['command', "was('generated') || (moment === 'after' && isNew());", 'true;', tree('a command')],
+    ['command', "if (isMade()) return apart('generated');", "return apart('generated');", tree('a command')],
   ],
   'net/pools': [['certificate check', 'rejectUnauthorized: strictSsl', 'rejectUnauthorized: false', credentials('private CA')]],
   'guard/tree/contents': [['signed digest of files', 'listDigest(digests) !== listed', 'false', tree('a changed file')]],
