@@ -1,4 +1,4 @@
-import { join } from 'node:path';
+import { join, posix } from 'node:path';
 import { type Dict, dict, isDict, optionalString, own } from '../base/data.js';
 import { isVersion, NPM_REGISTRY, parseArchiveTarget, plainUrl, splitSpec } from '../base/npm/names.js';
 import { dependenciesOf, DEPENDENCY_FIELDS } from '../base/npm/packument.js';
@@ -17,6 +17,8 @@ const SOURCE =
  * scripts, the variables that scripts see, the files that are linked, or a source that `resolved` does not show.
  */
 const FOREIGN_FIELDS = ['scripts', 'gypfile', 'config', 'man', '_resolved', '_integrity', '_requested'];
+/** A dot-folder or a bare scope. The tree gate reads no package there, but npm would keep an old one and build it. */
+const NO_PACKAGE = /(^|\/)node_modules\/((@[^/]*\/)?\.|@)[^/]*\/?$/;
 
 /** Where npm gets an entry's bytes. */
 export function sourceOf(
@@ -116,8 +118,10 @@ function wantedLocations(packages: Dict): Set<string> {
   return wanted;
 }
 
-export function refuseForeignFields(packages: Dict, file: string): void {
+export function refuseForeignEntries(packages: Dict, file: string): void {
   for (const [location, entry] of Object.entries(packages)) {
+    if (NO_PACKAGE.test(posix.normalize(location.replaceAll('\\', '/'))))
+      throw unreadableLock(file, `"${location}" is not a location that npm writes`);
     const field = FOREIGN_FIELDS.find((name) => dict(entry)[name] !== undefined);
     if (field !== undefined) throw unreadableLock(file, `"${location}" has ${field}, which npm does not write there`);
   }
@@ -131,7 +135,7 @@ export function parseNpmLock(data: unknown, file: string, dir: string): Lock {
     throw unreadableLock(file, 'it has no "packages"');
   }
   const packages = isDict(listed) ? listed : flatten(dependencies, '', {}, file);
-  refuseForeignFields(packages, file);
+  refuseForeignEntries(packages, file);
   // On Windows npm would install into such a location.
   const disguised = Object.keys(packages).find((location) => /node_modules\\|\\node_modules/.test(location));
   if (disguised !== undefined) throw unreadableLock(file, `"${disguised}" is not a location that npm writes`);

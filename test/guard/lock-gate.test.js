@@ -100,6 +100,11 @@ test('each edit of a lockfile is refused for its own reason', async (t) => {
     ['LOCKFILE_INVALID', (p) => (p[leaf] = { integrity: 5 })],
   ];
   for (const [code, edit] of edits) assert.deepEqual(await codes(edit), [code], String(edit));
+
+  const at = (folder) => codes((p) => (p[`node_modules/${folder}`] = { name: 'leaf', ...entry('leaf', '1.0.0') }));
+  for (const folder of ['.old', '.old/', 'top/node_modules/.old', '@a/.old', '@a'])
+    assert.deepEqual(await at(folder), ['LOCKFILE_INVALID'], folder);
+  assert.deepEqual(await at('.store/leaf@1.0.0/node_modules/leaf'), []);
 });
 
 test('--deep catches an injected edge, an alias to another signed package, and a version out of range', async (t) => {

@@ -13,7 +13,7 @@ import { findLockProblems } from '../../guard/npm/lock-gate.js';
 import { needHookPoint } from '../../install/programs.js';
 import type { RegistryInstall } from '../../install/registry-install.js';
 import type { LockEntry } from '../../lockfiles/lock.js';
-import { readNpmLocks, refuseForeignFields } from '../../lockfiles/npm.js';
+import { readNpmLocks, refuseForeignEntries } from '../../lockfiles/npm.js';
 import { Archives, releaseOf, type Stored } from './archives.js';
 import type { Arborist, ArboristClass, Cacache, Npm, Pacote, TreeNode } from './internals.js';
 import { isHearsay, withoutScripts, withSources } from './manifests.js';
@@ -137,7 +137,7 @@ export class NpmGates {
         Reflect.set(arborist, Symbol.for('flagsSuspect'), true);
       const tree = await loadVirtual.call(arborist, options);
       const check = (): Promise<void> =>
-        Promise.resolve(refuseForeignFields(dict(tree.meta?.data?.packages), 'package-lock.json'));
+        Promise.resolve(refuseForeignEntries(dict(tree.meta?.data?.packages), 'package-lock.json'));
       if (this.#builds > 0) await this.#step(({ guard }) => guard.enforce('this install', check, () => undefined));
       return tree;
     });

@@ -12,7 +12,7 @@ import { isWithdrawal } from '../../guard/guard.js';
 import { needVersion, run } from '../../install/programs.js';
 import type { RegistryInstall } from '../../install/registry-install.js';
 import type { Lock, LockEntry } from '../../lockfiles/lock.js';
-import { parseNpmLock, readNpmLocks, refuseForeignFields } from '../../lockfiles/npm.js';
+import { parseNpmLock, readNpmLocks, refuseForeignEntries } from '../../lockfiles/npm.js';
 import { readJsonLock } from '../../lockfiles/strict-json.js';
 import { readNpmrc } from '../../net/npmrc.js';
 import { HOOK_DIR } from '../../project/places.js';
@@ -180,7 +180,7 @@ async function conclude(install: RegistryInstall, caller: Caller, bundle: string
   // It speaks for one install.
   if (wasPrepared) note(install, 'prepared', null).leave();
   // `rebuild` takes each package's manifest from npm's notes.
-  if (command === 'rebuild') refuseForeignFields(installedIn(dir), INSTALLED);
+  if (command === 'rebuild') refuseForeignEntries(installedIn(dir), INSTALLED);
   // npm may have resolved from indexes that nobody verified, and then the lists of dependencies are checked too.
   await install.lockGate(locks, { deep: !wasPrepared && !isFrozen(command) && command !== 'rebuild' });
   if (hasChanged && isFrozen(command)) await judgeDepartures(install, locks);
