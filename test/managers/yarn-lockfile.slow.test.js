@@ -34,6 +34,12 @@ for (const id of managerIds('yarn4')) {
       world.assertRefused(victim, await victim.tufguard(['check']), 'LOCK_SOURCE');
       world.assertRefused(victim, await victim.run(), 'LOCK_SOURCE');
     }
+    // This command copies a request from the lockfile into package.json.
+    const source = `${LEAF}@exec:${join(app.dir, 'tool.js')}`;
+    app.edit('yarn.lock', (text) =>
+      text.replace(/^(?="@acme)/m, `"${source}":\n  resolution: "${source}"\n  linkType: hard\n\n`),
+    );
+    world.assertRefused(app, await app.run(['add', '--cached', LEAF]), 'LOCK_SOURCE');
   });
 
   test(`${id}: a lockfile cannot have a git source built, but a project or a signed package can`, async (t) => {

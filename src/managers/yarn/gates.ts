@@ -32,7 +32,7 @@ import type {
 } from './internals.js';
 import { finalResolutions, requestsOf, writtenResolutions } from './resolutions.js';
 import { SETTINGS, yarnSettings } from './settings.js';
-import { Resolving } from './sources.js';
+import { copiedSources, Resolving } from './sources.js';
 
 const UNNAMED = 0;
 const CHECKSUM_MISMATCH = 18;
@@ -92,6 +92,7 @@ export class Session {
   /** Before Yarn resolves, which may run the scripts of a git source, and before it reuses anything on disk. */
   prepare(project: Project, { mode }: InstallOptions): Promise<void> {
     return this.#guarded(async () => {
+      this.#install.enforce(copiedSources(this.#yarn, this.#gate, project));
       if (mode !== LOCKFILE_ONLY && (await this.#install.prepare(this.#places()))) {
         project.storedBuildState.clear();
         project.linkersCustomData.clear();

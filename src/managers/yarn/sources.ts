@@ -3,7 +3,10 @@
  * ask for that before the lock gate has the whole result, so each such source meets that gate alone as it is fetched.
  */
 import { memo } from '../../base/data.js';
-import type { TufguardError } from '../../base/errors.js';
+import { TufguardError } from '../../base/errors.js';
+import { withoutJsr } from '../../base/npm/jsr.js';
+import { registrySpec } from '../../base/npm/names.js';
+import { redact } from '../../base/urls.js';
 import type { FetchGate } from '../../guard/npm/fetch-gate.js';
 import { findLockProblems } from '../../guard/npm/lock-gate.js';
 import type { LockEntry } from '../../lockfiles/lock.js';
@@ -56,4 +59,24 @@ export class Resolving {
     const mayBeAllowed = entry.version === '' && this.#gate.guard.policy.may('allow', name);
     return problems.flatMap(({ error }) => (error.code === 'LOCK_SOURCE' || !mayBeAllowed ? error.about(name) : []));
   }
+}
+
+/** `yarn add --cached` copies a request from yarn.lock into a manifest, where it would vouch for its own source. */
+export function copiedSources(yarn: Yarn, gate: FetchGate, project: Project): TufguardError[] {
+  if (!process.argv.includes('--cached')) return [];
+  const locked = new Set(
+    [...project.storedDescriptors.values()].map((descriptor) => {
+      const name = yarn.core.structUtils.stringifyIdent(descriptor);
+      return `${name}@${withoutJsr(name, descriptor.range)}`;
+    }),
+  );
+  return requestsOf(yarn, project).flatMap(({ name, spec }) => {
+    const isPlain = spec.startsWith('workspace:') || registrySpec(name, spec)?.name === name;
+    if (isPlain || !locked.has(`${name}@${spec}`) || process.argv.includes(`${name}@${spec}`)) return [];
+    if (!gate.router.route(name).repository || gate.guard.policy.ruling(name).action === 'allow') return [];
+    if (gate.declarations().some((other) => other.name === name && other.spec === spec)) return [];
+    return new TufguardError('LOCK_SOURCE', `--cached would take ${name} from ${redact(spec)}, as yarn.lock says.`, {
+      hint: 'Find out who changed the lockfile. If you want that source, name it in the command.',
+    }).about(name);
+  });
 }
