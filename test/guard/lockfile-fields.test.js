@@ -57,7 +57,7 @@ test("Yarn's lockfile: a patch or a path counts only as a manifest asks for it",
   const world = await World.start(t, 'yarn4');
   const patched = `patch:${LEAF}@npm%3A1.0.0#`;
   const app = await world.app({
-    dependencies: { [LEAF]: `${patched}~/own.patch`, top: 'file:./top', $lib: 'link:./lib' },
+    dependencies: { [LEAF]: `${patched}~/own.patch`, top: 'file:./top', $lib: 'link:./lib', '.own': 'npm:top@1.0.0' },
   });
   const entry = (resolution, fields) => ({
     'yarn.lock': { __metadata: {}, [resolution]: { version: '1.0.0', resolution, ...fields } },
@@ -91,6 +91,8 @@ test("Yarn's lockfile: a patch or a path counts only as a manifest asks for it",
     assert.deepEqual(await codesFor(app, entry('top@npm:1.0.0', fields)), expected, JSON.stringify(fields));
   for (const [alias, expected] of [
     ['other', []],
+    ['.own', []],
+    ['.bin', ['LOCKFILE_INVALID']],
     ['`touch mark`', ['LOCKFILE_INVALID']],
   ]) {
     const files = { 'yarn.lock': { __metadata: {}, [`${alias}@npm:top@1.0.0`]: { resolution: 'top@npm:1.0.0' } } };

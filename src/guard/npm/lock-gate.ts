@@ -1,3 +1,4 @@
+import { basename } from 'node:path';
 import { type Dict, dict, memo, optionalString } from '../../base/data.js';
 import { asTufguardError, TufguardError } from '../../base/errors.js';
 import { isName, isOnSomeRegistry, isVersion, plainUrl, registrySpec } from '../../base/npm/names.js';
@@ -77,6 +78,9 @@ class LockCheck {
       (folder) => !FOLDER.test(folder),
     );
     if (path !== undefined) throw unreadableLock(this.#lock.file, `"${path}" is a path, not a name`);
+    // These hold commands and stores, and the tree gate finds no package in them.
+    const hidden = entry.aliases?.find((alias) => alias.startsWith('.') && !this.#isOwnName(alias));
+    if (hidden !== undefined) throw unreadableLock(this.#lock.file, `"${hidden}" is a hidden folder, not a name`);
     // Where folders ignore case, `@ACME/a` lands on `@acme/a`.
     const guarded = (entry.aliases ?? [name]).filter(
       (alias) => router.route(alias).repository ?? router.route(alias.toLowerCase()).repository,
@@ -176,6 +180,12 @@ class LockCheck {
     const found = this.#lock.entries.filter((entry) => entry.name === name && entry.version === version);
     const isElsewhere = ({ url }: LockEntry): boolean => url !== undefined && !router.isUsualUrl(name, version, url);
     return router.route(name).source?.signsIndexes === false && found.length > 0 && found.every(isElsewhere);
+  }
+
+  /** Whether a manifest has this name. A workspace without one goes by its folder's. */
+  #isOwnName(name: string): boolean {
+    const isFolderOf = ({ kind, dir }: Declaration): boolean => kind === 'workspace' && basename(dir) === name;
+    return this.#declared(name).length > 0 || this.#gate.declarations().some(isFolderOf);
   }
 
   #declared(name: string): Declaration[] {
