@@ -204,6 +204,7 @@ const CHECKS = {
   'guard/composer/locations': [['requested commit', 'commits.includes(reference)', 'true', honest('dev-main')]],
   'guard/composer/tree': [['strays', 'if (!this.#isCheck) return packages;', 'return packages;', vendor('finds changed')]],
   'guard/npm/lock-gate': [
+    ['hidden folder', 'hidden !== undefined', 'false', fields('a patch or a path')],
     ['bundled names', 'hasBundle(signed, parent.bundles)', 'hasBundle(signed)', npmSetup('believes a bundle')],
     ['integrity', 'if (!this.#lock.withoutIntegrity)', 'if (false)', decisions('signed digests')],
     ['every digest', 'locked.every(', 'locked.some(', decisions('signed digests')],
@@ -269,13 +270,17 @@ const CHECKS = {
   'lockfiles/protocols': [['unknown protocol', 'KNOWN.test(protocol)', 'true', of('guard/proxied-lockfiles')('protocol')]],
   'managers/npm/gates': [['entry that nothing needs', "Symbol.for('flagsSuspect'), true", "Symbol.for('flagsSuspect'), false", of('managers/npm-wrapper.slow')('ci leaves out')]],
   'managers/yarn/gates': [
+    ['copied source', 'copiedSources(this.#yarn, this.#gate, project)', '[]', of('managers/yarn-lockfile.slow')('a patch or a program')],
     ['source built while resolving', 'if (judge)', 'if (false)', of('managers/yarn-lockfile.slow')('git source built')],
     ['source built without resolving', '!this.#hasMetLockGate', 'false', of('managers/yarn-lockfile.slow')('git source built')],
     ['tree before scripts', 'if (this.#linked)', 'if (false)', of('managers/yarn.slow')('would reuse')],
     ['checksum of the zip', "['throw', 'update'].includes(behavior)", 'true', of('managers/yarn.slow')('checksumBehavior')],
   ],
   'guard/npm/left-over': [['range in disguise', 'SOURCE.test(spec)', 'true', of('managers/edits.slow')('disguise')]],
-  'install/store-links': [['foreign link', 'bad.length > 0', 'false', of('managers/proxied-sources.slow')('folder of the store')]],
+  'install/store-links': [
+    ['foreign link', 'bad.length > 0', 'false', of('managers/proxied-sources.slow')('folder of the store')],
+    ['encoded folder', ', `_${encoded}@`', '', of('guard/proxied-lockfiles')('Deno encodes')],
+  ],
   'lockfiles/bun-binary': [['locked script', 'scripts.some(Boolean)', 'false', of('managers/proxied-sources.slow')('a script')]],
   'managers/yarn-classic/offline-mirror': [['digest', 'integrity === undefined', 'true', of('managers/proxied-sources.slow')('swapped file')]],
   'lockfiles/bun': [

@@ -3,7 +3,15 @@ import { existsSync, readdirSync, readlinkSync, realpathSync, rmSync } from 'nod
 import { dirname, join, normalize, relative, resolve, sep } from 'node:path';
 import { cacheDir } from '../project/cache-dir.js';
 
+const BASE32 = 'abcdefghijklmnopqrstuvwxyz234567';
 const IN_STORE = /^(?!\.\.|node_modules[\\/])[^\\/]+[\\/]node_modules[\\/](@[^\\/]+[\\/])?[^.@\\/][^\\/]*$/;
+
+/** How the folder of a package in a store begins. Deno writes a name that has capitals in base32. */
+function folderPrefixes(name: string): string[] {
+  const bits = [...Buffer.from(name)].map((byte) => byte.toString(2).padStart(8, '0')).join('');
+  const encoded = bits.replace(/.{1,5}/g, (group) => BASE32.charAt(parseInt(group.padEnd(5, '0'), 2)));
+  return [`${name.replace('/', '+')}@`, `_${encoded}@`];
+}
 
 /** Removes each folder of a store that has a link to anything but another package there, a workspace or Bun's global store. */
 export function removeForeignLinks(dir: string, name: '.bun' | '.deno'): void {
@@ -18,7 +26,7 @@ export function removeForeignLinks(dir: string, name: '.bun' | '.deno'): void {
     if (dirname(link) === store) return name !== '.bun' || !target.startsWith(cacheDir() + sep);
     // Deno runs the scripts that it finds in the place of the folder's own package.
     const [folder = '', , ...parts] = relative(store, link).split(sep);
-    if (folder.startsWith(`${parts.join('+')}@`)) return true;
+    if (folderPrefixes(parts.join('/')).some((prefix) => folder.startsWith(prefix))) return true;
     const isWorkspace = target.startsWith(dir + sep) && !target.slice(dir.length).includes('node_modules');
     return !(isPackage(link) && (isPackage(target) || isWorkspace));
   };

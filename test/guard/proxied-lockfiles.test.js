@@ -1,10 +1,14 @@
 // Fields of Yarn 1's, Bun's and Deno's lockfiles that could change bytes without the lock gate seeing it.
 import assert from 'node:assert/strict';
+import { existsSync, symlinkSync } from 'node:fs';
+import { join } from 'node:path';
 import { test } from 'node:test';
+import { removeForeignLinks } from '../../dist/install/store-links.js';
 import { parseBunLock } from '../../dist/lockfiles/bun.js';
 import { parseDenoLock } from '../../dist/lockfiles/deno.js';
 import { parseClassicLock } from '../../dist/lockfiles/yarn-classic.js';
 import { parseLockSyntax } from '../../dist/lockfiles/yarn-syntax.js';
+import { tempDir, writeFiles } from '../support/process.js';
 
 const URL = 'https://other.test/leaf.tgz';
 const [COMMIT, OTHER] = ['a', 'b'].map((digit) => digit.repeat(40));
@@ -47,4 +51,18 @@ test("of a merge conflict in yarn.lock, their side counts, and the ancestor's do
   const text = `<<<<<<< HEAD\n${ours}||||||| base\n${base}=======\n${theirs}>>>>>>> other\n`;
   assert.equal(yarn(text).url, 'https://theirs.test/a.tgz');
   assert.equal(yarn(text.replace(theirs, '')).url, 'https://ours.test/a.tgz');
+});
+
+test("a link in a package's own place is found also in a folder whose name Deno encodes", () => {
+  const dir = tempDir('app');
+  const folder = 'node_modules/.deno/_jvuxqzleinqxgzi@1.0.0';
+  writeFiles(dir, { 'member/package.json': {}, [`${folder}/node_modules/.keep`]: '' });
+  for (const [name, isKept] of [
+    ['OtherCase', true],
+    ['MixedCase', false],
+  ]) {
+    symlinkSync('../../../../member', join(dir, folder, 'node_modules', name));
+    removeForeignLinks(dir, '.deno');
+    assert.equal(existsSync(join(dir, folder)), isKept, name);
+  }
 });
