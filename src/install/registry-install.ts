@@ -71,7 +71,9 @@ export class RegistryInstall extends Install {
 
   /** Where the tree gate finds packages. */
   installedPaths(places: TreePlaces): string[] {
-    return this.#tree(places).packages().map(({ path }) => path);
+    return this.#tree(places)
+      .packages()
+      .map(({ path }) => path);
   }
 
   /** See `finishTree`. The lockfile that the manager ended with must have passed the lock gate. */

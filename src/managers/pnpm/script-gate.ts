@@ -105,7 +105,9 @@ export class ScriptGate {
     // In a virtual store that was moved, only a link leads the tree gate to a package, and `fetch` makes none.
     const isMoved = hasGlobalStore || virtualStoreDir?.endsWith('node_modules/.pnpm') === false;
     if (isMoved || this.#installed.has(dir)) return false;
-    const own = [lockfileDir, this.#start.dir, ...memberDirs(topDir)].filter(existsSync).map((folder) => realpathSync.native(folder));
+    const own = [lockfileDir, this.#start.dir, ...memberDirs(topDir)]
+      .filter(existsSync)
+      .map((folder) => realpathSync.native(folder));
     const isInTree = own.some((folder) => dir.startsWith(`${folder}/node_modules/`));
     if (own.includes(dir) || !(isInTree || REBUILDING.includes(command))) return false;
     this.#installed = new Set(this.#install.installedPaths(this.#places));
