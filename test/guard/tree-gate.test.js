@@ -150,6 +150,33 @@ test('a link out of the tree, or into a package, is left alone by an install', a
   assert.deepEqual(await install(), CLEAN);
 });
 
+test("a link from pnpm's store to a folder outside stays only if a manifest asks for it", async (t) => {
+  const { app, install, link, unpack, registry } = await start(t, { devDependencies: { fork: 'link:fork' } });
+  const manifest = { name: 'user', version: '1.0.0', dependencies: { src: 'link:src' } };
+  registry.add(manifest);
+  await install();
+  const store = 'node_modules/.pnpm';
+  unpack('user', `${store}/user@1.0.0/node_modules/user`);
+  app.write({ [`${store}/user@1.0.0/node_modules/user/package.json`]: JSON.stringify(manifest) });
+  link(`${store}/user@1.0.0/node_modules/user`, 'node_modules/user');
+  for (const name of ['fork', 'src']) {
+    app.write({ [`${name}/index.js`]: '' });
+    link(name, `${store}/user@1.0.0/node_modules/${name}`);
+  }
+  assert.deepEqual(await install(), { afresh: false, summary: '4 packages verified' });
+
+  // Even true files would find their dependencies out there.
+  unpack('plain', 'lib/node_modules/plain');
+  for (const [target, path] of [
+    ['lib/node_modules/plain', 'user@1.0.0/node_modules/plain'],
+    ['lib', 'plain@1.0.0'],
+    ['lib/node_modules', 'plain@1.0.0/node_modules'],
+  ]) {
+    link(target, `${store}/${path}`);
+    assert.deepEqual(await install(), { ...CLEAN, afresh: true }, path);
+  }
+});
+
 test("an archive's files outside its top folder need not be unpacked, and stand in for no other", async () => {
   const files = { 'a.js': 'a', '/._package': 'attributes', '/a.js': 'loose', '/package.json': '{}', 'x/../a.js': 'up' };
   const contents = await tarballContents([tarball({ name: 'a' }, files)]);

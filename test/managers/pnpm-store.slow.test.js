@@ -159,3 +159,15 @@ for (const id of managerIds('pnpm12')) {
     world.assertInstalled(app, await app.run());
   });
 }
+
+for (const id of managerIds('pnpm10')) {
+  test(`${id}: without a workspace file, a recursive rebuild reaches the projects below`, { skip }, async (t) => {
+    const world = await World.start(t, id);
+    const files = { 'sub/package.json': { name: 'sub', scripts: { postinstall: 'echo > built' } } };
+    const app = world.unprotectedApp({ dependencies: {} }, { files });
+    app.remove('pnpm-workspace.yaml');
+    await app.protect(world.registry);
+    succeeded(await app.run(['-r', 'rebuild'], { env: { npm_config_update_notifier: 'false' } }));
+    assert.ok(app.has('sub/built'));
+  });
+}

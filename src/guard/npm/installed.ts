@@ -14,6 +14,8 @@ export interface Found {
   readonly isLocal?: boolean;
   /** It is local, but lies inside node_modules and in no package there, or stands in for a store's own copy. */
   readonly isHidden?: boolean;
+  /** It is local, and a package in pnpm's store is linked to it. `link` commands alone put no link there. */
+  readonly isLinkedFromStore?: boolean;
   /** The folder that a store keeps it in, if no link leads there. */
   readonly orphanIn?: string;
 }
@@ -48,6 +50,9 @@ function siblingsOf(path: string): string | undefined {
   return basename(folder) === MODULES ? folder : undefined;
 }
 
+/** A link to a global package leads into somebody else's tree. */
+const isOutside = (path: string): boolean => /^$|[\\/]lib[\\/]node_modules$/.test(siblingsOf(path) ?? '');
+
 /** Whether this is where pnpm unpacks that very package. pnpm 12 keeps a link that it finds there. */
 const isSlot = (folder: string, name: string): boolean =>
   basename(dirname(dirname(folder))) === '.pnpm' && basename(dirname(folder)).startsWith(`${name.replace('/', '+')}@`);
@@ -64,6 +69,10 @@ export function findInstalled(
   const found = new Map<string, Found>();
   const scanned = new Set<string>();
   const standIns = new Set<string>();
+  const linkedFromStore = new Set<string>();
+  const real = folders.flatMap(realOf);
+  const isInStore = (folder: string): boolean =>
+    real.some((top) => folder.startsWith(join(top, '.pnpm', sep)) && folder !== join(top, '.pnpm', MODULES));
   const otherFiles: Parameters<typeof add>[] = [];
 
   function add(path: string, alias: string | undefined, facts: Omit<Found, 'path' | 'aliases'>): void {
@@ -84,22 +93,27 @@ export function findInstalled(
         if (/\.(js|json|node)$|^[^.]+$/.test(entry.name)) add(path, name.replace(/\.(js|json|node)$/, ''), facts);
         else otherFiles.push([path, name, facts]);
       } else if (entry.type === 'folder') {
-        if (entriesOf(path).some((child) => child.name !== MODULES)) add(path, name, facts);
+        // pnpm 12 also keeps a link in place of a folder above the package.
+        const [target = path] =
+          facts.orphanIn !== undefined && !found.has(path) && isInStore(folder) ? realOf(path) : [];
+        if (target !== path && isOutside(target)) {
+          add(target, name, { isLocal: true });
+          standIns.add(target);
+        } else if (entriesOf(path).some((child) => child.name !== MODULES)) add(path, name, facts);
         else scan(join(path, MODULES), facts);
       } else if (facts.orphanIn === undefined || isSlot(folder, name)) {
         const [target] = realOf(path);
         if (target === undefined) continue;
         const siblings = siblingsOf(target);
-        // A link to a global package leads into somebody else's tree.
-        const isLocal = siblings === undefined || /[\\/]lib[\\/]node_modules$/.test(siblings);
+        const isLocal = siblings === undefined || isOutside(target);
         add(target, name, { isLocal });
         if (isLocal && isSlot(folder, name)) standIns.add(target);
+        if (found.get(target)?.isLocal && isInStore(folder)) linkedFromStore.add(target);
         if (!isLocal) scan(siblings);
       }
     }
   }
 
-  const real = folders.flatMap(realOf);
   const stores = real.flatMap((folder) => STORES.map((store) => join(folder, store)));
   for (const folder of [...real, ...stores.map((store) => join(store, MODULES))]) scan(folder);
   for (const path of packages.flatMap(realOf)) add(path, undefined, {});
@@ -118,8 +132,9 @@ export function findInstalled(
   }
 
   for (const store of stores) {
-    for (const { name } of entriesOf(store).filter((entry) => entry.type === 'folder' && entry.name !== MODULES)) {
+    for (const { name, type } of entriesOf(store)) {
       const orphanIn = join(store, name);
+      if (name === MODULES || type === 'file' || (type !== 'folder' && !isInStore(orphanIn))) continue;
       scan(join(orphanIn, MODULES), { orphanIn });
       if (store.endsWith(`${sep}.store`) && realOf(join(orphanIn, 'package')).length > 0)
         add(join(orphanIn, 'package'), undefined, { orphanIn });
@@ -136,7 +151,10 @@ export function findInstalled(
     standIns.has(path) ||
     (isLocal === true && real.some((top) => path.startsWith(top + sep)) && !all.some((other) => isIn(path, other)));
   return {
-    packages: all.map((entry) => (isHidden(entry) ? { ...entry, isHidden: true } : entry)),
+    packages: all.map((entry) => {
+      if (isHidden(entry)) return { ...entry, isHidden: true };
+      return linkedFromStore.has(entry.path) ? { ...entry, isLinkedFromStore: true } : entry;
+    }),
     folders: [...scanned].filter((folder) => entriesOf(folder).length > 0),
   };
 }

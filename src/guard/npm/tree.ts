@@ -7,7 +7,7 @@ import { type Dict, dict, memo, optionalString, own } from '../../base/data.js';
 import { codeOf } from '../../base/errors.js';
 import { readIfPresent } from '../../base/files.js';
 import { isName, isVersion, registrySpec, splitSpec } from '../../base/npm/names.js';
-import { hasBundle, INSTALL_SCRIPTS } from '../../base/npm/packument.js';
+import { dependenciesOf, hasBundle, INSTALL_SCRIPTS } from '../../base/npm/packument.js';
 import { localPath } from '../../base/npm/sources.js';
 import type { Lock, LockEntry } from '../../lockfiles/lock.js';
 import { strongestSri } from '../../tuf/hashes.js';
@@ -174,6 +174,14 @@ export class NpmTree implements Tree {
     return this.#gate.declarations().filter((other) => other.name === name && fits(other.spec));
   }
 
+  /** The lock gate's other reasons to accept a link. Before an install it has read no lockfile. */
+  #mayBeLinked(name: string): boolean {
+    const asks = (manifest: Dict): boolean =>
+      dependenciesOf(manifest).some((other) => other.name === name && isLocalUrl(other.spec));
+    const isAllowed = this.#gate.guard.policy.ruling(name).action === 'allow';
+    return isAllowed || [...this.#manifests].some(([{ isLocal }, manifest]) => !isLocal && asks(manifest));
+  }
+
   #isAlias(alias: string, { name }: PackageId): boolean {
     return this.#gate
       .declarations()
@@ -193,6 +201,7 @@ export class NpmTree implements Tree {
     const isUnasked = (name: string): boolean => isProtected(name) && this.#declared(name, true).length === 0;
     const isSuspect =
       found.isHidden ?? (this.#places.declaresLinks && !found.path.includes(`${sep}node_modules${sep}`));
+    if (found.isLinkedFromStore && names.some((name) => isUnasked(name) && !this.#mayBeLinked(name))) return [];
     if (found.isLocal) return isSuspect && names.some(isUnasked) ? [] : [() => Promise.resolve('unverified')];
     if (isStub(this.#survey, found, this.#manifests.get(found))) return [() => Promise.resolve('unverified')];
 

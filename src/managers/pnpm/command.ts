@@ -45,6 +45,9 @@ export function pnpmCommand(args: readonly string[], config: Dict = {}, named?: 
   return INSTALLING.has(command) || (named !== undefined && !HARMLESS.has(command)) ? command : undefined;
 }
 
+export const isRecursive = (args: readonly string[]): boolean =>
+  args.some((arg) => /^(-r|--recursive|recursive|multi|m|-F.*|--filter.*)$/.test(arg));
+
 export function isLockfileOnly(args: readonly string[], config: Dict = {}): boolean {
   return (
     config.lockfileOnly === true || args.some((arg) => /^--(lockfile-only|resolution-only|dry-run)(=true)?$/.test(arg))

@@ -20,6 +20,10 @@ export function memberDirs(top: string): string[] {
   return [...new Set([top, ...files.sort().map((file) => dirname(resolve(top, file)))])];
 }
 
+/** The other projects below a folder. Without a workspace file, `pnpm -r` works on all of them. */
+export const projectsBelow = (top: string): string[] =>
+  globSync('*/**/package.json', { cwd: top, ignore: ['**/node_modules/**'] }).map((file) => dirname(file));
+
 function fixedLockfileDir(top: string): string | undefined {
   const yaml = workspaceSettings(top);
   return optionalString(

@@ -1,6 +1,6 @@
 /** The tree gate's turn between pnpm's linking and its first script, when nothing can have changed a package yet. */
 import { existsSync, realpathSync } from 'node:fs';
-import { relative } from 'node:path';
+import { join, relative } from 'node:path';
 import { memo } from '../../base/data.js';
 import { asTufguardError, codeOf, type TufguardError } from '../../base/errors.js';
 import { INSTALL_SCRIPTS } from '../../base/npm/packument.js';
@@ -8,10 +8,11 @@ import { notify } from '../../base/terminal.js';
 import type { TreePlaces } from '../../guard/npm/tree.js';
 import { strayPackage } from '../../guard/tree/tree-gate.js';
 import type { RegistryInstall } from '../../install/registry-install.js';
-import { REBUILDING } from './command.js';
-import { memberDirs } from './lockfiles.js';
+import { isRecursive, REBUILDING } from './command.js';
+import { memberDirs, projectsBelow } from './lockfiles.js';
 import type { Question, Start } from './protocol.js';
 import { sharesBuilds, writeScriptShell } from './script-shell.js';
+import { WORKSPACE_FILE } from './settings.js';
 
 /** The commands that run nothing under `--ignore-scripts`. */
 const OBEYING = ['install', 'i', 'ci', 'add', 'update', 'up', 'fetch'];
@@ -110,8 +111,17 @@ export class ScriptGate {
       .map((folder) => realpathSync.native(folder));
     const isInTree = own.some((folder) => dir.startsWith(`${folder}/node_modules/`));
     if (own.includes(dir) || !(isInTree || REBUILDING.includes(command))) return false;
+    if (!isInTree && this.#isInOtherProject(dir)) return false;
     this.#installed = new Set(this.#install.installedPaths(this.#places));
     return !this.#installed.has(dir);
+  }
+
+  /** Whether pnpm was asked to work there, though it is no member. */
+  #isInOtherProject(dir: string): boolean {
+    const { args, topDir } = this.#start;
+    if (!isRecursive(args) || existsSync(join(topDir, WORKSPACE_FILE))) return false;
+    const others = projectsBelow(topDir).map((folder) => realpathSync.native(join(topDir, folder)));
+    return others.some((folder) => dir === folder || dir.startsWith(`${folder}/node_modules/`));
   }
 
   async #look(below: string): Promise<void> {

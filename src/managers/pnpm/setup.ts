@@ -1,7 +1,6 @@
 /** What `protect` writes so that every pnpm from 9 on loads the hook, in every folder that it looks in. */
 import { existsSync } from 'node:fs';
 import { dirname, join, relative, resolve } from 'node:path';
-import { globSync } from 'tinyglobby';
 import { dict, optionalString } from '../../base/data.js';
 import { TufguardError } from '../../base/errors.js';
 import { decodeAsManagers, readData } from '../../base/text.js';
@@ -13,7 +12,7 @@ import { setYaml } from '../../project/edit-yaml.js';
 import type { Edits } from '../../project/edit.js';
 import { HOOK_DIR } from '../../project/places.js';
 import { checksumOf, DEFAULT_FILE, lastLinesIn, loadsHook, STUB_FILE, stubIn, theirPart, unlinted } from './loaders.js';
-import { lockfileDirs, lockfilesIn, memberDirs, relativeLockfileDir } from './lockfiles.js';
+import { lockfileDirs, lockfilesIn, memberDirs, projectsBelow, relativeLockfileDir } from './lockfiles.js';
 import { loadedFiles } from './pnpmfiles.js';
 import { LAST_COMMAND } from './protocol.js';
 import { PNPM_MAJORS, WORKSPACE_FILE, workspaceSettings } from './settings.js';
@@ -42,9 +41,9 @@ function nestedFolders(dir: string): string[] {
 
 /** With a pnpm-workspace.yaml above it, pnpm takes such a folder for a part of that workspace. */
 function refuseToAdopt(dir: string): void {
-  const [other] = globSync('*/**/package.json', { cwd: dir, ignore: ['**/node_modules/**'] });
+  const [other] = projectsBelow(dir);
   if (other === undefined) return;
-  const message = `Hooking pnpm here needs a ${WORKSPACE_FILE}, which would change how ${dirname(other)} installs.`;
+  const message = `Hooking pnpm here needs a ${WORKSPACE_FILE}, which would change how ${other} installs.`;
   throw new TufguardError('USAGE', message, {
     hint: `Move your hooks to ${DEFAULT_FILE}, or create that file yourself.`,
   });
