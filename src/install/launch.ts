@@ -91,7 +91,10 @@ export async function launch(
       if (otherOrigins().has(origin)) stop.abort(restart);
       return !stop.signal.aborted;
     },
-    refusedArchive: () => void (manager.stopsAtRefusal && gate.guard.level !== 'audit' && stop.abort()),
+    refusedArchive() {
+      if (manager.stopsAtRefusal && gate.guard.level !== 'audit') stop.abort();
+      return stop.signal.aborted;
+    },
     index: (name) => cache.review(name),
     archive: (id) => (isCacheThrownAway ? Promise.resolve() : cache.note(id)),
   });

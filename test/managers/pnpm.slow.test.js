@@ -173,7 +173,7 @@ function gatewayOf(app) {
   return {
     port,
     pid: Number(
-      readdirSync('/proc').find((pid) => commandOf(pid).includes(`${app.dir}/.pki/tufguard/guard.cjs\0pnpm-gateway`)),
+      readdirSync('/proc').find((pid) => commandOf(pid).includes(`${app.dir}/.pki/tufguard/pnpm.cjs\0pnpm-gateway`)),
     ),
   };
 }

@@ -24,7 +24,8 @@ export interface Proxy {
 export interface Watcher {
   index(name: string): Promise<void>;
   archive(id: PackageId): Promise<void>;
-  refusedArchive(): void;
+  /** Returns whether the manager is being ended. It then gets no answer, on which it might go on meanwhile. */
+  refusedArchive(): boolean;
   /** For an origin that the gateway does not look into. */
   mayTunnel(origin: string): boolean;
 }
@@ -55,8 +56,7 @@ export async function startProxy(gate: FetchGate, otherOrigins: Iterable<string>
     if (id && gate.handles(id.name)) {
       await watcher.archive(id);
       return sendArchive(gate, id, response).catch((error) => {
-        if (!response.headersSent) watcher.refusedArchive();
-        throw error;
+        if (response.headersSent || !watcher.refusedArchive()) throw error;
       });
     }
     const path = plainUrl(url.origin + url.pathname);
