@@ -111,8 +111,11 @@ for (const id of managerIds('pnpm10', 'pnpm11', 'pnpm12')) {
         assert.equal(answer.status, 403);
         process.kill(gateway.pid, 'SIGKILL');
         release();
-        assert.notEqual((await install).code, 0);
-        assert.equal(app.installed(LEAF), undefined);
+        // pnpm may have been sent to the registry for the signed archive already, but can run nothing.
+        const { code, output } = await install;
+        assert.notEqual(code, 0);
+        assert.doesNotMatch(output, /packages verified/);
+        assert.ok(!world.scriptRan('honest'));
       },
     );
 
