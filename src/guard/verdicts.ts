@@ -42,8 +42,6 @@ export function endVerdicts(cache: Cache): void {
   cache.write(EPOCH, randomUUID());
 }
 
-export const fingerprint = (value: unknown): string => digestOf('sha256', serialize(value));
-
 async function basisOf(repository: Repository, paths: readonly string[]): Promise<Basis> {
   const targets = await Promise.all(paths.map((path) => repository.find(path)));
   const answers = digestOf('sha256', JSON.stringify(targets));
@@ -73,7 +71,7 @@ export class Verdicts {
     const repositories = this.#repositories();
     const epoch = guard.cache.read(EPOCH)?.toString();
     const context = JSON.stringify([epoch, guard.project.config, repositories.map(({ url }) => url), this.#context()]);
-    const keyOf = (named: unknown): string => fingerprint([context, named]);
+    const keyOf = (named: unknown): string => digestOf('sha256', serialize([context, named]));
     const key = keyOf(inputs);
     const updates = (): string => repositories.map((repository) => repository.updates).join();
     const before = updates();

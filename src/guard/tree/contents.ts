@@ -32,7 +32,7 @@ export function parseManifest(bytes: Buffer | undefined): Dict {
 }
 
 /** Stands for exactly these files. A repository may sign it with an archive, so that no client need unpack that. */
-export function listDigest(files: Contents['files']): string {
+function listDigest(files: Contents['files']): string {
   return fileDigest(JSON.stringify(Object.entries(files).sort(([a], [b]) => (a < b ? -1 : 1))));
 }
 
@@ -115,7 +115,10 @@ export class ContentsStore {
     this.#cache = cache;
   }
 
-  /** `read` must read bytes that were verified against `hashes`. It is called only if they were never read before, and no folder was seen to have the signed digest `listed`. */
+  /**
+   * `read` must read bytes that were verified against `hashes`. It is called only if they were never read before, and
+   * no folder was seen to have the signed digest `listed`.
+   */
   of(hashes: Hashes, read: () => Promise<Contents>, listed?: string): Promise<Contents> {
     const name = nameOf(strongestSri(hashes));
     // Another target may have the same bytes, and owe nothing to whoever signed `listed`.

@@ -1,6 +1,7 @@
 /** npm runs the scripts of the manifest that it has in memory. These see to it that those are the archive's own. */
 import { join } from 'node:path';
 import { type Dict, dict, optionalString, own } from '../../base/data.js';
+import { INSTALL_SCRIPTS } from '../../base/npm/packument.js';
 import { readData } from '../../base/text.js';
 import type { ParsedSpec, TreeNode } from './internals.js';
 
@@ -17,9 +18,8 @@ export function isHearsay(spec: string | ParsedSpec, options: Dict, manifest: Di
 
 /** As for a lockfile's entry, npm then reads the scripts from what it unpacked. `config` would set their variables. */
 export function withoutScripts(manifest: Dict): Dict {
-  const { preinstall, install, postinstall } = dict(manifest.scripts);
   const kept = Object.fromEntries(Object.entries(manifest).filter(([field]) => !['scripts', 'config'].includes(field)));
-  return [preinstall, install, postinstall].some(Boolean) ? { ...kept, hasInstallScript: true } : kept;
+  return INSTALL_SCRIPTS.some((event) => dict(manifest.scripts)[event]) ? { ...kept, hasInstallScript: true } : kept;
 }
 
 function notedIn(dir: string): Dict {
