@@ -265,6 +265,27 @@ test('offline, a package whose archive was never seen is not called verified', a
   );
 });
 
+test('offline, files that lack their signed digest pass only if something may have changed them', async (t) => {
+  const { app, install } = await start(t);
+  await check({ cwd: app.dir });
+  const offline = (files, places) => install(() => app.write(files), { offline: true }, { places });
+  const refused = (name) => ({ refused: `${name}@1.0.0 TREE_MISMATCH` });
+  assert.deepEqual(await offline({ 'node_modules/built/index.js': 'evil' }, { isUntouched: true }), refused('built'));
+  app.remove('node_modules');
+  assert.match((await offline({ 'node_modules/built/made.js': '' })).summary, /2 not compared/);
+});
+
+test('offline, what a manager changes as it unpacks still has the signed digest', async (t) => {
+  const { app, install } = await start(t);
+  await check({ cwd: app.dir });
+  const unpack = () => {
+    app.remove('node_modules/plain/.gitignore');
+    app.write({ 'node_modules/plain/.npmignore': 'x', 'node_modules/plain/cli.js': '#!/usr/bin/env node\nrun();\r\n' });
+  };
+  const { summary } = await install(unpack, { offline: true }, { places: { isUntouched: true } });
+  assert.match(summary, /^2 packages verified/);
+});
+
 test('check reads every lockfile below the project', async (t) => {
   const { app, registry } = await start(t);
   const lock = JSON.parse(app.read('package-lock.json'));

@@ -93,11 +93,24 @@ const loose = (path: string): string =>
     .replaceAll('\\', '/')
     .replace(/\.gitignore$/, '.npmignore');
 
+const withCarriageReturn = (content: Buffer): Buffer =>
+  Buffer.from(content.toString('latin1').replace(/^(#![^\n]*)\n/, '$1\r\n'), 'latin1');
+
+/** What the archive may have held, if npm or pnpm changed these files as it unpacked them. */
+export function beforeUnpacking(files: Files): Files[] {
+  const renamed: Files = new Map([...files].map(([path, read]) => [path.replace(/\.npmignore$/, '.gitignore'), read]));
+  const restored = (content: Buffer | string): Buffer | string =>
+    typeof content === 'string' ? content : withCarriageReturn(content);
+  const withReturns = (some: Files): Files => new Map([...some].map(([path, read]) => [path, () => restored(read())]));
+  // A rename must hide no file.
+  return [withReturns(files), ...(renamed.size === files.size ? [renamed, withReturns(renamed)] : [])];
+}
+
 function isSigned(content: Buffer | string, digest: string, signed: string | undefined): boolean {
   if (signed === digest || signed === LINK + digest) return true;
   // npm and pnpm take the carriage return out of a command's first line.
   if (typeof content === 'string' || content[0] !== 0x23) return false;
-  return signed === fileDigest(Buffer.from(content.toString('latin1').replace(/^(#![^\n]*)\n/, '$1\r\n'), 'latin1'));
+  return signed === fileDigest(withCarriageReturn(content));
 }
 
 /** Reads every file. */

@@ -6,8 +6,8 @@
 import { relative } from 'node:path';
 import { asTufguardError, codeOf, TufguardError } from '../../base/errors.js';
 import { type Guard, isWithdrawal } from '../guard.js';
-import { type Contents, fileDigest } from './contents.js';
-import { compare, type Difference, type OnDisk } from './files.js';
+import { type Contents, fileDigest, type Files, parseManifest } from './contents.js';
+import { beforeUnpacking, compare, type Difference, type OnDisk } from './files.js';
 import type { TreeInputs } from './receipt.js';
 import { type Seen, TreeRecord } from './record.js';
 import type { Survey } from './survey.js';
@@ -107,6 +107,16 @@ export function strayPackage(path: string): TufguardError {
 function strayCommand(path: string): TufguardError {
   const message = `${path} is a command that is no part of a package, and no verified install wrote it.`;
   return new TufguardError('STRAY_PACKAGE', message, { hint: 'Install again, which starts afresh.' });
+}
+
+/** Whether a patch, a script or the manager may have changed a package. Without its archive, only the disk can tell. */
+function mayDiffer(signed: SignedOrigin, files: Files): boolean {
+  if (signed.patches?.length) return true;
+  const manifest = parseManifest(Buffer.from(files.get('package.json')?.() ?? ''));
+  const contents = { manifest, files: Object.fromEntries([...files.keys()].map((file) => [file, ''])) };
+  return [...files.keys()].some((file) =>
+    (['added', 'missing'] as const).some((kind) => signed.excuses({ file, kind }, contents, true)),
+  );
 }
 
 /** What each run has found to equal its archive, so that a second look after scripts need not read it again. */
@@ -217,8 +227,13 @@ export class TreeGate {
     const contents = await signed.contents().catch((error) => {
       if (codeOf(error) !== 'OFFLINE' || moment === 'check') throw error;
     });
-    if (!contents)
-      return isNew ? { id, uncompared: true } : mismatch('cannot be compared with its archive while offline');
+    if (!contents) {
+      const isListed = (packed: Files): boolean => listed !== undefined && this.#guard.contents.confirm(listed, packed);
+      if (beforeUnpacking(files).some(isListed)) return (intactSoFar.add(key), whole);
+      if (!isNew) return mismatch('cannot be compared with its archive while offline');
+      if (listed === undefined || mayDiffer(signed, files)) return { id, uncompared: true };
+      return mismatch('does not have the signed digest of its files', ['Install online to see which files differ.']);
+    }
     let changes = compare(files, contents.files);
     const texts = changes.length > 0 ? [...patches, ...((await signed.shippedPatches?.()) ?? [])] : [];
     if (texts.length > 0) changes = (await import('./patches.js')).unpatched(changes, texts, files, contents.files);
