@@ -34,7 +34,7 @@ export interface Project {
   readonly configuration: Configuration;
   readonly workspaces: readonly {
     cwd: string;
-    manifest: Record<'dependencies' | 'devDependencies', ReadonlyMap<string, Descriptor>> & {
+    manifest: Record<'dependencies' | 'devDependencies' | 'peerDependencies', ReadonlyMap<string, Descriptor>> & {
       resolutions: readonly { pattern: { descriptor: { fullName: string } }; reference: string }[];
     };
   }[];

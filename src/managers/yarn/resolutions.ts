@@ -36,9 +36,10 @@ export function finalResolutions(yarn: Yarn, project: Project): Resolution[] {
 /** What the workspaces ask for. `yarn add`, `link` and `patch-commit` write the manifests only after resolving. */
 export function requestsOf(yarn: Yarn, project: Project): { name: string; spec: string; dir: string }[] {
   return project.workspaces.flatMap(({ cwd, manifest }) => {
-    const dependencies = [...manifest.dependencies.values(), ...manifest.devDependencies.values()].map(
-      (descriptor) => [yarn.core.structUtils.stringifyIdent(descriptor), descriptor.range] as const,
-    );
+    const fields = [manifest.dependencies, manifest.devDependencies, manifest.peerDependencies];
+    const dependencies = fields
+      .flatMap((field) => [...field.values()])
+      .map((descriptor) => [yarn.core.structUtils.stringifyIdent(descriptor), descriptor.range] as const);
     const overrides = (cwd === project.cwd ? manifest.resolutions : []).map(
       ({ pattern, reference }) => [pattern.descriptor.fullName, reference] as const,
     );
