@@ -58,7 +58,8 @@ function isWatched({ router }: FetchGate, cache: VerifiedCache, entry: LockEntry
   if (!router.route(name).repository && aliases.some((alias) => router.route(alias).repository)) return false;
   if (specs.some((dependency) => registrySpec(dependency.name, dependency.spec)?.name !== dependency.name))
     return false;
-  const isHeld = integrity !== undefined && integrity === cache.digestOf(entry);
+  // Yarn holds a git source to no digest, and caches it as if it had.
+  const isHeld = /^https?:/i.test(url ?? '') && integrity !== undefined && integrity === cache.digestOf(entry);
   return url === undefined || isHeld || router.isUsualUrl(name, version, url);
 }
 
