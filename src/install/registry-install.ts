@@ -1,7 +1,7 @@
 import { splitSpec } from '../base/npm/names.js';
 import { Guard } from '../guard/guard.js';
 import { FetchGate, type PackageId } from '../guard/npm/fetch-gate.js';
-import { isLeftOver } from '../guard/npm/left-over.js';
+import { isLeftOver, withoutOldAlias } from '../guard/npm/left-over.js';
 import { findLockProblems, type LockOptions } from '../guard/npm/lock-gate.js';
 import { NpmTree, type TreePlaces } from '../guard/npm/tree.js';
 import type { Lock, LockEntry } from '../lockfiles/lock.js';
@@ -38,9 +38,11 @@ export class RegistryInstall extends Install {
   /** Returns whether withdrawn versions were let be; see `enforce`. */
   async lockGate(read: readonly Lock[], options: GateOptions = {}): Promise<boolean> {
     // Only a command that may rewrite the lockfile drops what is left over. The new lockfile is judged whole.
-    const isKept = (entry: LockEntry, lock: Lock): boolean =>
-      !options.updating || !isLeftOver(entry, lock, this.gate.declarations());
-    const locks = read.map((lock) => ({ ...lock, entries: lock.entries.filter((entry) => isKept(entry, lock)) }));
+    const keptOf = (lock: Lock): LockEntry[] =>
+      lock.entries
+        .filter((entry) => !isLeftOver(entry, lock, this.gate.declarations()))
+        .map((entry) => withoutOldAlias(entry, lock, this.gate.declarations()));
+    const locks = options.updating ? read.map((lock) => ({ ...lock, entries: keptOf(lock) })) : read;
     const problems = await Promise.all(locks.map((lock) => findLockProblems(this.gate, lock, options)));
     const isUrgent = problems.flat().some(({ entry }) => entry && options.neverDefers?.(entry));
     const deferred = this.enforce(

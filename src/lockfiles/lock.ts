@@ -19,8 +19,11 @@ export interface LockEntry {
   readonly unpinned?: boolean;
   /** What each of its dependencies is locked to, by the name that it uses for them. */
   readonly edges?: ReadonlyMap<string, LockEdge>;
-  /** The dependencies that the lockfile claims for it, where the manager may resolve from that claim. */
-  readonly specs?: readonly Pick<Dependency, 'name' | 'spec'>[];
+  /**
+   * The dependencies that the lockfile claims for it, where the manager may resolve from that claim. `mayStand` is set
+   * if the manager may do so although the project overrides that name.
+   */
+  readonly specs?: readonly (Pick<Dependency, 'name' | 'spec'> & { readonly mayStand?: boolean })[];
   /** The package whose archive holds this one, so the lockfile says, and all the names that it says are bundled there. */
   readonly bundledIn?: Pick<LockEntry, 'name' | 'version'> & { readonly bundles?: readonly string[] };
   /** Set where the manager uses it only for these requests, none of which is for a version on a registry. */
@@ -52,6 +55,9 @@ export interface Lock {
   /** Its digests may be those of the archives' uncompressed tars. */
   readonly pinsTars?: boolean;
 }
+
+/** Such folders of node_modules, or of a scope, hold commands and stores. The tree gate finds no package in them. */
+export const isHiddenFolder = (name: string): boolean => /^(@[^/]*\/)?\./.test(name);
 
 /** For a reader: an entry that it does not understand is refused, never skipped. */
 export function unreadableLock(file: string, problem: string): TufguardError {

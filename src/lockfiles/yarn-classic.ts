@@ -6,6 +6,7 @@ import { readData } from '../base/text.js';
 import { toSri } from '../tuf/hashes.js';
 import { type Lock, type LockEdge, type LockEntry, unreadableLock } from './lock.js';
 import { knownSource } from './protocols.js';
+import { type ClassicRun, withClassicRequests } from './yarn-requests.js';
 import { parseLockSyntax } from './yarn-syntax.js';
 
 /** Yarn makes a folder of its cache from several fields, and takes an archive with `prebuiltVariants` from elsewhere. */
@@ -70,7 +71,7 @@ export function parseClassicLock(data: Dict, dir: string, file = 'yarn.lock'): L
   return { file, dir, entries };
 }
 
-export function readClassicLocks(dir: string): Lock[] {
+export function readClassicLocks(dir: string, run: ClassicRun = {}): Lock[] {
   const data = readData(join(dir, 'yarn.lock'), parseLockSyntax, 'LOCKFILE_INVALID');
-  return data === undefined ? [] : [parseClassicLock(dict(data), dir)];
+  return data === undefined ? [] : [withClassicRequests(parseClassicLock(dict(data), dir), run)];
 }

@@ -3,6 +3,7 @@ import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { check } from '../../dist/tasks/check.js';
 import { tempDir } from '../support/process.js';
+import { integrityOf } from '../support/tarball.js';
 import { World } from '../support/world.js';
 
 process.env.TUFGUARD_CACHE_DIR = tempDir('cache');
@@ -93,9 +94,42 @@ test("Yarn's lockfile: a patch or a path counts only as a manifest asks for it",
     ['other', []],
     ['.own', []],
     ['.bin', ['LOCKFILE_INVALID']],
+    ['@acme/.x', ['LOCKFILE_INVALID']],
     ['`touch mark`', ['LOCKFILE_INVALID']],
   ]) {
     const files = { 'yarn.lock': { __metadata: {}, [`${alias}@npm:top@1.0.0`]: { resolution: 'top@npm:1.0.0' } } };
     assert.deepEqual(await codesFor(app, files), expected, alias);
+  }
+});
+
+test("Yarn 1's lockfile: a request counts as Yarn will fetch it", async (t) => {
+  const world = await World.start(t, 'yarn1');
+  const [git, url] = ['git+https://127.0.0.1:1/leaf.git', 'https://127.0.0.1:1/leaf.tgz'];
+  const app = await world.app({ workspaces: ['a'] }, { files: { 'mirror/package.json': {} } });
+  const base = JSON.parse(app.read('package.json'));
+  const entry = (name, spec) =>
+    `"${name}@${spec}":\n  version "1.0.0"\n  resolved "${world.registry.url}${name}/-/${name.split('/').at(-1)}-1.0.0.tgz"\n` +
+    `  integrity ${integrityOf(world.registry.bytes(name, '1.0.0'))}\n`;
+  const claim = (spec) => `${entry('top', '^1.0.0')}  dependencies:\n    "${LEAF}" "${spec}"\n`;
+  const resolving = (path, version = '1.0.0') => ({ resolutions: { [path + LEAF]: version } });
+  const asksGit = { dependencies: { [LEAF]: git } };
+  for (const [isRefused, lock, manifest, member] of [
+    [false, claim(url), resolving('')],
+    [false, claim(url), resolving('**/top/')],
+    [true, claim(url), resolving('other/')],
+    [true, claim(url), resolving('', 'latest')],
+    [true, claim(url), { ...resolving(''), flat: true }],
+    [true, claim(url), { overrides: { [LEAF]: '1.0.0' } }],
+    [false, claim('latest')],
+    [true, claim('mirror')],
+    [false, entry(LEAF, git), resolving(''), asksGit],
+    [false, entry(LEAF, git), resolving('a/'), asksGit],
+    [true, entry(LEAF, git), resolving('other/'), asksGit],
+    [true, entry(LEAF, git), { ...resolving(''), ...asksGit }],
+    [true, entry(LEAF, git)],
+  ]) {
+    app.write({ 'package.json': { ...base, ...manifest }, 'a/package.json': { name: 'a', ...member } });
+    const codes = await codesFor(app, { 'yarn.lock': lock });
+    assert.deepEqual(codes, isRefused ? ['LOCK_SOURCE'] : [], JSON.stringify([lock, manifest, member]));
   }
 });

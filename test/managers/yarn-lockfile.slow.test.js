@@ -1,4 +1,4 @@
-// What a yarn.lock can make Yarn 4 do, and the Yarns that cannot be protected.
+// What a yarn.lock can make Yarn do, and the Yarns that cannot be protected.
 import assert from 'node:assert/strict';
 import { execFileSync } from 'node:child_process';
 import { writeFileSync } from 'node:fs';
@@ -39,7 +39,8 @@ for (const id of managerIds('yarn4')) {
     app.edit('yarn.lock', (text) =>
       text.replace(/^(?="@acme)/m, `"${source}":\n  resolution: "${source}"\n  linkType: hard\n\n`),
     );
-    world.assertRefused(app, await app.run(['add', '--cached', LEAF]), 'LOCK_SOURCE');
+    for (const flags of [[], ['--peer']])
+      world.assertRefused(app, await app.run(['add', '--cached', ...flags, LEAF]), 'LOCK_SOURCE');
   });
 
   test(`${id}: a lockfile cannot have a git source built, but a project or a signed package can`, async (t) => {
@@ -225,5 +226,26 @@ for (const id of managerIds('yarn4')) {
     assert.notEqual(result.code, 0);
     assert.match(result.stderr, /\(MANAGER_UNSUPPORTED\)\s+yarn 3\./);
     assert.ok(!app.has('node_modules'));
+  });
+}
+
+for (const id of managerIds('yarn1')) {
+  test(`${id}: a dot alias can be removed, but a lockfile can add none, nor slip a git source into the cache`, async (t) => {
+    const world = await World.start(t, id);
+    const app = await world.app({ dependencies: { top: '1.0.0', '.own': 'npm:top@1.0.0' } });
+    succeeded(await app.run());
+    app.editJson('package.json', (json) => delete json.dependencies['.own']);
+    const victim = app.clone(app.home);
+    victim.edit('yarn.lock', (text) => text.replaceAll('  dependencies:\n', '$&    ".own" "npm:top@1.0.0"\n'));
+    world.assertRefused(victim, await victim.run(), 'LOCKFILE_INVALID');
+    assert.ok(!victim.has('node_modules'));
+    world.assertInstalled(app, await app.run());
+
+    // This command installs nothing, but fills the cache that installs believe.
+    succeeded(await app.run(['licenses', 'list']));
+    app.edit('yarn.lock', (text) =>
+      text.replace(/resolved ".*"/, `resolved "git+file://${app.home}#${'a'.repeat(40)}"`),
+    );
+    world.assertRefused(app, await app.run(['licenses', 'list']), 'LOCK_SOURCE');
   });
 }

@@ -1,5 +1,5 @@
 import { isSameSource } from '../../base/npm/sources.js';
-import type { Lock, LockEntry } from '../../lockfiles/lock.js';
+import { isHiddenFolder, type Lock, type LockEntry } from '../../lockfiles/lock.js';
 import type { Declaration } from './manifests.js';
 
 /** What no manager reads as a range. Bun skips what it cannot parse in one, and takes `^1.0.0 :` for `^1.0.0`. */
@@ -20,4 +20,15 @@ export function isLeftOver(
     aliases.includes(name) && askedAs.some((url) => url === spec || isSameSource({ url, dir: lock.dir }, spec, dir));
   const isNeeded = ({ specs = [] }: LockEntry): boolean => specs.some(({ name }) => aliases.includes(name));
   return !declared.some(asks) && !lock.entries.some(isNeeded);
+}
+
+/**
+ * Yarn uses an entry only for a request under its first name. If that is a hidden folder for which nobody asks any
+ * more, the entry is judged without it, so that the install which drops the entry can run.
+ */
+export function withoutOldAlias(entry: LockEntry, lock: Lock, declared: readonly Declaration[]): LockEntry {
+  const [alias = '', ...others] = entry.aliases ?? [];
+  if (!isHiddenFolder(alias) || !entry.specs) return entry;
+  const requests = [...declared, ...lock.entries.flatMap(({ specs = [] }) => specs)];
+  return requests.some(({ name }) => name === alias) ? entry : { ...entry, aliases: others };
 }

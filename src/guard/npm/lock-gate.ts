@@ -5,7 +5,7 @@ import { isName, isOnSomeRegistry, isVersion, plainUrl, registrySpec } from '../
 import { dependenciesOf, hasBundle } from '../../base/npm/packument.js';
 import { isSameSource, localPath } from '../../base/npm/sources.js';
 import { redact } from '../../base/urls.js';
-import { type Lock, type LockEdge, type LockEntry, unreadableLock } from '../../lockfiles/lock.js';
+import { isHiddenFolder, type Lock, type LockEdge, type LockEntry, unreadableLock } from '../../lockfiles/lock.js';
 import { strongestSri, toSri } from '../../tuf/hashes.js';
 import { isWithdrawal } from '../guard.js';
 import type { SignedArchive } from '../signing.js';
@@ -74,12 +74,10 @@ class LockCheck {
   async #check(entry: LockEntry): Promise<void> {
     const { guard, router } = this.#gate;
     const { name, version, url } = entry;
-    const path = [...(entry.aliases ?? []), ...(url === undefined ? [name] : [])].find(
-      (folder) => !FOLDER.test(folder),
-    );
+    const folders = [...(entry.aliases ?? []), ...(url === undefined ? [name] : [])];
+    const path = folders.find((folder) => !FOLDER.test(folder));
     if (path !== undefined) throw unreadableLock(this.#lock.file, `"${path}" is a path, not a name`);
-    // These hold commands and stores, and the tree gate finds no package in them.
-    const hidden = entry.aliases?.find((alias) => alias.startsWith('.') && !this.#isOwnName(alias));
+    const hidden = folders.find((folder) => isHiddenFolder(folder) && !this.#isOwnName(folder));
     if (hidden !== undefined) throw unreadableLock(this.#lock.file, `"${hidden}" is a hidden folder, not a name`);
     // Where folders ignore case, `@ACME/a` lands on `@acme/a`.
     const guarded = (entry.aliases ?? [name]).filter(
@@ -219,13 +217,13 @@ class LockCheck {
   /** A claimed dependency that has no entry yet is fetched from wherever the claim says. */
   async #checkSpecs({ specs = [] }: LockEntry): Promise<void> {
     const { guard, router } = this.#gate;
-    for (const { name, spec } of specs) {
+    for (const { name, spec, mayStand } of specs) {
       const wanted = registrySpec(name, spec);
       if (!router.route(name).repository || (wanted && router.route(wanted.name).repository)) continue;
       const isOverridden = this.#gate
         .declarations()
         .some((other) => other.name === name && other.kind === 'substitute' && other.spec !== spec);
-      if (isOverridden || guard.policy.ruling(name).action === 'allow') continue;
+      if ((isOverridden && !mayStand) || guard.policy.ruling(name).action === 'allow') continue;
       await this.#needDeclared(
         name,
         redact(spec),

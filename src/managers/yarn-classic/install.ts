@@ -84,7 +84,8 @@ export function installWithYarn(
     cacheLayout: classicCacheLayout,
     prefersCache: flags.includes('--prefer-offline'),
     settings: (folder) => classicSettings(folder, flags, folder === dir ? cwd : folder),
-    readLocks: () => (flags.includes('--no-lockfile') ? [] : readClassicLocks(dir)),
+    readLocks: () =>
+      flags.includes('--no-lockfile') ? [] : readClassicLocks(dir, { cwd, isFlat: flags.includes('--flat') }),
     places: () => classicPlaces(cwd, flags),
     hasMirror,
     stopsAtRefusal: true,
