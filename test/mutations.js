@@ -205,6 +205,7 @@ const CHECKS = {
   'guard/composer/tree': [['strays', 'if (!this.#isCheck) return packages;', 'return packages;', vendor('finds changed')]],
   'guard/npm/lock-gate': [
     ['hidden folder', 'hidden !== undefined', 'false', fields('a patch or a path')],
+    ['override that does not apply', 'isOverridden && !mayStand', 'isOverridden', fields('as Yarn will fetch')],
     ['bundled names', 'hasBundle(signed, parent.bundles)', 'hasBundle(signed)', npmSetup('believes a bundle')],
     ['integrity', 'if (!this.#lock.withoutIntegrity)', 'if (false)', decisions('signed digests')],
     ['every digest', 'locked.every(', 'locked.some(', decisions('signed digests')],
@@ -247,7 +248,14 @@ const CHECKS = {
     ['revoked version', 'if (!target) return delete versions[version];', 'if (!target) return false;', decisions('an index')],
     ['denied version', "policy.ruling(name, version).action !== 'deny'", 'true', decisions('an index')],
   ],
+  'install/behind-proxy': [['held git source', "/^https?:/i.test(url ?? '') &&", '', of('managers/yarn-lockfile.slow')('slip a git source')]],
+  'managers/yarn/resolutions': [['copied peer', ', manifest.peerDependencies]', ']', of('managers/yarn-lockfile.slow')('only the lockfile asks')]],
+  'lockfiles/yarn-requests': [
+    ['tag that is a folder', 'spec: asRead(name, spec)', 'spec', fields('as Yarn will fetch')],
+    ['git request for an archive', 'url: urlOf(entry),', '', fields('as Yarn will fetch')],
+  ],
   'guard/tree/tree-gate': [
+    ['digest of files, offline', 'listed === undefined || mayDiffer(signed, files)', 'true', tree('lack their signed digest')],
     ['unpacked', '&& !installed.isUnpacked', '', of('guard/before-scripts')('inside a package')],
     ['files', 'compare(files, contents.files)', '[]', tree('a changed file')],
     ['files, by the model', 'compare(files, contents.files)', '[]', model('bun', 'install', 'editTree', 'install')],
@@ -276,7 +284,7 @@ const CHECKS = {
     ['tree before scripts', 'if (this.#linked)', 'if (false)', of('managers/yarn.slow')('would reuse')],
     ['checksum of the zip', "['throw', 'update'].includes(behavior)", 'true', of('managers/yarn.slow')('checksumBehavior')],
   ],
-  'guard/npm/left-over': [['range in disguise', 'SOURCE.test(spec)', 'true', of('managers/edits.slow')('disguise')]],
+  'guard/npm/left-over': [['dot alias in use', 'requests.some(({ name }) => name === alias)', 'false', of('managers/yarn-lockfile.slow')('dot alias')], ['range in disguise', 'SOURCE.test(spec)', 'true', of('managers/edits.slow')('disguise')]],
   'install/store-links': [
     ['foreign link', 'bad.length > 0', 'false', of('managers/proxied-sources.slow')('folder of the store')],
     ['encoded folder', ', `_${encoded}@`', '', of('guard/proxied-lockfiles')('Deno encodes')],
