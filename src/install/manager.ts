@@ -66,6 +66,12 @@ export interface ViewOptions {
   readonly offline?: boolean;
 }
 
+export interface HookOptions {
+  readonly strict?: boolean;
+  /** Whether this machine's programs have a say. They have none in `status`, which must answer alike everywhere. */
+  readonly byMachine?: boolean;
+}
+
 /** What the commands outside an install need from a manager. */
 export interface Manager {
   /** Where a registry keeps its metadata, relative to its URL. */
@@ -73,7 +79,7 @@ export interface Manager {
   /** The bundles in dist/hook/ that a project commits. */
   hookFiles(dir: string): readonly string[];
   /** Makes the project's configuration load the hook. Changes nothing if it does already. */
-  hook(edits: Edits, dir: string, options: { strict?: boolean }): void;
+  hook(edits: Edits, dir: string, options: HookOptions): void;
   unhook(edits: Edits, dir: string): void;
   /** Settings of the project's own that keep the hook from running, each with its cure. */
   gaps?(dir: string): string[];

@@ -5,7 +5,10 @@ import { globSync } from 'tinyglobby';
 import { readText } from '../base/text.js';
 import { isLibrary } from '../install/copy-guard.js';
 import type { ManagerName } from '../install/manager.js';
+import { lacksRecord } from '../managers/npm/extension-record.js';
+import { EXTENSION } from '../managers/npm/extension.js';
 import { isStrict } from '../managers/npm/npmrc-settings.js';
+import { hasDependabot, renovateConfigs } from '../project/bots.js';
 import type { Edits } from '../project/edit.js';
 import { HOOK_DIR, NO_LINT, RC_FILES } from '../project/places.js';
 
@@ -83,22 +86,25 @@ function eslintNotes(dir: string): string[] {
     .map((file) => `With ESLint 9, add { ignores: [".pki/"] } to ${file}, since it lints with type information.`);
 }
 
-const RENOVATE_FILES = ['{,.github/,.gitlab/}renovate.json{,5}', '.renovaterc{,.json,.json5}'];
-
 /** npm holds even a run that only writes the lockfile to `engines`. The bots skip our `engine-strict`, but no other. */
-export function botWarnings(dir: string): string[] {
+function strictWarnings(dir: string): string[] {
   if (!isStrict(dir) || !/^engine-strict\s*=\s*true\s*$/m.test(readText(join(dir, '.npmrc')) ?? '')) return [];
-  const find = (patterns: string[]): string[] => globSync(patterns, { cwd: dir, dot: true });
-  const has = (text: RegExp) => (file: string) => text.test(readText(join(dir, file)) ?? '');
   const bots = [
-    ...(find(RENOVATE_FILES).every(has(/npmrc/)) ? [] : ['Renovate']),
-    ...(find(['.github/dependabot.{yml,yaml}']).some(has(/package-ecosystem: *["']?npm/)) ? ['Dependabot'] : []),
+    ...(renovateConfigs(dir).every((text) => text.includes('npmrc')) ? [] : ['Renovate']),
+    ...(hasDependabot(dir) ? ['Dependabot'] : []),
   ];
   return bots.map(
     (bot) =>
       `--strict stops ${bot}'s npm. Run "tufguard protect --update". If engine-strict=true in .npmrc is your own, make its value \${PATH}.`,
   );
 }
+
+const RECORD_WARNING = `package-lock.json has lost the digest of ${EXTENSION}, as happens when a bot runs npm 10 or 11, so npm 12's plain "npm ci" fails. Use "tufguard npm ci", or run "tufguard protect --update".`;
+
+export const botWarnings = (dir: string): string[] => [
+  ...strictWarnings(dir),
+  ...(lacksRecord(dir) ? [RECORD_WARNING] : []),
+];
 
 /** What the user has to do by hand, once the hook is in place. */
 export function notesOnTools(dir: string, manager: ManagerName): string[] {

@@ -7,7 +7,7 @@ import { readIfPresent } from '../base/files.js';
 import { normalizeRegistry } from '../base/urls.js';
 import type { Router } from '../guard/npm/routing.js';
 import { SILENT } from '../guard/report.js';
-import { MANAGER_NAMES, type ManagerName } from '../install/manager.js';
+import { type HookOptions, MANAGER_NAMES, type ManagerName } from '../install/manager.js';
 import { checkCertified, readCertificates } from '../project/certified-root.js';
 import { configSourcesIn, mergeConfig } from '../project/config.js';
 import { Edits } from '../project/edit.js';
@@ -45,14 +45,14 @@ const HOOK_ATTRIBUTES = '* -text linguist-generated\n';
 const hookSource = (name: string): Buffer => readFileSync(distFile(`hook/${name}`));
 
 /** Plans the hook's files and the configuration that loads them. Nothing is pending if the hook is current. */
-export function planHook(edits: Edits, dir: string, name: ManagerName, strict?: boolean): void {
+export function planHook(edits: Edits, dir: string, name: ManagerName, options: HookOptions = {}): void {
   for (const file of [...MANAGERS[name].hookFiles(dir), 'LICENSES.txt'])
     edits.set(join(dir, HOOK_DIR, file), hookSource(file));
   const needsVerifier = configSourcesIn(dir).some(({ config }) => config.policy?.some((rule) => rule.provenance));
   for (const file of PROVENANCE_FILES)
     edits.set(join(dir, HOOK_DIR, file), needsVerifier ? hookSource(file) : undefined);
   edits.text(join(dir, HOOK_DIR, '.gitattributes'), () => HOOK_ATTRIBUTES);
-  MANAGERS[name].hook(edits, dir, { strict });
+  MANAGERS[name].hook(edits, dir, options);
 }
 
 function removeEmptyFolders(dir: string): void {
@@ -135,7 +135,7 @@ export async function protect(
     metadataUrl,
     covers,
   });
-  planHook(edits, dir, manager, options.strict);
+  planHook(edits, dir, manager, { strict: options.strict, byMachine: true });
   return { registry, manager, root: pin, ...finishHooking(edits, dir, [manager], previous) };
 }
 
@@ -166,7 +166,7 @@ export async function updateProtection(
     } finally {
       await view.guard.close();
     }
-    planHook(edits, project.dir, manager, options.strict);
+    planHook(edits, project.dir, manager, { strict: options.strict, byMachine: true });
   }
   if (wanted !== undefined && !found) throw notProtected(wanted);
   return finishHooking(edits, project.dir, managers);

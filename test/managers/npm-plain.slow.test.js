@@ -10,6 +10,8 @@ import { EVIL, managerIds, World } from '../support/world.js';
 const LEAF = '@acme/leaf';
 const LIBRARY = { private: undefined, main: 'index.js' };
 const LATE = '; any install scripts ran first';
+/** A project with Dependabot gets no extension. */
+const UNEXTENDED = { files: { '.github/dependabot.yml': 'updates:\n  - package-ecosystem: npm\n' } };
 
 /** It passed, with exactly one closing line. */
 function assertEnds(result, line) {
@@ -36,7 +38,7 @@ for (const id of managerIds('npm10', 'npm11', 'npm12')) {
   test(`plain ${id}: install, ci and install <package> end verified, and a bad one leaves nothing`, async (t) => {
     const world = await World.start(t, id);
     world.registry.add({ name: 'extra', version: '1.0.0' });
-    const app = await world.app();
+    const app = await world.app({}, UNEXTENDED);
     const [fresh, empty] = [app.clone(), app.clone()];
     // The user agent is a setting, and is inherited.
     assertEnds(await app.plain(['install'], { env: { npm_config_user_agent: 'acme-ci' } }), verified);
@@ -85,7 +87,7 @@ for (const id of managerIds('npm10', 'npm12')) {
   describe(`plain ${id}`, () => {
     test('a library, and an install that writes no lockfile, are verified afterwards', async (t) => {
       const world = await World.start(t, id);
-      const [library, app] = await Promise.all([world.app(LIBRARY), world.app()]);
+      const [library, app] = await Promise.all([world.app(LIBRARY, UNEXTENDED), world.app({}, UNEXTENDED)]);
       const victim = app.clone();
       assertEnds(await library.plain(), `2 packages verified${LATE}`);
       assertEnds(await library.plain(), '2 packages verified');
@@ -178,10 +180,10 @@ for (const id of managerIds('npm10', 'npm11')) {
 }
 
 for (const id of managerIds('npm12')) {
-  test(`plain ${id}: where the project asks for npm 12, install <package> is verified before it unpacks`, async (t) => {
+  test(`plain ${id}: install <package> is verified before it unpacks`, async (t) => {
     const world = await World.start(t, id);
     const scripts = { preinstall: 'echo mine >> ran' };
-    const app = world.unprotectedApp({ engines: { npm: '>=12' }, dependencies: {}, scripts });
+    const app = world.unprotectedApp({ dependencies: {}, scripts });
     succeeded(await app.plain(['install', '--ignore-scripts']));
     const before = app.lockfile;
     await app.protect(world.registry);
@@ -202,6 +204,43 @@ for (const id of managerIds('npm12')) {
       [leaving.lockfile, leaving.has('.npm-extension.mjs'), leaving.has('.gitattributes')],
       [before, false, false],
     );
+  });
+
+  test(`plain ${id}: a team that also has older npms keeps one lockfile, which ci accepts`, async (t) => {
+    const world = await World.start(t, id);
+    const app = await world.app(
+      { license: 'MIT', workspaces: ['member'] },
+      { files: { 'member/package.json': { name: 'member', version: '1.0.0' } } },
+    );
+    succeeded(await app.plain());
+    // This command cannot start again, so it is plain npm that writes.
+    succeeded(await app.plain(['version', '1.0.1', '-w', 'member']));
+    const { lockfile } = app;
+    assert.match(lockfile, /"lockfileVersion": 3,[^]*"npmExtensionHash"/);
+    const older = (other) => ({
+      env: { PATH: Object.assign(new World(), world, { id: other }).unprotectedApp().env.PATH },
+    });
+    succeeded(await app.exec('npm', ['install'], older('npm10')));
+    assert.equal(app.lockfile, lockfile);
+    succeeded(await app.tufguard(['npm', 'install'], older('npm11')));
+    assert.equal(app.lockfile, lockfile);
+    assert.doesNotMatch(succeeded(await app.tufguard(['check'])).output, /digest/);
+
+    // As a bot does. No hook runs.
+    succeeded(await app.exec('npm', ['install', '--package-lock-only', '--ignore-scripts'], older('npm11')));
+    assert.match((await app.plain(['ci'])).output, /Missing: \.npm-extension state/);
+    assert.match(succeeded(await app.tufguard(['check'])).output, /lost the digest.*tufguard npm ci/);
+    succeeded(await app.tufguard(['status']));
+    assertEnds(await app.run(['ci']), '2 packages verified');
+    succeeded(await app.tufguard(['protect', '--update'], older('npm10')));
+    assert.equal(app.lockfile, lockfile);
+
+    // With no hook, npm 12 raises the version. Older ones can read that.
+    succeeded(await app.plain(['install', '--package-lock-only', '--ignore-scripts']));
+    assert.match(app.lockfile, /"lockfileVersion": 4/);
+    assert.match(succeeded(await app.exec('npm', ['ci'], older('npm10'))).output, /2 packages verified/);
+    app.remove('.npm-extension.mjs');
+    assertEnds(await app.run(['ci']), '2 packages verified');
   });
 }
 

@@ -61,9 +61,21 @@ test('protect points to --strict, and with ignore-scripts only that counts as ho
   assert.equal((await hook()).hooked, true);
 });
 
-test('the extension is written for a project that only npm 12 can install', async (t) => {
+test('the extension is written for a project that uses npm 12, unless it would break the pull requests of a bot', async (t) => {
   const world = await World.start(t, 'npm12');
-  assert.equal((await world.app()).has('.npm-extension.mjs'), false);
-  const app = await world.app({ packageExtensions: { top: { dependencies: { extra: '1.0.0' } } } });
-  assert.equal(app.has('.npm-extension.mjs'), true);
+  const older = Object.assign(new World(), world, { id: 'npm11' });
+  const bot = { files: { '.github/dependabot.yml': 'updates:\n  - package-ecosystem: npm\n' } };
+  const apps = await Promise.all([
+    world.app(),
+    world.app({}, bot),
+    world.app({}, { files: { 'package-lock.json': { lockfileVersion: 1 } } }),
+    older.unprotectedApp().protect(world.registry, '--json'),
+    older.app({ packageExtensions: { top: { dependencies: { extra: '1.0.0' } } } }),
+  ]);
+  assert.deepEqual(
+    apps.map((app) => app.has('.npm-extension.mjs')),
+    [true, false, false, false, true],
+  );
+  // What a machine has installed does not make another's work out of date.
+  succeeded(await apps[3].tufguard(['status'], { env: { PATH: apps[0].env.PATH } }));
 });

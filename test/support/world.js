@@ -97,7 +97,8 @@ export class App {
     writeFileSync(root, registry.repo.root());
     const manager = this.manager.name;
     // Hundreds of projects are protected, and a process for each would add a minute to the tests.
-    if (flags.length === 0) await protect(this.dir, registry.url, { root, manager });
+    // But npm 12 gets its extension by being on the PATH.
+    if (flags.length === 0 && this.id !== 'npm12') await protect(this.dir, registry.url, { root, manager });
     else succeeded(await this.tufguard(['protect', registry.url, '--root', root, '--manager', manager, ...flags]));
     this.isProtected = true;
     return this;
@@ -142,7 +143,8 @@ export class App {
 
   /** The lockfile without what the manager records about the hook itself. */
   get lockfileWithoutHook() {
-    if (this.manager.name === 'npm') return this.lockfile.replace(/(?<="": \{[^{}]*)\n +"hasInstallScript": true,/, '');
+    if (this.manager.name === 'npm')
+      return this.lockfile.replace(/(?<="": \{[^{}]*),\n +"(hasInstallScript|npmExtensionHash)": [^,\n]+/g, '');
     return this.lockfile.replace(/^pnpmfileChecksum: .*\n\n/m, '');
   }
 

@@ -1,7 +1,6 @@
 /**
  * npm 12 runs no script ahead of `install <package>`, but it loads a project's extension. Ours hands the command to a
- * verified npm. npm records the file's digest in the lockfile, and its `ci` fails without that record, which npm 10
- * and 11 drop. So only a project that asks for npm 12 gets one.
+ * verified npm. It has a price, which extension-record.ts explains, so only a project that uses npm 12 gets one.
  */
 import { createHash } from 'node:crypto';
 import { existsSync } from 'node:fs';
@@ -10,9 +9,8 @@ import minVersion from 'semver/ranges/min-version.js';
 import validRange from 'semver/ranges/valid.js';
 import { dict, optionalString } from '../../base/data.js';
 import { readIfPresent } from '../../base/files.js';
-import { readData } from '../../base/text.js';
+import { readData, readText } from '../../base/text.js';
 import { readNpmrcFile } from '../../net/npmrc.js';
-import { getJson, setJson } from '../../project/edit-json.js';
 import { type Edits, setLine } from '../../project/edit.js';
 import { HOOK_DIR, NO_LINT } from '../../project/places.js';
 
@@ -27,14 +25,23 @@ await (await import('./${HOOK_DIR}/guard.cjs')).default.main(['npm-extension']);
 export const transformManifest = (manifest) => manifest;
 `;
 const ATTRIBUTE = `/${EXTENSION} -text`;
-const RECORD = ['packages', '', 'npmExtensionHash'];
 
-export const hasExtension = (dir: string): boolean => readIfPresent(join(dir, EXTENSION))?.includes(MARK) ?? false;
+export const extensionDigest = (): string =>
+  `sha512-${createHash('sha512').update(`npm-extension:v1:mjs\n${TEXT}`).digest('base64')}`;
 
-/** Whether the project asks for npm 12 or later, and has no extension of its own: npm loads only one. */
+export const isOurExtension = (bytes: Buffer | undefined): boolean => bytes?.includes(MARK) ?? false;
+export const hasExtension = (dir: string): boolean => isOurExtension(readIfPresent(join(dir, EXTENSION)));
+
+/** npm loads only one extension, so the project's own comes first. A version 1 lockfile cannot record one. */
 export function canHaveExtension(dir: string): boolean {
   const hasOwn = [EXTENSION, '.npm-extension.cjs'].some((file) => existsSync(join(dir, file))) && !hasExtension(dir);
-  if (hasOwn || readNpmrcFile(join(dir, '.npmrc'))['extension-file']) return false;
+  const npmrc = readNpmrcFile(join(dir, '.npmrc'));
+  const lockfile = readText(join(dir, 'package-lock.json')) ?? '';
+  if (String(npmrc['lockfile-version']) === '1' || /"lockfileVersion":\s*1\b/.test(lockfile)) return false;
+  return !hasOwn && !npmrc['extension-file'] && String(npmrc['ignore-extension']) !== 'true';
+}
+
+export function asksForNpm12(dir: string): boolean {
   const { packageManager, engines, devEngines, packageExtensions } = dict(readData(join(dir, 'package.json')));
   // Only npm 12 reads this, and older ones drop its digest from the lockfile as they would ours.
   if (Object.keys(dict(packageExtensions)).length > 0) return true;
@@ -53,11 +60,5 @@ export function setExtension(edits: Edits, dir: string, present: boolean): void 
   edits.set(join(dir, EXTENSION), present ? Buffer.from(TEXT) : undefined);
   edits.text(join(dir, '.gitattributes'), (text) =>
     setLine(text, (line) => line === ATTRIBUTE, present ? ATTRIBUTE : undefined),
-  );
-  const digest = present
-    ? `sha512-${createHash('sha512').update(`npm-extension:v1:mjs\n${TEXT}`).digest('base64')}`
-    : undefined;
-  edits.text(join(dir, 'package-lock.json'), (text) =>
-    getJson(text, ['packages', '']) && getJson(text, RECORD) !== digest ? setJson(text, RECORD, digest) : text,
   );
 }

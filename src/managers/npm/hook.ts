@@ -9,8 +9,9 @@ import { needHookPoint, needVersion } from '../../install/programs.js';
 import type { RegistryInstall } from '../../install/registry-install.js';
 import { pathWithShims } from '../../install/script-shims.js';
 import { findProject, requireProject } from '../../project/project.js';
+import { keepRecord } from './extension-record.js';
 import { NpmGates } from './gates.js';
-import { type ArboristClass, type Npm, type Pacote, type RunScript, whenLoaded } from './internals.js';
+import { type ArboristClass, type Npm, type Pacote, type RunScript, SHRINKWRAP, whenLoaded } from './internals.js';
 import { liftSettings, liftStrictEngine } from './npmrc-settings.js';
 import { NPM_MAJORS, openInstall } from './open-install.js';
 import { withoutTripwire } from './scripts.js';
@@ -94,6 +95,7 @@ export function runInsideNpm(cli: string, args: readonly string[], bundle: strin
     const gates = new NpmGates(this, require, () => orExit(() => open(this)), role === 'preparing');
     liftSettings(this);
     patch('npm-install-checks', liftStrictEngine);
+    patch(SHRINKWRAP, keepRecord);
     patch<Pacote>('pacote', (pacote) => gates.attachToPacote(pacote));
     patch<ArboristClass>('@npmcli/arborist', (Class) => gates.attachToArborist(Class));
     patch<RunScript>('@npmcli/run-script/lib/run-script-pkg.js', (run) => scriptRunner(run, this, bundle, role));

@@ -88,6 +88,21 @@ export interface Npm {
   exec: (this: Npm, command: string, args?: string[]) => Promise<unknown>;
 }
 
+/** A lockfile in memory. `commit` makes the data that is saved. */
+export interface Shrinkwrap {
+  readonly path: string;
+  readonly hiddenLockfile: boolean;
+  npmExtensionHash?: string | null;
+  load: (this: Shrinkwrap) => Promise<unknown>;
+  commit: (this: Shrinkwrap) => { packages?: Record<string, Record<string, unknown>> };
+}
+
+export interface ShrinkwrapClass {
+  readonly prototype: Shrinkwrap;
+}
+
+export const SHRINKWRAP = '@npmcli/arborist/lib/shrinkwrap.js';
+
 export interface ArboristClass {
   new (options: unknown): Arborist;
   readonly prototype: Arborist;

@@ -4,16 +4,19 @@ import { TufguardError } from '../../base/errors.js';
 import { readData } from '../../base/text.js';
 import { readDeclarations } from '../../guard/npm/manifests.js';
 import { isLibrary } from '../../install/copy-guard.js';
-import type { Manager } from '../../install/manager.js';
+import type { HookOptions, Manager } from '../../install/manager.js';
 import { foldersInScripts } from '../../install/nested-folders.js';
 import { npmFamily, writeNpmrcRoute } from '../../install/npm-family.js';
 import { settingsFromNpmrc } from '../../install/settings.js';
 import { readNpmLocks } from '../../lockfiles/npm.js';
 import { readNpmrc, readNpmrcFile } from '../../net/npmrc.js';
+import { hasDependabot } from '../../project/bots.js';
 import { getJson, pruneJson, setJson } from '../../project/edit-json.js';
 import type { Edits } from '../../project/edit.js';
-import { canHaveExtension, EXTENSION, hasExtension, setExtension } from './extension.js';
+import { settleRecord } from './extension-record.js';
+import { asksForNpm12, canHaveExtension, EXTENSION, hasExtension, setExtension } from './extension.js';
 import { isStrict, renewStrict, setNpmrcSetting, STRICT_ENGINE } from './npmrc-settings.js';
+import { localNpmMajor } from './run.js';
 import { SCRIPT_EVENTS, setTripwire } from './scripts.js';
 
 const manifestIn = (dir: string): Readonly<Record<string, unknown>> => dict(readData(join(dir, 'package.json')));
@@ -47,6 +50,10 @@ function gaps(dir: string): string[] {
   return [`With ignore-scripts=true in .npmrc, plain npm is not verified. ${cure}, or install only through tufguard.`];
 }
 
+/** Dependabot has no npm 12, so each of its pull requests would lose the lockfile's record of the extension. */
+const usesNpm12 = (dir: string, { byMachine }: HookOptions): boolean =>
+  hasExtension(dir) || asksForNpm12(dir) || (byMachine === true && !hasDependabot(dir) && localNpmMajor() >= 12);
+
 function notesFor(dir: string, strict: boolean, extended: boolean): string[] {
   if (strict) return manifestIn(dir).devEngines ? ['npm ignores --strict in a project with "devEngines".'] : [];
   if (isLibrary(dir)) {
@@ -58,9 +65,7 @@ function notesFor(dir: string, strict: boolean, extended: boolean): string[] {
   }
   const late = extended ? 'Plain npm 10 and 11 are' : 'Plain npm 10 and 11, and "npm install <package>" on 12, are';
   const advice = 'To refuse plain installs instead, run "tufguard protect --update --strict".';
-  const on12 = extended
-    ? ''
-    : ' If everyone has npm 12, put "npm": ">=12" in "engines" and run "tufguard protect --update".';
+  const on12 = extended ? '' : ' To cover npm 12, run "tufguard protect --update" with it, or require it in "engines".';
   return [...gaps(dir), `${late} verified only after install scripts ran.${on12} ${advice}`];
 }
 
@@ -89,7 +94,7 @@ const family = npmFamily({
         setNpmrcSetting(edits, dir, 'foreground-scripts', true);
     }
     if (options.strict) setStrict(edits, dir, true);
-    const extended = !strict && canHaveExtension(dir);
+    const extended = !strict && canHaveExtension(dir) && usesNpm12(dir, options);
     if (extended && !hasExtension(dir)) edits.notes.push(`A Dockerfile must copy ${EXTENSION} too.`);
     setExtension(edits, dir, extended);
     edits.notes.push(...notesFor(dir, strict, extended));
@@ -103,4 +108,10 @@ const family = npmFamily({
   },
 });
 
-export const npm: Manager = { ...family, settle: renewStrict };
+export const npm: Manager = {
+  ...family,
+  settle(edits, dir) {
+    renewStrict(edits, dir);
+    settleRecord(edits, dir);
+  },
+};

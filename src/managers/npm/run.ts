@@ -2,6 +2,8 @@ import { spawnSync } from 'node:child_process';
 import { existsSync, mkdtempSync, realpathSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { basename, dirname, join } from 'node:path';
+import { dict } from '../../base/data.js';
+import { readData } from '../../base/text.js';
 import { commandLine, findProgram, needHookPoint, run } from '../../install/programs.js';
 
 interface NpmInstallation {
@@ -35,6 +37,15 @@ function locateNpm(): NpmInstallation {
     (file) => basename(file) === 'npm-cli.js' && existsSync(file),
   );
   return cli === undefined ? askNpm(program) : { node: findProgram('node'), bin: dirname(cli) };
+}
+
+/** The major version of the npm that typing `npm` would run, or 0 if there is none. */
+export function localNpmMajor(): number {
+  try {
+    return parseInt(String(dict(readData(join(locateNpm().bin, '../package.json'))).version)) || 0;
+  } catch {
+    return 0;
+  }
 }
 
 /** Starts npm or npx inside the bundle at `bundle`: in this process, unless npm would run on another Node. */

@@ -15,9 +15,11 @@ import type { Lock, LockEntry } from '../../lockfiles/lock.js';
 import { parseNpmLock, readNpmLocks, refuseForeignEntries } from '../../lockfiles/npm.js';
 import { readJsonLock } from '../../lockfiles/strict-json.js';
 import { readNpmrc } from '../../net/npmrc.js';
+import { Edits } from '../../project/edit.js';
 import { HOOK_DIR } from '../../project/places.js';
 import { requireProject } from '../../project/project.js';
 import { digestOf } from '../../tuf/hashes.js';
+import { settleRecord } from './extension-record.js';
 import { hasExtension } from './extension.js';
 import { isStrict } from './npmrc-settings.js';
 import { NPM_MAJORS, openInstall } from './open-install.js';
@@ -198,10 +200,17 @@ async function conclude(install: RegistryInstall, caller: Caller, bundle: string
   return code;
 }
 
+function restoreRecord(dir: string): void {
+  const edits = new Edits();
+  if (hasExtension(dir)) settleRecord(edits, dir);
+  edits.apply();
+}
+
 export async function runTripwire(bundle: string): Promise<number> {
   const caller = findCaller();
   if (!caller || isOn('dry-run') || isOn('global')) return 0;
   const { dir, command, event, version } = caller;
+  if (parseInt(version ?? '') < 12 && !skipsLockfile(command) && !isFrozen(command)) restoreRecord(dir);
   // Nothing is unpacked, so `preprepare` is soon enough.
   if (event === 'preinstall' && isOn('package-lock-only')) return 0;
   if (event === 'preinstall' && command !== 'rebuild' && parseInt(version ?? '') >= 12) return prepare(caller, bundle);
