@@ -6,18 +6,28 @@ import { cacheDir } from '../project/cache-dir.js';
 const BASE32 = 'abcdefghijklmnopqrstuvwxyz234567';
 const IN_STORE = /^(?!\.\.|node_modules[\\/])[^\\/]+[\\/]node_modules[\\/](@[^\\/]+[\\/])?[^.@\\/][^\\/]*$/;
 
-/** How the folder of a package in a store begins. Deno writes a name that has capitals in base32. */
-function folderPrefixes(name: string): string[] {
+/** A path as the file systems of macOS and Windows compare it. */
+const folded = (path: string): string => path.normalize('NFKC').toUpperCase().toLowerCase();
+
+/** Deno's folder for a name that has capitals. */
+export function encodedName(name: string): string {
   const bits = [...Buffer.from(name)].map((byte) => byte.toString(2).padStart(8, '0')).join('');
-  const encoded = bits.replace(/.{1,5}/g, (group) => BASE32.charAt(parseInt(group.padEnd(5, '0'), 2)));
-  return [`${name.replace('/', '+')}@`, `_${encoded}@`];
+  return `_${bits.replace(/.{1,5}/g, (group) => BASE32.charAt(parseInt(group.padEnd(5, '0'), 2)))}`;
+}
+
+/** Whether a link is named like the package that a folder of a store is for. */
+function isOwnPlace(folder: string, name: string): boolean {
+  const digits = [...(/^_(\w+)@/.exec(folder)?.[1] ?? '')];
+  const bits = digits.map((digit) => BASE32.indexOf(digit).toString(2).padStart(5, '0')).join('');
+  const decoded = Buffer.from((bits.match(/.{8}/g) ?? []).map((byte) => parseInt(byte, 2))).toString();
+  return folder.startsWith(`${name.replace('/', '+')}@`) || folded(decoded) === name;
 }
 
 /** Removes each folder of a store that has a link to anything but another package there, a workspace or Bun's global store. */
 export function removeForeignLinks(dir: string, name: '.bun' | '.deno'): void {
   if (!existsSync(join(dir, 'node_modules', name))) return;
   const store = realpathSync(join(dir, 'node_modules', name));
-  const isPackage = (path: string): boolean => IN_STORE.test(relative(store, path));
+  const isPackage = (path: string): boolean => IN_STORE.test(folded(relative(store, path)));
   const isForeign = (link: string): boolean => {
     const text = readlinkSync(link);
     // After a link, `..` leads elsewhere than it reads.
@@ -25,16 +35,16 @@ export function removeForeignLinks(dir: string, name: '.bun' | '.deno'): void {
     const target = resolve(dirname(link), text);
     if (dirname(link) === store) return name !== '.bun' || !target.startsWith(cacheDir() + sep);
     // Deno runs the scripts that it finds in the place of the folder's own package.
-    const [folder = '', , ...parts] = relative(store, link).split(sep);
-    if (folderPrefixes(parts.join('/')).some((prefix) => folder.startsWith(prefix))) return true;
-    const isWorkspace = target.startsWith(dir + sep) && !target.slice(dir.length).includes('node_modules');
+    const [folder = '', , ...parts] = folded(relative(store, link)).split(sep);
+    if (isOwnPlace(folder, parts.join('/'))) return true;
+    const isWorkspace = target.startsWith(dir + sep) && !folded(target.slice(dir.length)).includes('node_modules');
     return !(isPackage(link) && (isPackage(target) || isWorkspace));
   };
   const leadsOut = (folder: string): boolean =>
     readdirSync(folder, { withFileTypes: true }).some((entry) =>
       entry.isSymbolicLink()
         ? isForeign(join(folder, entry.name))
-        : entry.isDirectory() && /^(@|node_modules$)/.test(entry.name) && leadsOut(join(folder, entry.name)),
+        : entry.isDirectory() && /^(@|node_modules$)/.test(folded(entry.name)) && leadsOut(join(folder, entry.name)),
     );
   const bad = readdirSync(store, { withFileTypes: true }).filter((entry) =>
     entry.isSymbolicLink()

@@ -98,12 +98,14 @@ export function readDenoLinks(dir: string): DenoLink[] {
   });
 }
 
-/** The lockfile that a configuration file in `dir` names. */
-export function denoLockfile(dir: string, { lock }: Dict = readDenoConfig(dir)): string {
+/** The lockfile that a configuration file in `dir` names, unless it turns that off. */
+export function denoLockfile(dir: string, { lock }: Dict = readDenoConfig(dir)): string | undefined {
+  if (lock === false) return undefined;
   return resolve(dir, optionalString(lock) ?? optionalString(dict(lock).path) ?? 'deno.lock');
 }
 
 export function readDenoLocks(dir: string, file = denoLockfile(dir)): Lock[] {
+  if (file === undefined) return [];
   return existsSync(file)
     ? [parseDenoLock(readJsonLock(file), dir, relative(dir, file), readDenoLinks(dir))]
     : readAdoptedLocks(dir);

@@ -3,6 +3,7 @@ import assert from 'node:assert/strict';
 import { existsSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
+import { emptyLocalCache } from '../../dist/managers/bun/caches.js';
 import { removeForeignLinks } from '../../dist/install/store-links.js';
 import { parseBunLock } from '../../dist/lockfiles/bun.js';
 import { parseDenoLock } from '../../dist/lockfiles/deno.js';
@@ -51,6 +52,32 @@ test("of a merge conflict in yarn.lock, their side counts, and the ancestor's do
   const text = `<<<<<<< HEAD\n${ours}||||||| base\n${base}=======\n${theirs}>>>>>>> other\n`;
   assert.equal(yarn(text).url, 'https://theirs.test/a.tgz');
   assert.equal(yarn(text.replace(theirs, '')).url, 'https://ours.test/a.tgz');
+});
+
+test('links in a store are judged as a file system that ignores case would follow them', () => {
+  for (const [link, target, isKept] of [
+    ['node_modules/other', 'member', true],
+    ['node_modules/LEAF', 'member', false],
+    ['NODE_MODULES/leaf', 'member', false],
+    ['node_modules/other', 'Node_Module\u017f/.cache', false],
+  ]) {
+    const folder = 'node_modules/.deno/leaf@1.0.0';
+    const dir = writeFiles(tempDir('app'), { [`${folder}/${link.split('/')[0]}/.keep`]: '' });
+    symlinkSync(`../../../../${target}`, join(dir, folder, link));
+    removeForeignLinks(dir, '.deno');
+    assert.equal(existsSync(join(dir, folder)), isKept, link);
+  }
+});
+
+test("of node_modules/.cache, only Bun's packages and indexes are removed", () => {
+  const buns = ['a@1.0.0@@@1/f', '@s/a@1.0.0@@host@@@1/f', '@G@abc/f', 'links/a@1.0.0-1/f', '0123456789abcdef.npm'];
+  const files = [...buns, 'babel/a@1.0.0', '@babel/register/f', '@file'].map((file) => `node_modules/.cache/${file}`);
+  const dir = writeFiles(tempDir('app'), Object.fromEntries(files.map((file) => [file, ''])));
+  emptyLocalCache(dir);
+  assert.deepEqual(
+    files.filter((file) => existsSync(join(dir, file))),
+    files.slice(buns.length),
+  );
 });
 
 test("a link in a package's own place is found also in a folder whose name Deno encodes", () => {

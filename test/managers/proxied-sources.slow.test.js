@@ -1,8 +1,9 @@
 // Yarn 1, Bun and Deno: ways by which bytes or commands could reach an install without passing the gateway.
 import assert from 'node:assert/strict';
+import { execFileSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
-import { readdirSync, readFileSync, symlinkSync } from 'node:fs';
-import { join } from 'node:path';
+import { readdirSync, readFileSync, realpathSync, rmSync, symlinkSync } from 'node:fs';
+import { join, relative } from 'node:path';
 import { test } from 'node:test';
 import { gunzipSync, gzipSync } from 'node:zlib';
 import { issueCertificates } from '../../dist/install/gateway/certificate.js';
@@ -241,7 +242,72 @@ for (const id of managerIds('bun', 'deno')) {
   });
 }
 
+for (const id of managerIds('bun', 'deno')) {
+  /** Makes the manager think that it has yet to run the script. */
+  const forgetScript = (app) =>
+    id === 'bun'
+      ? app.edit('bun.lock', (text) => text.replace(/"trustedDependencies": \[[^\]]*\],/, ''))
+      : app.remove('node_modules/.deno/@acme+leaf@1.0.0/.scripts-run');
+  const planted = (world, name) => ({ name, version: '1.0.0', scripts: { postinstall: `touch ${world.marks}/evil` } });
+
+  for (const linker of id === 'bun' ? ['isolated', 'hoisted'] : ['isolated'])
+    test(`${id}: another signed package in a package's place is not run, if ${linker}`, async (t) => {
+      const world = await World.start(t, id);
+      const other = planted(world, 'other');
+      // In a hoisted tree Bun reads the name, and takes the first of two.
+      const text = JSON.stringify(other).replace('{', linker === 'hoisted' ? `{"name":"${LEAF}",` : '{');
+      const input = world.registry.add(other, { files: { 'package.json': text } });
+      const app = await world.app(ONLY_LEAF, { files: { 'bunfig.toml': `[install]\nlinker = "${linker}"\n` } });
+      world.assertInstalled(app, await app.run());
+      const cwd = realpathSync(join(app.dir, 'node_modules', LEAF));
+      rmSync(cwd, { recursive: true });
+      execFileSync('tar', ['xz', '--strip-components=1'], { cwd: writeFiles(cwd, { 'index.js': '' }), input });
+      forgetScript(app);
+      world.assertInstalled(app, await app.run());
+    });
+
+  test(`${id}: a link out of the project is kept only if it was asked for`, async (t) => {
+    const world = await World.start(t, id);
+    const app = await world.app(ONLY_LEAF);
+    world.assertInstalled(app, await app.run());
+    const outside = writeFiles(tempDir('outside'), { 'package.json': planted(world, LEAF), 'index.js': "'linked'" });
+    app.remove(`node_modules/${LEAF}`);
+    symlinkSync(outside, join(app.dir, 'node_modules', LEAF));
+    const orphan = { name: 'orphan', version: '1.0.0', dependencies: { [LEAF]: 'file:.' } };
+    app.write({ [`node_modules/.${id}/orphan@1.0.0/node_modules/orphan/package.json`]: orphan });
+    forgetScript(app);
+    world.assertInstalled(app, await app.run());
+
+    if (id === 'bun') succeeded(await app.plain(['link'], { cwd: relative(app.dir, outside) }));
+    else app.editJson('package.json', (json) => (json.dependencies[LEAF] = `file:${relative(app.dir, outside)}`));
+    succeeded(await app.run(id === 'bun' ? ['link', LEAF] : ['install']));
+    assert.equal(app.installed(LEAF), 'linked');
+  });
+}
+
+for (const id of managerIds('bun')) {
+  test(`${id}: with its cache turned off, Bun finds no revoked version in node_modules/.cache`, async (t) => {
+    const files = { 'bunfig.toml': '[install]\ncache = false\n' };
+    const [world, app] = await withEvilLocked(t, id, { files });
+    world.registry.revoke(LEAF, '1.0.1');
+    app.remove('node_modules/@acme');
+    world.assertRefused(app, await app.run(), 'UNSIGNED');
+  });
+}
+
 for (const id of managerIds('deno')) {
+  test(`${id}: a name with capitals is counted in the cache, and "lock": false leaves a lockfile unread`, async (t) => {
+    const world = await World.start(t, id);
+    for (const version of ['1.0.0', '1.0.1']) world.registry.add({ name: 'MixedCase', version });
+    const files = { 'deno.json': { nodeModulesDir: 'none' } };
+    const app = await world.app({ dependencies: { MixedCase: '^1.0.0' } }, { files });
+    assert.match(succeeded(await app.tufguard(['deno', 'install'])).output, /1 package verified/);
+    world.registry.revoke('MixedCase', '1.0.1');
+    app.write({ 'deno.json': { lock: false } });
+    succeeded(await app.tufguard(['deno', 'install']));
+    assert.equal(app.installed('MixedCase'), 'honest MixedCase@1.0.0');
+  });
+
   test(`${id}: an old lockfile cannot hide packages where a newer format has them`, async (t) => {
     const [world, other] = [await World.start(t, id), await Registry.start(t)];
     other.host.route('leaf.tgz', world.evilArchive());

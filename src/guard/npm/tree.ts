@@ -22,6 +22,7 @@ import { YARN_PATCHES } from './declared-patches.js';
 import type { FetchGate, PackageId } from './fetch-gate.js';
 import { findInstalled, type Found } from './installed.js';
 import type { Declaration } from './manifests.js';
+import { leadsOut, mistakenFor, type Reuse } from './reuse.js';
 import { manifestIn, TreeLayout } from './tree-layout.js';
 
 /** Where packages are, besides the node_modules of the project and its workspaces. */
@@ -38,6 +39,8 @@ export interface TreePlaces {
   readonly isUntouched?: boolean;
   /** Set if the manager leaves a link where it would unpack, and its own `link` command writes a manifest. */
   readonly declaresLinks?: boolean;
+  /** Set if the manager runs the scripts of whatever it finds in a package's place, be it another package or a link. */
+  readonly reuses?: Reuse;
 }
 
 type Ask = () => Promise<Origin | undefined>;
@@ -82,7 +85,7 @@ export class NpmTree implements Tree {
   }
 
   inputs(): TreeInputs {
-    const { packages, declaresLinks } = this.#places;
+    const { packages, declaresLinks, reuses } = this.#places;
     const entries = this.#locks().flatMap((lock) => lock.entries);
     const described = entries.map(({ name, version, aliases = [name], url, bundledIn, patches }) =>
       JSON.stringify([name, version, aliases.toSorted(), url, Boolean(bundledIn), patches]),
@@ -96,6 +99,7 @@ export class NpmTree implements Tree {
         this.#layout.patches(),
         this.hasScripts(),
         declaresLinks,
+        reuses,
       ]),
       locks: JSON.stringify([...new Set(described)].sort()),
     };
@@ -179,7 +183,19 @@ export class NpmTree implements Tree {
     const asks = (manifest: Dict): boolean =>
       dependenciesOf(manifest).some((other) => other.name === name && isLocalUrl(other.spec));
     const isAllowed = this.#gate.guard.policy.ruling(name).action === 'allow';
-    return isAllowed || [...this.#manifests].some(([{ isLocal }, manifest]) => !isLocal && asks(manifest));
+    // An orphan that does not pass is removed alone, which would leave the link.
+    const counts = ({ isLocal, orphanIn }: Found): boolean => !isLocal && orphanIn === undefined;
+    return isAllowed || [...this.#manifests].some(([found, manifest]) => counts(found) && asks(manifest));
+  }
+
+  #leadsOut({ path, isLocal = false }: Found, name: string): boolean {
+    const { reuses } = this.#places;
+    return isLocal && reuses !== undefined && leadsOut(reuses, this.#survey, this.dir, path, name);
+  }
+
+  #isMisplaced({ path }: Found, id: PackageId): boolean {
+    const name = this.#places.reuses && mistakenFor(this.#places.reuses, this.dir, path, id.name);
+    return name !== undefined && this.#gate.router.route(name).repository !== undefined && !this.#isAlias(name, id);
   }
 
   #isAlias(alias: string, { name }: PackageId): boolean {
@@ -202,6 +218,7 @@ export class NpmTree implements Tree {
     const isSuspect =
       found.isHidden ?? (this.#places.declaresLinks && !found.path.includes(`${sep}node_modules${sep}`));
     if (found.isLinkedFromStore && names.some((name) => isUnasked(name) && !this.#mayBeLinked(name))) return [];
+    if (names.some((name) => this.#leadsOut(found, name) && isUnasked(name) && !this.#mayBeLinked(name))) return [];
     if (found.isLocal) return isSuspect && names.some(isUnasked) ? [] : [() => Promise.resolve('unverified')];
     if (isStub(this.#survey, found, this.#manifests.get(found))) return [() => Promise.resolve('unverified')];
 
@@ -254,12 +271,13 @@ export class NpmTree implements Tree {
     // Some archives call themselves by another name or version than the one that they were published under.
     const [name, version] = splitSpec(recorded ?? '');
     const others = isLocked ? [] : [...registry, ...(version === undefined ? [] : [{ name, version }])];
-    // Being signed does not let a package stand in for another one that is locked.
+    // Being signed does not let a package stand in for another one. Before an install, only its place tells.
     const isStandIn =
-      listed.length > 0 &&
-      names.some(isProtected) &&
-      !listed.some((entry) => entry.name === id.name) &&
-      !names.some((alias) => this.#isAlias(alias, id));
+      listed.length === 0
+        ? this.#isMisplaced(found, id)
+        : names.some(isProtected) &&
+          !listed.some((entry) => entry.name === id.name) &&
+          !names.some((alias) => this.#isAlias(alias, id));
     const releases = [...(isStandIn ? [] : [id]), ...others.filter((other) => isProtected(other.name))].map(release);
     const bundled = found.parent ? [() => this.#bundled(found)] : [];
     return isLocked || recorded !== undefined

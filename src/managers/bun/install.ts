@@ -8,6 +8,7 @@ import { ACTIVE } from '../../install/programs.js';
 import { pathWithShims } from '../../install/script-shims.js';
 import { removeForeignLinks } from '../../install/store-links.js';
 import { findProject, requireProject } from '../../project/project.js';
+import { cacheLayout, emptyLocalCache, linkFolders } from './caches.js';
 import { bunCommand } from './command.js';
 import { VERIFIED } from './scanner.js';
 import { pathWithScriptShell } from './script-shell.js';
@@ -74,6 +75,7 @@ export function installWithBun(run: BunRun): Promise<number> | undefined {
   const adopts = ['install', 'frozen'].includes(kind) && !has('bun.lock') && !has('bun.lockb') && ADOPTED.some(has);
   const locking = launcher({ ...run, args: mending }, dir);
   if (kind === 'install' || kind === 'frozen') removeForeignLinks(dir, '.bun');
+  emptyLocalCache(dir);
   return runProxied({
     ...launcher(run, dir),
     name: 'bun',
@@ -82,11 +84,7 @@ export function installWithBun(run: BunRun): Promise<number> | undefined {
     project,
     dir,
     adding: ['add', 'a'].includes(command) ? operandsOf(args, command) : [],
-    // Bun abbreviates what follows a version's three numbers, and keeps what was asked for by URL under a hash.
-    cacheLayout(name, version) {
-      const folder = `${version.replace(/([+-]).*/, '[+-]*')}@@*`;
-      return [`${name}@${folder}`, `${name}/${folder}`, `links/${name.replace('/', '+')}@${version}[+-]*`, '@T@*'];
-    },
+    cacheLayout,
     prefersCache: own.includes('--prefer-offline'),
     mend: { lockfile: join(dir, 'bun.lock'), launcher: locking },
     adopts,
@@ -94,5 +92,6 @@ export function installWithBun(run: BunRun): Promise<number> | undefined {
       isRepeatable && kind === 'install' ? launcher({ ...run, args: rehearsing }, dir) : adopts ? locking : undefined,
     settings: (folder) => bunSettings(folder, own),
     readLocks: () => bunLocks(dir),
+    places: () => ({ reuses: { realNamesIn: '.bun', linksIn: linkFolders(dir) } }),
   });
 }

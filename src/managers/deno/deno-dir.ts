@@ -2,9 +2,11 @@
 import { cpSync, existsSync, lstatSync, mkdirSync, readdirSync, readlinkSync, rmSync, symlinkSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { join, resolve } from 'node:path';
-import { globSync } from 'tinyglobby';
+import { escapePath, globSync } from 'tinyglobby';
 import { codeOf } from '../../base/errors.js';
 import type { TreePlaces } from '../../guard/npm/tree.js';
+import { encodedName } from '../../install/store-links.js';
+import type { CacheLayout } from '../../install/verified-cache.js';
 import type { Lock } from '../../lockfiles/lock.js';
 
 const VERSION = '[0-9]*.[0-9]*.[0-9]*';
@@ -66,8 +68,15 @@ export function denoDirBeside(cacheDir: string, dir: string): string {
   return dir;
 }
 
+const folderOf = (name: string): string => (name === name.toLowerCase() ? name : encodedName(name));
+
+export const cacheLayout: CacheLayout = (_name, version, { name }) =>
+  [version, `${version}_*`].map((folder) => `npm/*/**/${escapePath(folderOf(name))}/${folder}`);
+
 function cachedPackages(cacheDir: string, locks: readonly Lock[]): string[] {
-  const locked = new Set(locks.flatMap(({ entries }) => entries.map(({ name, version }) => `${name}/${version}`)));
+  const locked = new Set(
+    locks.flatMap(({ entries }) => entries.map(({ name, version }) => `${folderOf(name)}/${version}`)),
+  );
   const options = { cwd: cacheDir, onlyDirectories: true, ignore: [`npm/*/**/${VERSION}/*/**`] };
   return globSync(`npm/*/**/${VERSION}`, options)
     .filter((path) => locked.has(/(?:@[^/]+\/)?[^/]+\/[^/]+(?=\/$)/.exec(path)?.[0] ?? ''))
@@ -76,5 +85,8 @@ function cachedPackages(cacheDir: string, locks: readonly Lock[]): string[] {
 
 /** Without a node_modules, Deno runs packages straight from the cache. */
 export function denoPlaces(dir: string, cacheDir: string, locks: () => readonly Lock[]): TreePlaces {
-  return { packages: () => (existsSync(join(dir, 'node_modules/.deno')) ? [] : cachedPackages(cacheDir, locks())) };
+  return {
+    reuses: { realNamesIn: 'node_modules', linksIn: [] },
+    packages: () => (existsSync(join(dir, 'node_modules/.deno')) ? [] : cachedPackages(cacheDir, locks())),
+  };
 }

@@ -14,7 +14,7 @@ import type { Lock } from '../../lockfiles/lock.js';
 import { findProject, requireProject } from '../../project/project.js';
 import { packageWorkspaces, patternsIn } from '../../project/workspaces.js';
 import { denoCommand } from './command.js';
-import { copyIndexes, denoDirBeside, denoPlaces, forgetIndexes, shareUserData } from './deno-dir.js';
+import { cacheLayout, copyIndexes, denoDirBeside, denoPlaces, forgetIndexes, shareUserData } from './deno-dir.js';
 import { withoutScriptWarning } from './held-output.js';
 import { denoCallsIn, INSTALL_SCRIPTS, otherLocks } from './nested.js';
 import { fetchesNothing, scriptsApart } from './own-environment.js';
@@ -30,7 +30,7 @@ function workspacesIn(dir: string): string[] | undefined {
 }
 
 /** The folder and lockfile that Deno uses. It looks from its configuration file, or else from the program it runs. */
-function locate(own: readonly string[], entry: string | undefined): { start: string; dir: string; lockfile: string } {
+function locate(own: readonly string[], entry: string | undefined): { start: string; dir: string; lockfile?: string } {
   const config = flagValue(own, '--config', '-c');
   const from = [config, entry].find((file) => file !== undefined && existsSync(file));
   const start = from === undefined ? process.cwd() : realpathSync(dirname(resolve(from)));
@@ -106,7 +106,8 @@ export function installWithDeno(program: string, args: readonly string[], bundle
   const calls = denoCallsIn([dir, installDir(start, MANIFESTS, () => undefined)], tasks);
   const nests = calls.some((call) => denoCommand(call).kind !== 'run');
   const kind = nests && asked === 'run' ? 'install' : asked;
-  const ownLocks = (): Lock[] => (own.includes('--no-lock') ? [] : readDenoLocks(dir, lockfile));
+  const ownLocks = (): Lock[] =>
+    lockfile === undefined || own.includes('--no-lock') ? [] : readDenoLocks(dir, lockfile);
   const config = flagValue(own, '--config', '-c');
   const mending = [
     'install',
@@ -117,7 +118,8 @@ export function installWithDeno(program: string, args: readonly string[], bundle
   const isRepeatable =
     REHEARSED.has(command) && !own.some((arg) => /^(-i|--interactive|-e|--entrypoint|--no-lock)$/.test(arg));
   // A `deno` in a task or script is no shim, so it needs the gateway. `ci` without a lockfile is for Deno to refuse.
-  const apart = calls.length === 0 && (command !== 'ci' || existsSync(lockfile)) ? scriptsApart(args, dir) : undefined;
+  const apart =
+    calls.length === 0 && (command !== 'ci' || existsSync(lockfile ?? '')) ? scriptsApart(args, dir) : undefined;
   if (apart && command === 'ci') rmSync(join(dir, 'node_modules'), { recursive: true, force: true });
   if (kind === 'install' || kind === 'frozen') removeForeignLinks(dir, '.deno');
   return runProxied({
@@ -132,8 +134,8 @@ export function installWithDeno(program: string, args: readonly string[], bundle
     project,
     dir,
     adding: command === 'add' ? operandsOf(own, command) : [],
-    cacheLayout: (name, version) => [`npm/*/**/${name}/${version}`, `npm/*/**/${name}/${version}_*`],
-    mend: { lockfile, launcher: launcher(program, mending, bundle, true) },
+    cacheLayout,
+    mend: lockfile === undefined ? undefined : { lockfile, launcher: launcher(program, mending, bundle, true) },
     rehearsal: isRepeatable
       ? launcher(program, [...own, '--lockfile-only', '--quiet', ...args.slice(count)], bundle, true)
       : undefined,
