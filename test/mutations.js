@@ -24,6 +24,7 @@ const model = (id, ...steps) => [
   ...of('model/model.slow')('whatever happens|seed'),
   { MODEL_PLAN: JSON.stringify({ id, layout: 'transitive', setting: 'none', steps }) },
 ];
+const records = of('composer/records.slow');
 const rootCa = of('project/root-ca.slow');
 
 // By source file: what is checked, the code that does it, what replaces that code, and the tests that must notice.
@@ -202,7 +203,19 @@ const CHECKS = {
   ],
   'guard/composer/fields': [['path out of a folder', "field !== 'extra'", 'false', composerLock('own files')]],
   'guard/composer/locations': [['requested commit', 'commits.includes(reference)', 'true', honest('dev-main')]],
-  'guard/composer/tree': [['strays', 'if (!this.#isCheck) return packages;', 'return packages;', vendor('finds changed')]],
+  'guard/composer/installed': [
+    ['usual folders', '...usual, ...usualFolders(places, project, entry),', '', records('clean copy')],
+    ['claimed folder', 'isClaimed: !usual.includes(path)', 'isClaimed: false', records('hides neither')],
+    ['locked folder', 'locked.find(({ id }) => id === entry.id) ?? entry', 'entry', records('installer-name')],
+    ['beside a target-dir', '...beside,', '', records('beside a target-dir')],
+  ],
+  'guard/composer/tree': [
+    ['strays', 'if (!this.#isCheck) return packages;', 'return packages;', vendor('finds changed')],
+    ['locked source', 'if (isElsewhere &&', 'if (false &&', records('locked as signed')],
+    ['own plugin', 'isOwn && entry.name !== PLUGIN_NAME', 'isOwn', records('switched off')],
+    ['patches of refused entries', '(error ? [] : entry)', 'entry', records('declares no patch')],
+    ['report of patches', 'lstatSync(join(path, PATCH_REPORT)).isFile()', 'true', vendor('report of patches')],
+  ],
   'guard/npm/lock-gate': [
     ['hidden folder', 'hidden !== undefined', 'false', fields('a patch or a path')],
     ['override that does not apply', 'isOverridden && !mayStand', 'isOverridden', fields('as Yarn will fetch')],

@@ -114,6 +114,13 @@ describe('the tree gate for Composer', withComposer, () => {
     ]);
   });
 
+  test('only a file passes as the report of patches', async () => {
+    const site = copy();
+    rmSync(join(site.dir, TOKEN, 'PATCHES.txt'));
+    site.write({ [`${TOKEN}/PATCHES.txt/x.php`]: BAD });
+    assert.deepEqual(await site.found({ installed: true }), ['TREE_MISMATCH drupal/token@1.0.0']);
+  });
+
   test('an install replaces the packages that differ and no others, and names a stray', async () => {
     const site = copy().write({
       [`${TOKEN}/src/c.php`]: BAD,

@@ -15,12 +15,19 @@ import type { ComposerSettings } from './settings.js';
 /** By package name: each patch's file or URL, with its SHA-256 if that is stated. */
 export type DeclaredPatches = Map<string, Map<string, string | undefined>>;
 
+const PATCHER = 'cweagans/composer-patches';
+
+/** Whether a locked entry has a say in which patches are declared. */
+export const bearsOnPatches = ({ name, manifest }: LockEntry): boolean =>
+  name === PATCHER || dict(manifest.extra).patches !== undefined;
+
+/** Each of the `locked` entries must have passed the lock gate. */
 export function declaredPatches(
   { dir, manifests, lockFile }: Pick<ComposerSettings, 'dir' | 'manifests' | 'lockFile'>,
   locked: readonly LockEntry[],
 ): DeclaredPatches {
   const declared: DeclaredPatches = new Map();
-  if (!locked.some(({ name }) => name === 'cweagans/composer-patches')) return declared;
+  if (!locked.some(({ name }) => name === PATCHER)) return declared;
   const extras = manifests.map(({ extra }) => dict(extra));
   const files = [
     basename(lockFile)

@@ -1,6 +1,7 @@
 /** A Composer project for the tree gate: says which signed archive, if any, each installed package must equal. */
 import { existsSync, lstatSync, realpathSync, rmSync } from 'node:fs';
-import { join, relative, resolve } from 'node:path';
+import { basename, join, relative, resolve } from 'node:path';
+import { isDeepStrictEqual } from 'node:util';
 import { typeOf } from '../../base/composer/index-file.js';
 import { PLUGIN_NAME } from '../../base/composer/names.js';
 import { dict, own } from '../../base/data.js';
@@ -12,7 +13,7 @@ import { downloadVerified } from '../repository.js';
 import { type Contents, fileDigest, LINK } from '../tree/contents.js';
 import { type Difference, type OnDisk, readFolder } from '../tree/files.js';
 import type { Finding, InstalledPackage, Origin, Tree } from '../tree/tree-gate.js';
-import { type DeclaredPatches, declaredPatches, readPatch } from './declared-patches.js';
+import { bearsOnPatches, type DeclaredPatches, declaredPatches, readPatch } from './declared-patches.js';
 import { findInstalled, findStrays, type Installed, isInside, type Places } from './installed.js';
 import { LockCheck, type LockContext } from './lock-gate.js';
 import { declaredSource } from './sources.js';
@@ -26,6 +27,8 @@ const PATCH_REPORT = 'PATCHES.txt';
 
 const isPlugin = ({ name, manifest }: LockEntry): boolean =>
   name !== PLUGIN_NAME && /^composer-(plugin|installer)$/.test(typeOf(manifest));
+
+const real = (path: string): string => (existsSync(path) ? realpathSync(path) : path);
 
 const stale = ({ id }: LockEntry, problem: string, details?: readonly string[]): TufguardError =>
   new TufguardError('STALE_INSTALL', `${id} was installed ${problem}.`, {
@@ -49,7 +52,6 @@ export class ComposerTree implements Tree {
     this.dir = places.dir;
     this.#context = context;
     // Composer puts packages below the real path.
-    const real = (path: string): string => (existsSync(path) ? realpathSync(path) : path);
     this.#places = { ...places, vendor: real(places.vendor), bin: real(places.bin) };
   }
 
@@ -59,10 +61,17 @@ export class ComposerTree implements Tree {
   }
 
   async packages(): Promise<InstalledPackage[]> {
-    const { lock, installed } = findInstalled(this.#places);
-    this.#installed = installed;
     this.#locked = readLockedEntries(this.#context.lockFile);
-    this.#patches = declaredPatches(this.#context, this.#locked);
+    const { lock, installed } = findInstalled(this.#places, this.#context.manifest, this.#locked);
+    this.#installed = installed;
+    // The lock gate has not seen them yet, and under --no-dev never sees those of `packages-dev`.
+    const verdicts = await Promise.all(
+      this.#locked.filter(bearsOnPatches).map((entry) => this.#lockCheck().verdict(entry)),
+    );
+    this.#patches = declaredPatches(
+      this.#context,
+      verdicts.flatMap(({ entry, error }) => (error ? [] : entry)),
+    );
     const check = new LockCheck(this.#context, lock, { frozen: true });
     const packages = installed.map((found): InstalledPackage => {
       const { entry, path } = found;
@@ -84,10 +93,15 @@ export class ComposerTree implements Tree {
 
   /** An install only names these, since Composer never made them and would leave them too. */
   async strays(): Promise<string[]> {
-    const check = new LockCheck(this.#context, { file: '', entries: this.#locked, aliases: [] }, {});
+    const check = this.#lockCheck();
     const owned = await Promise.all(this.#locked.map((entry) => check.belongsToSigner(entry)));
     const signed = this.#locked.filter((_, i) => owned[i]);
     return findStrays(this.#places, this.#context.manifest, this.#installed, signed);
+  }
+
+  #lockCheck(): LockCheck {
+    const file = basename(this.#context.lockFile);
+    return new LockCheck(this.#context, { file, entries: this.#locked, aliases: [] }, { frozen: true });
   }
 
   /** Plugins count, as they run on every install. */
@@ -114,7 +128,13 @@ export class ComposerTree implements Tree {
       const isLink = lstatSync(path, { throwIfNoEntry: false })?.isSymbolicLink();
       const isCheckout = !isLink && ['.git', '.hg', '.svn'].some((name) => existsSync(join(path, name)));
       if (isOurs && !isCheckout && !this.#isShared(path)) {
-        this.discarded.set(found.entry.name, { path, stamp: existsSync(path) ? readFolder(path).stamp : '' });
+        // A path repository's package may be installed in its own folder. Without a stamp it is only forgotten.
+        const { dist } = found.entry;
+        const isSource = !isLink && dist?.type === 'path' && real(resolve(this.dir, dist.url)) === real(path);
+        this.discarded.set(found.entry.name, {
+          path,
+          stamp: existsSync(path) && !isSource ? readFolder(path).stamp : '',
+        });
       } else {
         const hint =
           'Its folder may hold work of yours, so it was left. Delete it and install again, or add an "allow" rule for it.';
@@ -136,18 +156,25 @@ export class ComposerTree implements Tree {
 
   /** As when an installer puts a framework at the web root, around the site's own files and other packages. */
   #isShared(folder: string): boolean {
-    return [join(this.dir, 'composer.json'), ...this.#installed.map(({ path }) => path)].some((path) =>
-      isInside(path, folder),
+    return isInside(join(this.dir, 'composer.json'), folder) || this.#packagesIn(folder).size > 0;
+  }
+
+  #packagesIn(folder: string): Set<string> {
+    return new Set(
+      this.#installed.flatMap(({ path, isClaimed }) => (!isClaimed && isInside(path, folder) ? path : [])),
     );
   }
 
   #read({ entry, path }: Installed): OnDisk {
     if (typeOf(entry.manifest) === 'metapackage') return NO_FILES;
-    const inner = new Set(this.#installed.filter((other) => isInside(other.path, path)).map((other) => other.path));
-    const isPatched = this.#patches.has(entry.name);
+    const inner = this.#packagesIn(path);
+    const hasReport =
+      this.#patches.has(entry.name) &&
+      existsSync(join(path, PATCH_REPORT)) &&
+      lstatSync(join(path, PATCH_REPORT)).isFile();
     return readFolder(
       path,
-      (file) => (isPatched && file === PATCH_REPORT) || (inner.size > 0 && inner.has(join(path, file))),
+      (file) => (hasReport && file === PATCH_REPORT) || (inner.size > 0 && inner.has(join(path, file))),
     );
   }
 
@@ -167,15 +194,16 @@ export class ComposerTree implements Tree {
 
   async #origin(found: Installed, check: LockCheck): Promise<Origin> {
     const { guard, declared, dir } = this.#context;
-    const { entry } = found;
-    if (entry.dist?.type === 'path' && declaredSource(declared, entry, dir)?.local)
-      return entry.name === PLUGIN_NAME && this.#isCheck ? ownPlugin(resolve(dir, entry.dist.url)) : 'unverified';
+    const { entry, path } = found;
+    const isOwn = entry.dist?.type === 'path' && declaredSource(declared, entry, dir)?.local !== undefined;
+    if (isOwn && entry.name !== PLUGIN_NAME) return this.#unverified(entry);
     const { error, isSigned, archive, copy } = await check.verdict(entry);
     // Composer goes on using the entry in installed.json, so what an edited lockfile left there outlives the edit.
     if (error?.code.startsWith('LOCK_'))
       throw stale(entry, 'as something else than was signed', [error.message, ...error.details]);
     if (error) throw error;
-    if (!isSigned) return 'unverified';
+    if (isOwn) return ownPlugin(resolve(dir, entry.dist.url), path);
+    if (!isSigned) return this.#unverified(entry);
     const { id, dist } = entry;
     if (!archive || !dist) return { id, digest: id, contents: () => Promise.resolve(EMPTY), excuses: () => false };
     if (entry.manifest['installation-source'] === 'source') throw stale(entry, `from ${entry.source?.type}`);
@@ -199,6 +227,16 @@ export class ComposerTree implements Tree {
       excuses: (difference, contents, justRan) =>
         (justRan && this.hasScripts()) || this.#isUsual(found, difference, contents),
     };
+  }
+
+  /** Composer keeps a package whose version and references are as locked, wherever installed.json says it came from. */
+  async #unverified(entry: LockEntry): Promise<Origin> {
+    const hasLock = this.#context.layers.findLast((layer) => 'lock' in layer)?.lock !== false;
+    const locked = hasLock ? this.#locked.find(({ id }) => id === entry.id) : undefined;
+    const isElsewhere = locked && !isDeepStrictEqual([locked.dist, locked.source], [entry.dist, entry.source]);
+    if (isElsewhere && (await this.#lockCheck().verdict(locked)).isSigned)
+      throw stale(entry, 'from another source than the signed one that is locked');
+    return 'unverified';
   }
 
   #contents(archive: Target, type: string, url: string): Promise<Contents> {
@@ -230,7 +268,8 @@ export class ComposerTree implements Tree {
 }
 
 /** The copy of our plugin in vendor/ must be the committed one, or `--no-scripts` would verify nothing. */
-async function ownPlugin(folder: string): Promise<Origin> {
+async function ownPlugin(folder: string, installed: string): Promise<Origin> {
+  if (real(installed) === real(folder)) return 'unverified';
   const digests = [...(await readFolder(folder).files())].map(([file, read]) => [file, fileDigest(read())] as const);
   const contents = { files: Object.fromEntries(digests), manifest: {} };
   return { digest: JSON.stringify(digests), contents: () => Promise.resolve(contents), excuses: () => false };
