@@ -92,6 +92,23 @@ for (const id of managerIds('yarn1')) {
       world.assertRefused(victim, await victim.run(['install', '--update-checksums'], { env }), 'ARCHIVE_MISMATCH');
   });
 
+  test(`${id}: a link out of the project is kept only if "yarn link" knows it`, async (t) => {
+    const world = await World.start(t, id);
+    const app = await world.app(ONLY_LEAF);
+    app.env.XDG_DATA_HOME = app.home;
+    world.assertInstalled(app, await app.run());
+    const files = { 'package.json': { name: LEAF, version: '1.0.0' }, 'index.js': "'linked'" };
+    const outside = writeFiles(tempDir('outside'), files);
+    app.remove(`node_modules/${LEAF}`);
+    symlinkSync(outside, join(app.dir, 'node_modules', LEAF));
+    world.assertInstalled(app, await app.run());
+
+    succeeded(await app.run(['link'], { cwd: relative(app.dir, outside) }));
+    succeeded(await app.run(['link', LEAF]));
+    succeeded(await app.run());
+    assert.equal(app.installed(LEAF), 'linked');
+  });
+
   test(`${id}: a refusal takes only half-made folders out of the cache`, async (t) => {
     const world = await World.start(t, id);
     const app = await world.app(ONLY_LEAF);

@@ -1,4 +1,4 @@
-/** Bun and Deno run the scripts of whatever they find in a package's place, before the tree gate knows the lockfile. */
+/** Bun, Deno and Yarn 1 may keep whatever they find in a package's place, and the first two run its scripts. */
 import { join, relative, sep } from 'node:path';
 import { visit } from 'jsonc-parser';
 import { readIfPresent } from '../../base/files.js';
@@ -6,7 +6,7 @@ import type { Survey } from '../tree/survey.js';
 
 export interface Reuse {
   /** Below a folder of this name, the manager unpacks each package under its real name, and asks no more of it. */
-  readonly realNamesIn: string;
+  readonly realNamesIn?: string;
   /** Where its `link` command registers packages, which no manifest then declares. */
   readonly linksIn: readonly string[];
 }
@@ -22,7 +22,7 @@ export function mistakenFor({ realNamesIn }: Reuse, dir: string, path: string, n
   const parts = relative(dir, path).split(sep);
   const place = parts.slice(parts.lastIndexOf('node_modules') + 1).join('/');
   if (place === name || !parts.includes('node_modules')) return undefined;
-  if (parts.includes(realNamesIn)) return place;
+  if (realNamesIn !== undefined && parts.includes(realNamesIn)) return place;
   // Elsewhere it may be an alias. Bun reads its name, but of two it takes the first, and JavaScript the last.
   const values: unknown[] = [];
   visit(readIfPresent(join(path, 'package.json'))?.toString() ?? '', {

@@ -1,3 +1,4 @@
+import { homedir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { optionalString } from '../../base/data.js';
 import { beforeDashes, flagValue, operandsOf, withoutFlags } from '../../install/arguments.js';
@@ -18,6 +19,17 @@ import { classicConfig, classicPlaces, classicSettings, VERIFIED, yarnrcFlags } 
 /** Where Yarn works: `--cwd` counts on the command line and in a .yarnrc. */
 export function yarnCwd({ name }: ClassicCommand, args: readonly string[]): string {
   return resolve(flagValue([...yarnrcFlags(process.cwd(), name, args), ...beforeDashes(args)], '--cwd') ?? '.');
+}
+
+/** The folders in which `yarn link` may have registered a package. For root, Yarn has a home of its own. */
+function linkFolders(cwd: string, flags: readonly string[]): string[] {
+  const { XDG_DATA_HOME, LOCALAPPDATA } = process.env;
+  return [
+    flagValue(flags, '--link-folder'),
+    XDG_DATA_HOME && join(XDG_DATA_HOME, 'yarn/link'),
+    LOCALAPPDATA && join(LOCALAPPDATA, 'Yarn/Data/link'),
+    ...[homedir(), '/usr/local/share'].map((home) => join(home, '.config/yarn/link')),
+  ].flatMap((folder) => (folder ? resolve(cwd, folder) : []));
 }
 
 const journalIn = (folder: string): string => join(folder, 'journal');
@@ -86,7 +98,7 @@ export function installWithYarn(
     settings: (folder) => classicSettings(folder, flags, folder === dir ? cwd : folder),
     readLocks: () =>
       flags.includes('--no-lockfile') ? [] : readClassicLocks(dir, { cwd, isFlat: flags.includes('--flat') }),
-    places: () => classicPlaces(cwd, flags),
+    places: () => ({ ...classicPlaces(cwd, flags), reuses: { linksIn: linkFolders(cwd, flags) } }),
     hasMirror,
     stopsAtRefusal: true,
     // It lays a retried download over a broken one, and --update-checksums takes any bytes.
