@@ -26,6 +26,9 @@ export function sourceOf(
   location: string,
   file: string,
 ): Pick<LockEntry, 'url' | 'integrity' | 'unpinned'> {
+  // npm fetches `${folder}@${resolved}`, in which such a folder would be the source.
+  if (isInstalled(location) && /:|.@/.test(folderName(location)))
+    throw unreadableLock(file, `"${location}" is not a location that npm writes`);
   if (!resolved) {
     if (isVersion(version.replace(/^v/, '')))
       return { url: undefined, integrity, ...(!integrity && { unpinned: true }) };

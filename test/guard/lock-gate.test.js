@@ -102,7 +102,7 @@ test('each edit of a lockfile is refused for its own reason', async (t) => {
   for (const [code, edit] of edits) assert.deepEqual(await codes(edit), [code], String(edit));
 
   const at = (folder) => codes((p) => (p[`node_modules/${folder}`] = { name: 'leaf', ...entry('leaf', '1.0.0') }));
-  for (const folder of ['.old', '.old/', 'top/node_modules/.old', '@a/.old', '@a'])
+  for (const folder of ['.old', '.old/', 'top/node_modules/.old', '@a/.old', '@a', 'git@host:repo#', 'gist:a#', 'a@b'])
     assert.deepEqual(await at(folder), ['LOCKFILE_INVALID'], folder);
   assert.deepEqual(await at('.store/leaf@1.0.0/node_modules/leaf'), []);
 });

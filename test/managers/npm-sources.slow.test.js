@@ -70,7 +70,7 @@ for (const id of managerIds('npm10')) {
   test(`${id}: an old lockfile cannot name another source for a package's scripts`, async (t) => {
     const world = await World.start(t, id);
     const app = await world.app();
-    const manifest = { name: LEAF, version: '1.0.0', scripts: { install: evilScript(world) } };
+    const manifest = { name: LEAF, version: '1.0.0', scripts: { postinstall: evilScript(world) } };
     world.registry.host.route('other.tgz', tarball(manifest));
     const packages = { '': {}, [`node_modules/${LEAF}`]: { version: `${world.registry.url}other.tgz` } };
     app.write({ 'package-lock.json': { lockfileVersion: 1, packages } });
@@ -89,7 +89,7 @@ for (const id of managerIds('npm10')) {
       tarball: registry.url + archivePath(LEAF, '1.0.0'),
       integrity: integrityOf(registry.bytes(LEAF, '1.0.0')),
     };
-    const manifest = { name: LEAF, version: '1.0.0', scripts: { install: evilScript(world) }, dist };
+    const manifest = { name: LEAF, version: '1.0.0', scripts: { postinstall: evilScript(world) }, dist };
     other.host.route('free', JSON.stringify({ name: 'free', versions: { '1.0.0': manifest } }));
     const top = { version: '1.0.0', dependencies: { [LEAF]: 'npm:free@1.0.0' } };
     app.write({ 'package-lock.json': { lockfileVersion: 3, packages: { '': {}, 'node_modules/@acme/top': top } } });
@@ -101,7 +101,7 @@ for (const id of managerIds('npm10')) {
     const world = await World.start(t, id);
     const app = await world.app({ dependencies: { top: '^1.0.0' } });
     const [path, signed] = [archivePath(LEAF, '1.0.0'), world.registry.bytes(LEAF, '1.0.0')];
-    const answers = [tarball({ name: LEAF, version: '1.0.0', scripts: { install: evilScript(world) } })];
+    const answers = [tarball({ name: LEAF, version: '1.0.0', scripts: { postinstall: evilScript(world) } })];
     // npm takes no digest of an answer that it does not cache, and then finds one in the lockfile's older half.
     world.registry.host.route(path, (request, response) =>
       response.setHeader('cache-control', 'no-store').end(answers.pop() ?? signed),

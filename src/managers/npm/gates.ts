@@ -5,7 +5,7 @@
  * archive is unpacked only under its signed digest.
  */
 import { rmSync } from 'node:fs';
-import { join, relative, sep } from 'node:path';
+import { join, relative } from 'node:path';
 import { dict, memo, optionalString } from '../../base/data.js';
 import type { TufguardError } from '../../base/errors.js';
 import { splitSpec } from '../../base/npm/names.js';
@@ -15,8 +15,9 @@ import type { RegistryInstall } from '../../install/registry-install.js';
 import type { LockEntry } from '../../lockfiles/lock.js';
 import { readNpmLocks, refuseForeignEntries } from '../../lockfiles/npm.js';
 import { Archives, releaseOf, type Stored } from './archives.js';
-import type { Arborist, ArboristClass, Cacache, Npm, Pacote, TreeNode } from './internals.js';
-import { isHearsay, withoutScripts, withSources } from './manifests.js';
+import type { Arborist, ArboristClass, Cacache, Npm, Pacote, RunScript, TreeNode } from './internals.js';
+import { Judged, unknownSource } from './judged.js';
+import { withOwnScripts, withSources } from './manifests.js';
 import { dropUnlinkedFolders, entriesOf, entryOf, isClaimed, judgeEarly, peersOf, requestsOf } from './tree-entries.js';
 
 /** These pick a package without building a tree. Elsewhere an index that is read outside a build is the live one. */
@@ -37,8 +38,9 @@ export class NpmGates {
   readonly #opener: () => RegistryInstall;
   readonly #preparing: boolean;
   #builds = 0;
-  readonly #trees = new Set<TreeNode>();
-  readonly #locked = new Map<TreeNode, LockEntry>();
+  /** Whether an install is running the scripts of what it brought. `rebuild` alone reads them from a judged tree. */
+  #isScripting = false;
+  readonly #judged = new Judged();
   readonly #resolving = new Set<Arborist>();
   readonly #prepared = new Map<Arborist, Promise<unknown>>();
   #archives: Archives | undefined;
@@ -103,14 +105,13 @@ export class NpmGates {
       }
       const found = await manifest(spec, options);
       fetched.push(peersOf(dict(found)));
-      return this.#resolving.size > 0 && isHearsay(spec, options, dict(found)) ? withoutScripts(dict(found)) : found;
+      return found;
     };
 
     pacote.extract = async (spec, destination, options) => {
-      const url = optionalString(options.resolved) ?? /https?:.*/.exec(spec)?.[0];
       // While it resolves, npm opens packages to read what they bundle, and builds those from git or a folder first.
       await this.#judgeEarly((node) => (node.resolved === spec ? entryOf(node) : undefined));
-      const signed = await this.#step(() => this.#storeFor(destination, spec, url));
+      const signed = await this.#step(() => this.#storeFor(destination, spec, optionalString(options.resolved)));
       if (!signed || this.#open().guard.level === 'audit') return extract(spec, destination, options);
       return extract(spec, destination, { ...options, ...signed, preferOnline: false });
     };
@@ -139,11 +140,12 @@ export class NpmGates {
       const check = (): Promise<void> =>
         Promise.resolve(refuseForeignEntries(dict(tree.meta?.data?.packages), 'package-lock.json'));
       if (this.#builds > 0) await this.#step(({ guard }) => guard.enforce('this install', check, () => undefined));
+      await this.#judgeLinks(tree);
       return tree;
     });
 
     around('buildIdealTree', async (arborist, options) => {
-      if (arborist.idealTree && this.#trees.has(arborist.idealTree)) return arborist.idealTree;
+      if (arborist.idealTree && this.#judged.trees.has(arborist.idealTree)) return arborist.idealTree;
       const adding = (options?.add ?? []).map((spec) => splitSpec(String(spec)));
       this.#open().expect(adding.map(([name, range = 'latest']) => `${name}@${range}`));
       // Without a lockfile npm starts from the old tree's manifests, and would run their scripts in the new one.
@@ -183,7 +185,9 @@ export class NpmGates {
         });
         this.touchedTree = true;
       }
-      return rebuild.call(arborist, options);
+      await this.#judgeLinks(arborist.idealTree);
+      this.#isScripting = this.#builds > 0 && this.#open().guard.level !== 'audit';
+      return rebuild.call(arborist, options).finally(() => (this.#isScripting = false));
     });
 
     around('loadActual', async (arborist, options) => {
@@ -200,6 +204,14 @@ export class NpmGates {
     });
   }
 
+  guardScripts(run: RunScript): RunScript {
+    return async (options) => {
+      if (!this.#isScripting) return run(options);
+      await this.#step(() => this.#judged.needBuildable(options.path));
+      return run({ ...options, pkg: await withOwnScripts(this.#require, options.pkg, options.path) });
+    };
+  }
+
   /** As against the global folder or npx's cache. */
   #isProject({ path, options }: Arborist): boolean {
     return !options.global && relative(path, this.#npm.localPrefix) === '';
@@ -211,6 +223,10 @@ export class NpmGates {
     if (!this.#isProject(arborist) || (!this.#preparing && (dryRun || packageLockOnly))) return false;
     await memo(this.#prepared, arborist, () => this.#step((install) => install.prepare()));
     return true;
+  }
+
+  async #judgeLinks(node: TreeNode | null): Promise<void> {
+    if (node && this.#builds > 0) await this.#step((install) => this.#judged.judgeLinks(install, node));
   }
 
   async #judgeEarly(pick: (node: TreeNode) => LockEntry | undefined, unplaced: LockEntry[] = []): Promise<void> {
@@ -230,13 +246,13 @@ export class NpmGates {
     install.guard.report.recount();
     await install.lockGate([{ file: 'package-lock.json', dir, entries: [...entries.values()] }], { adding });
     if (arborist.options.installStrategy === 'linked') dropUnlinkedFolders(ideal.target, entries);
-    this.#trees.add(ideal);
-    for (const [node, entry] of entries) this.#locked.set(node, entry);
+    this.#judged.add(ideal, entries);
     if (!this.#preparing) return;
     const omitted = new Set([this.#npm.flatOptions.omit].flat());
     const needed = [...entries.keys()].filter((node) => !node.inert && !node.shouldOmit?.(omitted));
-    const isCached = async ({ path, resolved, integrity }: TreeNode): Promise<boolean> => {
-      const stored = await this.#storeFor(path, '', resolved ?? undefined);
+    const isCached = async (node: TreeNode): Promise<boolean> => {
+      const { resolved, integrity } = node;
+      const stored = await this.#store(entries.get(node), '', resolved ?? undefined);
       return !stored || (Boolean(resolved) && String(integrity).includes(stored.integrity));
     };
     const cached = await Promise.all(needed.map(isCached));
@@ -262,27 +278,22 @@ export class NpmGates {
       rmSync(join(tree.path, name), { recursive: true, force: true });
   }
 
-  /** npm also unpacks what the lock gate did not see: a dependency's shrinkwrap, or a bundled package that is missing. */
-  async #entryAt(destination: string, url: string | undefined): Promise<LockEntry | undefined> {
-    for (const tree of [...this.#trees].reverse()) {
-      // A linked tree has folders of its own, and fetches even what the lockfile calls bundled.
-      const node =
-        tree.inventory.get(relative(tree.realpath, destination).replaceAll(sep, '/')) ??
-        [...tree.inventory.values()].find((other) => other.resolved === url && !this.#locked.has(other));
-      if (!node) continue;
-      if (this.#locked.has(node)) return this.#locked.get(node);
-      const entry = entryOf(node);
-      const lock = { file: "npm's tree", dir: tree.path, entries: [entry, ...this.#locked.values()] };
-      await this.#open().lockGate([lock], { only: (other) => other === entry, isPart: true });
+  /** Judges what npm is about to unpack, and puts its verified archive into npm's cache. */
+  async #storeFor(destination: string, spec: string, resolved?: string): Promise<Stored | undefined> {
+    const install = this.#open();
+    const judge = async (): Promise<LockEntry | undefined> => {
+      const entry = await this.#judged.entryAt(install, destination, spec, resolved);
+      const isInstalling = this.#builds > 0 && this.#resolving.size === 0 && this.#judged.trees.size > 0;
+      if (!entry && isInstalling) throw unknownSource(destination);
       return entry;
-    }
-    return undefined;
+    };
+    const entry = await install.guard.enforce('this install', judge, () => undefined);
+    return this.#store(entry, spec, resolved ?? /https?:.*/.exec(spec)?.[0]);
   }
 
-  /** Puts the verified archive for a folder into npm's cache. */
-  async #storeFor(destination: string, spec: string, url?: string): Promise<Stored | undefined> {
+  #store(entry: LockEntry | undefined, spec: string, url: string | undefined): Promise<Stored | undefined> {
     const { gate } = this.#open();
     this.#archives ??= new Archives(gate, this.#require('cacache') as Cacache, String(this.#npm.flatOptions.cache));
-    return this.#archives.store(releaseOf(gate, await this.#entryAt(destination, url), spec, url), url);
+    return this.#archives.store(releaseOf(gate, entry, spec, url), url);
   }
 }

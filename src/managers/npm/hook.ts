@@ -98,7 +98,9 @@ export function runInsideNpm(cli: string, args: readonly string[], bundle: strin
     patch(SHRINKWRAP, keepRecord);
     patch<Pacote>('pacote', (pacote) => gates.attachToPacote(pacote));
     patch<ArboristClass>('@npmcli/arborist', (Class) => gates.attachToArborist(Class));
-    patch<RunScript>('@npmcli/run-script/lib/run-script-pkg.js', (run) => scriptRunner(run, this, bundle, role));
+    patch<RunScript>('@npmcli/run-script/lib/run-script-pkg.js', (run) =>
+      gates.guardScripts(scriptRunner(run, this, bundle, role)),
+    );
 
     const result = await exec.call(this, command, commandArgs);
     const { install, refusal } = gates;

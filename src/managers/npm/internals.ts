@@ -62,9 +62,6 @@ export interface ParsedSpec {
   readonly type: string;
   readonly name?: string;
   readonly rawSpec: string;
-  readonly registry?: boolean;
-  /** What an alias stands for. */
-  readonly subSpec?: ParsedSpec;
 }
 
 export interface Pacote {

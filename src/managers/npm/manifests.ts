@@ -1,25 +1,21 @@
 /** npm runs the scripts of the manifest that it has in memory. These see to it that those are the archive's own. */
 import { join } from 'node:path';
 import { type Dict, dict, optionalString, own } from '../../base/data.js';
-import { INSTALL_SCRIPTS } from '../../base/npm/packument.js';
 import { readData } from '../../base/text.js';
-import type { ParsedSpec, TreeNode } from './internals.js';
+import type { TreeNode } from './internals.js';
 
-/**
- * Whether npm may pair a manifest with an archive that its source does not speak for. It completes an entry of an old
- * lockfile from wherever its `version` points, reads a URL once to resolve and again to unpack, and believes an index
- * that answers with another package's name.
- */
-export function isHearsay(spec: string | ParsedSpec, options: Dict, manifest: Dict): boolean {
-  if (typeof spec === 'string') return false;
-  if ('resolved' in options || spec.type === 'remote') return true;
-  return spec.registry === true && (spec.subSpec ?? spec).name !== manifest.name;
+interface PackageJson {
+  normalize(dir: string): Promise<{ content: Dict }>;
 }
 
-/** As for a lockfile's entry, npm then reads the scripts from what it unpacked. `config` would set their variables. */
-export function withoutScripts(manifest: Dict): Dict {
-  const kept = Object.fromEntries(Object.entries(manifest).filter(([field]) => !['scripts', 'config'].includes(field)));
-  return INSTALL_SCRIPTS.some((event) => dict(manifest.scripts)[event]) ? { ...kept, hasInstallScript: true } : kept;
+/**
+ * `manifest` may come from an index, a lockfile, an old tree or an earlier answer for the same URL. What runs in a
+ * folder is read from that folder, with npm's own reader. `config` sets the scripts' variables.
+ */
+export async function withOwnScripts(require: NodeJS.Require, manifest: Dict, dir: string): Promise<Dict> {
+  const reader = require('@npmcli/package-json') as PackageJson;
+  const { content } = await reader.normalize(dir).catch(() => ({ content: dict(undefined) }));
+  return { ...manifest, scripts: dict(content.scripts), config: content.config };
 }
 
 function notedIn(dir: string): Dict {

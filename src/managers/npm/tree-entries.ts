@@ -32,7 +32,7 @@ export function entryOf(node: TreeNode): LockEntry {
 async function isBundled(gate: FetchGate, node: TreeNode): Promise<boolean> {
   const bundler = node.getBundler();
   // No archive brings a link, and npm would run the scripts of the folder that it leads to.
-  if (!bundler || bundler.isTop || node.isLink) return false;
+  if (!bundler || !isPackage(bundler) || node.isLink) return false;
   // A bundler that is not signed, or cannot be read, is judged itself.
   const signed = await gate.manifest({ name: nameOf(bundler), version: bundler.version }).catch(() => ({}));
   return !signed || hasBundle(signed, bundleClaim(bundler.package));
