@@ -26,6 +26,8 @@ export interface LockEntry {
   readonly specs?: readonly (Pick<Dependency, 'name' | 'spec'> & { readonly mayStand?: boolean })[];
   /** The package whose archive holds this one, so the lockfile says, and all the names that it says are bundled there. */
   readonly bundledIn?: Pick<LockEntry, 'name' | 'version'> & { readonly bundles?: readonly string[] };
+  /** For a link, the installed package that it leads into. `dir` is that package's folder. */
+  readonly linksInto?: Pick<LockEntry, 'name' | 'version'> & { readonly dir: string };
   /** Set where the manager uses it only for these requests, none of which is for a version on a registry. */
   readonly askedAs?: readonly string[];
   /** Set if nothing in the lockfile leads to it. These are the packages that it lies in, each with its path there. */

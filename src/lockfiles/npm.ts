@@ -20,6 +20,14 @@ const FOREIGN_FIELDS = ['scripts', 'gypfile', 'config', 'man', '_resolved', '_in
 /** A dot-folder or a bare scope. The tree gate reads no package there, but npm would keep an old one and build it. */
 const NO_PACKAGE = /(^|\/)node_modules\/((@[^/]*\/)?\.|@)[^/]*\/?$/;
 
+/** The installed package whose own files a location lies among. None if it is where the tree gate does not look. */
+export function packageAround(location: string): string | undefined {
+  const steps = /^(?:(?!node_modules\/)[^./][^/]*\/)*(?:node_modules\/(?:@[^/]+\/)?[^.@/][^/]*\/)+/;
+  const path = posix.normalize(location);
+  const [folder = path] = steps.exec(path) ?? [];
+  return /^$|node_modules/.test(path.slice(folder.length)) ? undefined : folder.slice(0, -1);
+}
+
 /** Where npm gets an entry's bytes. */
 export function sourceOf(
   { name, version, resolved, integrity }: { name: string; version: string; resolved?: string; integrity?: string },
@@ -106,11 +114,17 @@ function bundledLocations(packages: Dict): Map<string, string> {
   return bundled;
 }
 
+/** The folders inside packages that links lead to. They have entries, but nothing is fetched for them. */
+function innerFolders(packages: Dict): Set<string> {
+  const targets = Object.values(packages).flatMap((entry) => (dict(entry).link ? String(dict(entry).resolved) : []));
+  return new Set(targets.filter((target) => packageAround(target) && !dict(own(packages, target)).resolved));
+}
+
 /** The project's own folders and links, and all that their dependencies lead to. */
 function wantedLocations(packages: Dict): Set<string> {
   const isOwn = (location: string): boolean =>
     !isInstalled(location) || location.startsWith('../') || Boolean(dict(packages[location]).link);
-  const wanted = new Set(Object.keys(packages).filter(isOwn));
+  const wanted = new Set([...Object.keys(packages).filter(isOwn), ...innerFolders(packages)]);
   for (const location of wanted) {
     // What a link depends on is listed at its target.
     if (dict(packages[location]).link) continue;
@@ -144,6 +158,11 @@ export function parseNpmLock(data: unknown, file: string, dir: string): Lock {
   if (disguised !== undefined) throw unreadableLock(file, `"${disguised}" is not a location that npm writes`);
 
   const bundled = bundledLocations(packages);
+  const holderAt = (location: string | undefined): Pick<LockEntry, 'linksInto'> => {
+    if (location === undefined || !own(packages, location) || dict(packages[location]).link) return {};
+    const { name, version } = entryAt(location);
+    return { linksInto: { name, version, dir: join(dir, location) } };
+  };
   const entryAt = (location: string): LockEntry => {
     const entry = packages[location];
     if (
@@ -159,7 +178,7 @@ export function parseNpmLock(data: unknown, file: string, dir: string): Lock {
     const version = optionalString(entry.version) ?? '';
     const resolved = optionalString(entry.resolved);
     const id = { name, version, aliases: [alias], key: `"${location}"` };
-    if (entry.link) return { ...id, url: `link:${resolved}` };
+    if (entry.link) return { ...id, url: `link:${resolved}`, ...holderAt(packageAround(resolved ?? '')) };
     if (!resolved && bundled.has(location)) return { ...id, integrity: optionalString(entry.integrity) };
     return { ...id, ...sourceOf({ ...id, resolved, integrity: optionalString(entry.integrity) }, location, file) };
   };
@@ -175,7 +194,8 @@ export function parseNpmLock(data: unknown, file: string, dir: string): Lock {
       ];
     });
 
-  const locations = Object.keys(packages);
+  const inner = innerFolders(packages);
+  const locations = Object.keys(packages).filter((location) => !inner.has(location));
   // Version 1 does not list the project's own dependencies.
   const wanted = isDict(listed) ? wantedLocations(packages) : undefined;
   const strayAt = (location: string): Pick<LockEntry, 'strayIn'> => {

@@ -107,6 +107,23 @@ test('each edit of a lockfile is refused for its own reason', async (t) => {
   assert.deepEqual(await at('.store/leaf@1.0.0/node_modules/leaf'), []);
 });
 
+test('a signed package may ask for a link into its own files, and for no other', async (t) => {
+  const { registry, entry, codes } = await project(t);
+  const dependencies = { sub: 'file:./sub' };
+  registry.add({ name: 'holder', version: '1.0.0', dependencies });
+  const linked = (resolved, holder = 'node_modules/holder') =>
+    codes((p) => {
+      p[holder] = { ...entry('holder', '1.0.0'), dependencies };
+      p['node_modules/sub'] = { link: true, resolved };
+      if (!resolved.includes('.old')) p[resolved] = { version: '1.0.0' };
+    });
+  assert.deepEqual(await linked('node_modules/holder/sub'), []);
+  for (const other of ['node_modules/holder/lib', 'node_modules/top/sub', 'node_modules/holder/../.old/sub'])
+    assert.deepEqual(await linked(other), ['LOCK_SOURCE'], other);
+  const hidden = 'node_modules/.old/x/node_modules/holder';
+  assert.deepEqual(await linked(`${hidden}/sub`, hidden), ['LOCK_SOURCE']);
+});
+
 test('--deep catches an injected edge, an alias to another signed package, and a version out of range', async (t) => {
   const { entry, codes } = await project(t);
   const edits = [

@@ -207,7 +207,8 @@ for (const id of managerIds('npm12')) {
 
   test(`plain ${id}: ci says that scripts ran first if it had to ask the registry`, async (t) => {
     const world = await World.start(t, id);
-    const app = await world.app();
+    // With this bot the project gets no extension, whose digest a version 1 lockfile has no place for.
+    const app = await world.app({}, { files: { '.github/dependabot.yml': 'updates:\n  - package-ecosystem: npm\n' } });
     succeeded(await app.run([...LOCK_ONLY, '--lockfile-version=1']));
     assert.match(succeeded(await app.plain(['ci'])).output, /scripts ran first/);
     succeeded(await app.run([...LOCK_ONLY, '--lockfile-version=3', '--omit-lockfile-registry-resolved']));

@@ -265,9 +265,10 @@ class LockCheck {
         if (!isWithdrawal(asTufguardError(cause))) throw cause;
         return undefined;
       });
-      const signed = dependenciesOf(manifest);
-      if (signed.some((dependency) => dependency.name === name && asks({ spec: dependency.spec, dir: this.#lock.dir })))
-        return;
+      // A package's `file:` dependency is relative to its own folder.
+      const into = entry?.linksInto;
+      const dir = into?.name === parent.name && into.version === parent.version ? into.dir : this.#lock.dir;
+      if (dependenciesOf(manifest).some((other) => other.name === name && asks({ spec: other.spec, dir }))) return;
     }
     throw new TufguardError('LOCK_SOURCE', `${this.#lock.file} takes ${name} from ${source}.`, {
       details: [

@@ -34,6 +34,7 @@ export interface TreeNode {
   readonly edgesOut: ReadonlyMap<string, TreeEdge>;
   readonly inventory: ReadonlyMap<string, TreeNode>;
   readonly target: TreeNode;
+  readonly root: TreeNode;
   readonly linksIn: ReadonlySet<TreeNode>;
   /** The folders below it that are listed, but are no package in a node_modules. */
   readonly fsChildren: Set<TreeNode>;

@@ -5,7 +5,7 @@ import type { FetchGate } from '../../guard/npm/fetch-gate.js';
 import { findLockProblems, type LockOptions } from '../../guard/npm/lock-gate.js';
 import type { RegistryInstall } from '../../install/registry-install.js';
 import type { LockEdge, LockEntry } from '../../lockfiles/lock.js';
-import { bundleClaim, sourceOf } from '../../lockfiles/npm.js';
+import { bundleClaim, packageAround, sourceOf } from '../../lockfiles/npm.js';
 import type { Arborist, TreeEdge, TreeNode } from './internals.js';
 
 const nameOf = (node: TreeNode): string => node.packageName ?? node.name;
@@ -19,11 +19,19 @@ function edgeTo(node: TreeNode | null | undefined): LockEdge {
   return isVersion ? { name: nameOf(node), version: node.version } : undefined;
 }
 
+function linkOf({ realpath, target, root }: TreeNode): Pick<LockEntry, 'url' | 'linksInto'> {
+  const around = packageAround(target?.location ?? '');
+  const holder = around === undefined ? undefined : root.inventory.get(around);
+  const url = `link:${realpath}`;
+  if (!holder || holder.isLink) return { url };
+  return { url, linksInto: { name: nameOf(holder), version: holder.version, dir: holder.realpath } };
+}
+
 export function entryOf(node: TreeNode): LockEntry {
   const { version, location } = node;
   const name = nameOf(node);
   const locked = { name, version, resolved: node.resolved ?? undefined, integrity: node.integrity?.toString() };
-  const source = node.isLink ? { url: `link:${node.realpath}` } : sourceOf(locked, location, 'package-lock.json');
+  const source = node.isLink ? linkOf(node) : sourceOf(locked, location, 'package-lock.json');
   const edges = new Map([...node.edgesOut].map(([dependency, { to }]) => [dependency, edgeTo(to)]));
   return { name, version, aliases: [node.name], ...source, edges };
 }
