@@ -115,7 +115,9 @@ export function parsePnpmLock(data: unknown, dir: string, options: PnpmLockOptio
   const edgesOf = (owner: unknown, from: string, user = ''): [string, LockEdge][] => {
     const specifiers = user === '' ? specifiersIn(owner) : undefined;
     return referencesOf(owner, file).map(([name, reference]) => {
-      const specifier = specifiers?.get(name);
+      // `pnpm link` writes an override, which also links the name for other packages.
+      const override = reference.startsWith('link:') ? optionalString(own(dict(lock.overrides), name)) : undefined;
+      const specifier = specifiers?.get(name) ?? override;
       const isLive = specifier === undefined || !isDropped?.(name, specifier);
       if (reference.startsWith('link:')) {
         if (!isLive) return [name, undefined];
@@ -151,6 +153,8 @@ export function parsePnpmLock(data: unknown, dir: string, options: PnpmLockOptio
     // pnpm 12 would follow the snapshot's, and earlier versions these.
     if (FIELDS.some((field) => field in entry))
       throw unreadableLock(file, `"${key}" has dependencies outside its snapshot`);
+    // pnpm takes this one if it cuts the key short elsewhere than we do.
+    if ('resolution' in dict(snapshot)) throw unreadableLock(file, `"${key}" has a resolution in its snapshot`);
     return [key, { ...dict(snapshot), ...entry }] as const;
   });
   const described = new Set(snapshots.map(([key]) => baseKey(key)));
@@ -205,7 +209,8 @@ export function specifiersOf(data: unknown, dir: string): { name: string; spec: 
 export function readPnpmLocks(dir: string, options: PnpmLockOptions & { name?: string } = {}): PnpmLock[] {
   const documents = (text: string): unknown[] =>
     text
-      .split(/^---\r?\n/m)
+      // Under the flag `m`, a line would also start after U+2028, where YAML sees none.
+      .split(/(?<=^|\n)---\r?\n/)
       .filter((part) => part.trim())
       .map((part) => parsedOnce('yaml', part, parseYaml));
   const data = readData(resolve(dir, options.name ?? PNPM_LOCK), documents, 'LOCKFILE_INVALID') as

@@ -1,8 +1,9 @@
 // The fields of pnpm's and Yarn's lockfiles that can choose bytes, each beside the honest form of the same lockfile.
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
+import { readPnpmLocks } from '../../dist/lockfiles/pnpm.js';
 import { check } from '../../dist/tasks/check.js';
-import { tempDir } from '../support/process.js';
+import { tempDir, writeFiles } from '../support/process.js';
 import { integrityOf } from '../support/tarball.js';
 import { World } from '../support/world.js';
 
@@ -52,6 +53,21 @@ test("pnpm's lockfile: no spelling hides what stands in for a protected name", a
     // pnpm 12 follows the snapshot, and earlier versions the package.
     assert.deepEqual(await codes(key, { [LEAF]: key }, { dependencies: {} }), ['LOCKFILE_INVALID'], key);
   }
+});
+
+test("pnpm's lockfile: it is cut into documents and keys where pnpm cuts it", () => {
+  const dir = tempDir('lock');
+  const read = (rest) => {
+    const packages = 'packages:\n  top@1.0.0: {resolution: {}}\n';
+    writeFiles(dir, { 'pnpm-lock.yaml': `lockfileVersion: '9.0'\n${packages}${rest}` });
+    return readPnpmLocks(dir).map(({ entries }) => entries.length);
+  };
+  assert.deepEqual(read("---\nlockfileVersion: '9.0'\n"), [1, 0]);
+  assert.deepEqual(read("x:\n# \u2028---\n  lockfileVersion: '9.0'\n"), [1]);
+  assert.deepEqual(read('snapshots:\n  top@1.0.0(a): {}\n'), [1]);
+  assert.throws(() => read('snapshots:\n  top@1.0.0(a)b: {resolution: {type: directory, directory: x}}\n'), {
+    code: 'LOCKFILE_INVALID',
+  });
 });
 
 test("Yarn's lockfile: a patch or a path counts only as a manifest asks for it", async (t) => {
