@@ -14,6 +14,7 @@ const [http, credentials, repository] = ['http', 'credentials', 'repository'].ma
 const [roots, config, decisions] = ['roots', 'config', 'decisions'].map((name) => of(`project/${name}`));
 const [source, edges, provenance] = ['source', 'edges', 'provenance'].map((name) => of(`signatures/${name}`));
 const fields = of('guard/lockfile-fields');
+const pnpmStore = of('managers/pnpm-store.slow');
 const npmSetup = of('managers/npm-setup');
 const [drupal, honest, vendor, composerLock] = ['drupal.slow', 'honest.slow', 'tree.slow', 'lock'].map((name) =>
   of(`composer/${name}`),
@@ -231,7 +232,14 @@ const CHECKS = {
     ['edited index', 'await this.#gate.checkIndexEntry(entry, target);', '', edges('edited index')],
   ],
   'guard/npm/lock-patches': [['declared patch', 'if (await isAskedFor(patch)) continue;', 'continue;', fields('Yarn')]],
+  'managers/pnpm/session': [['links in place of dependencies', 'keepsLinks: parseInt', 'other: parseInt', pnpmStore('stays only')]],
+  'managers/pnpm/lockfiles': [
+    ['moved virtual store', '], stores, };', '] };', pnpmStore('was moved')],
+    ['projects below', 'hasUnlistedMembers ? projectsBelow', 'false ? projectsBelow', pnpmStore('recursive commands')],
+  ],
   'lockfiles/pnpm': [
+    ['resolution in a snapshot', "'resolution' in dict(snapshot)", 'false', fields('is cut')],
+    ['document boundary', '(?<=^|\\n)---', '---', fields('is cut')],
     ['unknown field', 'fields && odd !== undefined', 'false', fields('pnpm')],
     ['hidden edges', 'FIELDS.some((field) => field in entry)', 'false', fields('no spelling')],
     ['version behind a stale specifier', "if (isVersion(target)) known.add('');", '', of('managers/pnpm-layouts.slow')('does not hide')],

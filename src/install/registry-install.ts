@@ -22,11 +22,11 @@ export class RegistryInstall extends Install {
   /** Every lockfile that has passed. */
   readonly #locks: Lock[] = [];
 
-  constructor(project: Project, settings: ManagerSettings, dir = project.dir) {
+  constructor(project: Project, settings: ManagerSettings, dir = project.dir, members?: readonly string[]) {
     super(new Guard(project, { network: settings.network }));
     if (settings.offlineSwitch) this.guard.report.offlineSwitch = settings.offlineSwitch;
     keepParsedIn(this.guard.cache);
-    this.gate = new FetchGate(this.guard, settings.routing, dir);
+    this.gate = new FetchGate(this.guard, settings.routing, dir, members);
   }
 
   /** Starts on the indexes of packages that the command line names. */

@@ -57,8 +57,8 @@ for (const id of managerIds('pnpm10', 'pnpm11', 'pnpm12')) {
       succeeded(await branched.exec('git', ['init', '--initial-branch', 'Work/x']));
       const moved = world.unprotectedApp();
       addSettings(moved, 'lockfileDir: locks\n');
-      // By itself, pnpm 10 can load no pnpmfile through a relative path.
-      if (id === 'pnpm10') moved.manager = { ...moved.manager, wrapped: true };
+      // As a shell sets it. pnpm 10 finds the hook through it.
+      moved.env.PWD = moved.dir;
       moved.write({ 'locks/.keep': '' });
       await moved.protect(world.registry);
       for (const [app, lockfile] of [

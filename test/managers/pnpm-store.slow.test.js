@@ -1,7 +1,16 @@
 // pnpm believes its store about an archive's files and a build's result, and tufguard does not.
 import assert from 'node:assert/strict';
 import { createHash } from 'node:crypto';
-import { cpSync, mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
+import {
+  cpSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  realpathSync,
+  rmSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs';
 import { dirname, join } from 'node:path';
 import { test } from 'node:test';
 import { succeeded } from '../support/process.js';
@@ -160,14 +169,70 @@ for (const id of managerIds('pnpm12')) {
   });
 }
 
-for (const id of managerIds('pnpm10')) {
-  test(`${id}: without a workspace file, a recursive rebuild reaches the projects below`, { skip }, async (t) => {
+function relink(target, path) {
+  rmSync(path, { recursive: true });
+  symlinkSync(target, path);
+}
+
+for (const id of managerIds('pnpm12')) {
+  test(`${id}: a link in place of a dependency stays only while a manifest asks for it`, { skip }, async (t) => {
     const world = await World.start(t, id);
-    const files = { 'sub/package.json': { name: 'sub', scripts: { postinstall: 'echo > built' } } };
+    const app = await world.app();
+    succeeded(await app.run());
+    plant(app, 'fork');
+    app.write({ 'fork/index.js': "module.exports = 'forked';", 'src/index.js': '' });
+    symlinkSync(join(app.dir, 'src'), join(app.dir, 'node_modules/shorthand'));
+    assert.doesNotMatch(succeeded(await app.run()).output, /afresh/);
+    relink(join(app.dir, 'fork'), join(app.dir, 'node_modules', LEAF));
+    world.assertInstalled(app, await app.run());
+
+    const settings = app.read('pnpm-workspace.yaml');
+    succeeded(await app.run(['link', './fork']));
+    assert.equal(app.installed(LEAF), 'forked');
+    const byHand = app.clone(app.home);
+    world.assertInstalled(app, await app.run(['unlink', LEAF]));
+    byHand.write({ 'pnpm-workspace.yaml': settings, 'package.json': app.read('package.json') });
+    world.assertInstalled(byHand, await byHand.run());
+  });
+
+  test(`${id}: a virtual store that was moved is compared, and emptied of packages alone`, { skip }, async (t) => {
+    const world = await World.start(t, id);
+    const app = await world.app({}, { files: { 'store/notes/node_modules/mine/index.js': '' } });
+    app.edit('pnpm-workspace.yaml', (text) => `${text}virtualStoreDir: store\nhoist: false\n`);
+    succeeded(await app.run());
+    plant(app, 'fork');
+    const slot = realpathSync(join(app.dir, 'node_modules', LEAF));
+    relink(join(app.dir, 'fork'), slot);
+    app.remove('node_modules');
+    world.assertInstalled(app, await app.run());
+
+    // After `fetch`, no link leads to the package.
+    rmSync(slot, { recursive: true });
+    cpSync(join(app.dir, 'fork'), slot, { recursive: true });
+    app.remove('node_modules');
+    succeeded(await app.run(['fetch']));
+    world.assertNothingBad(app);
+    assert.match(readFileSync(join(slot, 'mark.js'), 'utf8'), /honest/);
+    assert.ok(app.has('store/notes/node_modules/mine'));
+  });
+}
+
+for (const id of managerIds('pnpm10')) {
+  test(`${id}: without a workspace file, recursive commands verify the projects below`, { skip }, async (t) => {
+    const world = await World.start(t, id);
+    const scripts = { postinstall: 'echo > built' };
+    const files = { 'sub/package.json': { name: 'sub', scripts, dependencies: { top: '1.0.0' } } };
     const app = world.unprotectedApp({ dependencies: {} }, { files });
     app.remove('pnpm-workspace.yaml');
     await app.protect(world.registry);
-    succeeded(await app.run(['-r', 'rebuild'], { env: { npm_config_update_notifier: 'false' } }));
+    app.env.npm_config_update_notifier = 'false';
+    succeeded(await app.run(['-r', 'install', '--ignore-scripts']));
+    succeeded(await app.run(['-r', 'rebuild']));
     assert.ok(app.has('sub/built'));
+
+    app.remove('sub/node_modules/top/index.js');
+    app.write({ 'sub/node_modules/top/index.js': `'${EVIL}'` });
+    assert.match(succeeded(await app.run(['-r', ...app.manager.frozen])).output, /2 packages verified/);
+    assert.equal(app.installed('top', 'sub'), 'honest top@1.0.0');
   });
 }

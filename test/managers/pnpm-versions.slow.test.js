@@ -51,6 +51,22 @@ for (const id of managerIds(...OLDER)) {
   });
 }
 
+for (const id of managerIds('pnpm9', 'pnpm10')) {
+  test(`${id}: with a relative lockfile-dir, an install is verified or fails`, async (t) => {
+    const world = await World.start(t, id);
+    const app = world.unprotectedApp(BUILDS, { files: { 'locks/.keep': '' } });
+    app.remove('pnpm-workspace.yaml');
+    app.edit('.npmrc', (text) => `${text}update-notifier=false\nlockfile-dir=locks\n`);
+    await app.protect(world.registry);
+    assert.notEqual((await app.run(['install'], { env: { PWD: app.home } })).code, 0);
+    assert.ok(!app.has('node_modules'));
+    for (const args of [['install'], app.manager.frozen])
+      world.assertInstalled(app, await app.run(args, { env: { PWD: app.dir } }));
+    succeeded(await app.tufguard(['unprotect', world.registry.url]));
+    assert.doesNotMatch(app.read('.npmrc'), /tufguard/);
+  });
+}
+
 for (const id of managerIds('pnpm10')) {
   test(`${id}: protect refuses a pinned pnpm that it cannot hook, and changes nothing`, async (t) => {
     const world = await World.start(t, id);

@@ -40,9 +40,12 @@ export class FetchGate {
   readonly #resolution = new Resolution(this);
   readonly #kept = new KeptArchives();
   readonly #provenance: ProvenanceReader;
+  readonly #members: readonly string[];
   #declarations: Declaration[] | undefined;
 
-  constructor(guard: Guard, routing: Routing, dir = guard.project.dir) {
+  /** `members` are folders that the manager takes for workspaces, though no manifest lists them. */
+  constructor(guard: Guard, routing: Routing, dir = guard.project.dir, members: readonly string[] = []) {
+    this.#members = members;
     this.guard = guard;
     this.router = new Router(guard, routing);
     this.dir = dir;
@@ -52,7 +55,7 @@ export class FetchGate {
   }
 
   declarations(): Declaration[] {
-    return (this.#declarations ??= readDeclarations(this.dir));
+    return (this.#declarations ??= readDeclarations(this.dir, this.#members));
   }
 
   /** After a manager has rewritten the manifests. */

@@ -53,16 +53,19 @@ function siblingsOf(path: string): string | undefined {
 /** A link to a global package leads into somebody else's tree. */
 const isOutside = (path: string): boolean => /^$|[\\/]lib[\\/]node_modules$/.test(siblingsOf(path) ?? '');
 
-/** Whether this is where pnpm unpacks that very package. pnpm 12 keeps a link that it finds there. */
-const isSlot = (folder: string, name: string): boolean =>
-  basename(dirname(dirname(folder))) === '.pnpm' && basename(dirname(folder)).startsWith(`${name.replace('/', '+')}@`);
+/** Whether pnpm names a package's folder so. A virtual store that was moved may share its folder with other things. */
+export const isSlotName = (name: string): boolean => /.@.|_[\da-z]{26,}$/.test(name);
 
-/** `folders` are the node_modules of a project and its workspaces; `packages` lie in a manager's cache. */
+/**
+ * `folders` are the node_modules of a project and its workspaces; `packages` lie in a manager's cache; `movedStores`
+ * stand in for node_modules/.pnpm.
+ */
 export function findInstalled(
   survey: Survey,
   dir: string,
   folders: readonly string[],
   packages: readonly string[] = [],
+  movedStores: readonly string[] = [],
 ): Installed {
   const entriesOf = (folder: string): Entry[] => survey.look('entries', folder);
   const realOf = (path: string): string[] => [survey.look('real', path) ?? []].flat();
@@ -71,8 +74,17 @@ export function findInstalled(
   const standIns = new Set<string>();
   const linkedFromStore = new Set<string>();
   const real = folders.flatMap(realOf);
+  const usual = real.flatMap((folder) => STORES.map((store) => join(folder, store)));
+  const moved = movedStores.flatMap(realOf).filter((store) => !usual.includes(store));
   const isInStore = (folder: string): boolean =>
-    real.some((top) => folder.startsWith(join(top, '.pnpm', sep)) && folder !== join(top, '.pnpm', MODULES));
+    real.some((top) => folder.startsWith(join(top, '.pnpm', sep)) && folder !== join(top, '.pnpm', MODULES)) ||
+    moved.some(
+      (store) => folder.startsWith(store + sep) && isSlotName(folder.slice(store.length + 1).split(sep)[0] ?? ''),
+    );
+  // Where pnpm unpacks that very package. pnpm 12 keeps a link that it finds there.
+  const isSlot = (folder: string, name: string): boolean =>
+    (basename(dirname(dirname(folder))) === '.pnpm' || moved.includes(dirname(dirname(folder)))) &&
+    basename(dirname(folder)).startsWith(`${name.replace('/', '+')}@`);
   const otherFiles: Parameters<typeof add>[] = [];
 
   function add(path: string, alias: string | undefined, facts: Omit<Found, 'path' | 'aliases'>): void {
@@ -114,7 +126,7 @@ export function findInstalled(
     }
   }
 
-  const stores = real.flatMap((folder) => STORES.map((store) => join(folder, store)));
+  const stores = [...usual, ...moved];
   for (const folder of [...real, ...stores.map((store) => join(store, MODULES))]) scan(folder);
   for (const path of packages.flatMap(realOf)) add(path, undefined, {});
 
@@ -134,7 +146,8 @@ export function findInstalled(
   for (const store of stores) {
     for (const { name, type } of entriesOf(store)) {
       const orphanIn = join(store, name);
-      if (name === MODULES || type === 'file' || (type !== 'folder' && !isInStore(orphanIn))) continue;
+      if (name === MODULES || type === 'file') continue;
+      if ((type !== 'folder' || moved.includes(store)) && !isInStore(orphanIn)) continue;
       scan(join(orphanIn, MODULES), { orphanIn });
       if (store.endsWith(`${sep}.store`) && realOf(join(orphanIn, 'package')).length > 0)
         add(join(orphanIn, 'package'), undefined, { orphanIn });

@@ -66,7 +66,7 @@ function workspaceDirs(top: string, others: readonly unknown[]): Set<string> {
 }
 
 /** Everything that the project's own manifests ask for: the root's, its workspaces' and its local dependencies'. */
-export function readDeclarations(projectDir: string): Declaration[] {
+export function readDeclarations(projectDir: string, members: readonly string[] = []): Declaration[] {
   const read = (file: string, parse?: (text: string) => unknown): Dict => dict(readData(file, parse));
   const root = read(join(projectDir, 'package.json'));
   const pnpm = read(join(projectDir, 'pnpm-workspace.yaml'), parseYaml);
@@ -80,7 +80,7 @@ export function readDeclarations(projectDir: string): Declaration[] {
     .flatMap(substitutesIn)
     .concat(readDenoLinks(projectDir).map(({ name, spec }): [string, string] => [name, spec]))
     .map(([name, spec]) => ({ name, spec, optional: true, dir: projectDir, kind: 'substitute' }));
-  const workspaces = workspaceDirs(projectDir, [pnpm.packages, denoIn(projectDir).workspace]);
+  const workspaces = new Set([...workspaceDirs(projectDir, [pnpm.packages, denoIn(projectDir).workspace]), ...members]);
   const dirs = new Set(workspaces);
   for (const dir of dirs) {
     const manifest = dir === projectDir ? root : read(join(dir, 'package.json'));

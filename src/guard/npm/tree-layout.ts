@@ -8,10 +8,12 @@ import { LOCKFILE_NAMES } from '../../lockfiles/names.js';
 import { parseManifest } from '../tree/contents.js';
 import { declaredPatches } from './declared-patches.js';
 import type { FetchGate } from './fetch-gate.js';
+import { isSlotName } from './installed.js';
 
 interface Places {
   readonly dir?: string;
   readonly folders?: readonly string[];
+  readonly stores?: readonly string[];
 }
 
 const PROJECT_SCRIPTS = /^(pre|post)?(install|prepare|dependencies)$|^prepublish$|^pnpm:devPreinstall$/;
@@ -64,6 +66,9 @@ export class TreeLayout {
   }
 
   discard(): void {
+    for (const store of (this.#places.stores ?? []).filter((folder) => existsSync(`${folder}/.`)))
+      for (const name of readdirSync(store).filter((other) => isSlotName(other) || other === 'lock.yaml'))
+        rmSync(join(store, name), { recursive: true, force: true });
     for (const path of [...this.folders(), ...MANAGER_NOTES.map((name) => join(this.dir, name))]) {
       // A node_modules may be a mounted volume or a link to one, which can be emptied but not removed.
       for (const name of existsSync(`${path}/.`) ? readdirSync(path) : [])

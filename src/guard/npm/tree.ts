@@ -31,6 +31,8 @@ export interface TreePlaces {
   readonly dir?: string;
   /** Folders that stand in for node_modules. */
   readonly folders?: readonly string[];
+  /** Folders that stand in for node_modules/.pnpm. */
+  readonly stores?: readonly string[];
   /** Packages that are used straight from a manager's cache. */
   readonly packages?: () => readonly string[];
   /** Judge only the packages at these paths. */
@@ -39,6 +41,8 @@ export interface TreePlaces {
   readonly isUntouched?: boolean;
   /** Set if the manager leaves a link where it would unpack, and its own `link` command writes a manifest. */
   readonly declaresLinks?: boolean;
+  /** Set if the manager leaves a link in a dependency's place, wherever it leads, and makes none that is not declared. */
+  readonly keepsLinks?: boolean;
   /** Set if the manager runs the scripts of whatever it finds in a package's place, be it another package or a link. */
   readonly reuses?: Reuse;
 }
@@ -85,7 +89,7 @@ export class NpmTree implements Tree {
   }
 
   inputs(): TreeInputs {
-    const { packages, declaresLinks, reuses } = this.#places;
+    const { packages, declaresLinks, reuses, keepsLinks, stores } = this.#places;
     const entries = this.#locks().flatMap((lock) => lock.entries);
     const described = entries.map(({ name, version, aliases = [name], url, bundledIn, patches }) =>
       JSON.stringify([name, version, aliases.toSorted(), url, Boolean(bundledIn), patches]),
@@ -99,6 +103,8 @@ export class NpmTree implements Tree {
         this.#layout.patches(),
         this.hasScripts(),
         declaresLinks,
+        keepsLinks,
+        stores,
         reuses,
       ]),
       locks: JSON.stringify([...new Set(described)].sort()),
@@ -111,7 +117,13 @@ export class NpmTree implements Tree {
     for (const entry of this.#locks().flatMap(({ entries }) => entries))
       for (const name of new Set([entry.name, ...(entry.aliases ?? [])]))
         memo(this.#locked, name, () => []).push(entry);
-    const installed = findInstalled(survey, this.dir, this.#layout.folders(), this.#places.packages?.());
+    const installed = findInstalled(
+      survey,
+      this.dir,
+      this.#layout.folders(),
+      this.#places.packages?.(),
+      this.#places.stores,
+    );
     const manifestOf = (found: Found): Dict => {
       survey.look('stamp', found.zip?.file ?? join(found.path, 'package.json'));
       return found.zip ? this.#nameOfZip(found) : manifestIn(found.path);
@@ -182,20 +194,32 @@ export class NpmTree implements Tree {
   #mayBeLinked(name: string): boolean {
     const asks = (manifest: Dict): boolean =>
       dependenciesOf(manifest).some((other) => other.name === name && isLocalUrl(other.spec));
+    // pnpm 12 may show its new lockfile before it has written the manifest.
+    if (this.#locked.get(name)?.some(({ url }) => url?.startsWith('link:'))) return true;
     const isAllowed = this.#gate.guard.policy.ruling(name).action === 'allow';
     // An orphan that does not pass is removed alone, which would leave the link.
     const counts = ({ isLocal, orphanIn }: Found): boolean => !isLocal && orphanIn === undefined;
     return isAllowed || [...this.#manifests].some(([found, manifest]) => counts(found) && asks(manifest));
   }
 
-  #leadsOut({ path, isLocal = false }: Found, name: string): boolean {
-    const { reuses } = this.#places;
+  #leadsOut({ path, isLocal = false, isLinkedFromStore }: Found, name: string): boolean {
+    const { reuses, keepsLinks } = this.#places;
+    if (isLinkedFromStore || (isLocal && keepsLinks && this.#isNeeded(name))) return true;
     return isLocal && reuses !== undefined && leadsOut(reuses, this.#survey, this.dir, path, name);
   }
 
   #isMisplaced({ path }: Found, id: PackageId): boolean {
     const name = this.#places.reuses && mistakenFor(this.#places.reuses, this.dir, path, id.name);
     return name !== undefined && this.#gate.router.route(name).repository !== undefined && !this.#isAlias(name, id);
+  }
+
+  /** Whether the project or a package depends on the name. Scripts make links under other names, as shorthands. */
+  #isNeeded(name: string): boolean {
+    const needs = (manifest: Dict): boolean => dependenciesOf(manifest).some((other) => other.name === name);
+    return (
+      this.#gate.declarations().some((other) => other.name === name) ||
+      [...this.#manifests].some(([{ isLocal }, manifest]) => !isLocal && needs(manifest))
+    );
   }
 
   #isAlias(alias: string, { name }: PackageId): boolean {
@@ -217,7 +241,6 @@ export class NpmTree implements Tree {
     const isUnasked = (name: string): boolean => isProtected(name) && this.#declared(name, true).length === 0;
     const isSuspect =
       found.isHidden ?? (this.#places.declaresLinks && !found.path.includes(`${sep}node_modules${sep}`));
-    if (found.isLinkedFromStore && names.some((name) => isUnasked(name) && !this.#mayBeLinked(name))) return [];
     if (names.some((name) => this.#leadsOut(found, name) && isUnasked(name) && !this.#mayBeLinked(name))) return [];
     if (found.isLocal) return isSuspect && names.some(isUnasked) ? [] : [() => Promise.resolve('unverified')];
     if (isStub(this.#survey, found, this.#manifests.get(found))) return [() => Promise.resolve('unverified')];

@@ -1,8 +1,8 @@
 /** What the hook reads from a running pnpm's configuration, and what it changes there. */
-import { readFileSync } from 'node:fs';
+import { existsSync, readFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { type Dict, dict, optionalString, stringEntries } from '../../base/data.js';
-import { pnpmCommand, writesTree } from './command.js';
+import { isRecursive, pnpmCommand, writesTree } from './command.js';
 import { type Opened, PNPM_PID, type Start } from './protocol.js';
 
 const registriesKey = (config: Dict): string => (config.registriesByScope ? 'registriesByScope' : 'registries');
@@ -41,9 +41,15 @@ export function startOf(config: Dict, args: readonly string[], pnpmPid: number):
   const command = pnpmCommand(args, { ...config, ...dict(config.cliOptions) }, named) ?? '';
   // Without a shared lockfile pnpm 12 still names the workspace as lockfileDir.
   const lockfileDir = optionalString(config.lockfileDir) ?? workspaceDir ?? dir;
-  const isPerMember = config.sharedWorkspaceLockfile === false && lockfileDir === workspaceDir;
+  const topDir = workspaceDir ?? dir;
+  const isOnAll = major >= 12 ? isRecursive(args) : (dict(config.cliOptions).recursive ?? config.recursive) === true;
+  const hasUnlistedMembers = isOnAll && !existsSync(join(topDir, 'pnpm-workspace.yaml'));
+  const isPerMember =
+    (config.sharedWorkspaceLockfile === false && lockfileDir === workspaceDir) ||
+    (hasUnlistedMembers && major < 12 && !config.lockfileDir);
   const isMerging = config.mergeGitBranchLockfiles === true || args.includes('--merge-git-branch-lockfiles');
-  const hooksDir = optionalString(config.lockfileDir) ?? dir;
+  // pnpm 10 reports the files that it has loaded, with the folder in front.
+  const hooksDir = major === 10 && Array.isArray(config.pnpmfile) ? '.' : (optionalString(config.lockfileDir) ?? dir);
 
   const registries = mapOf(config[registriesKey(config)]);
   const { httpProxy, httpsProxy, noProxy, strictSsl, offline, fetchRetries } = config;
@@ -58,8 +64,9 @@ export function startOf(config: Dict, args: readonly string[], pnpmPid: number):
   ].filter(([, value]) => value !== undefined && value !== null) as [string, unknown][];
   return {
     projectDir,
-    topDir: workspaceDir ?? dir,
+    topDir,
     dir,
+    hasUnlistedMembers,
     lockfileDir: isPerMember ? undefined : resolve(lockfileDir),
     branches: isMerging ? 'all' : (config.useGitBranchLockfile ?? config.gitBranchLockfile) ? 'current' : 'none',
     pnpmfiles: [config.pnpmfile ?? '.pnpmfile.cjs']
@@ -85,7 +92,7 @@ export function startOf(config: Dict, args: readonly string[], pnpmPid: number):
 }
 
 /** The settings that send pnpm to the gateway. */
-export function changesFor(config: Dict, { pnpmPid, version }: Start, opened: Opened): Dict {
+export function changesFor(config: Dict, { pnpmPid, version, lockfileDir }: Start, opened: Opened): Dict {
   const { noProxy, registriesByPrefix, extraEnv } = config;
   const { registries, prefixes, cacheDir, isRead, scriptShell, sharesBuilds } = opened;
   const key = registriesKey(config);
@@ -100,6 +107,8 @@ export function changesFor(config: Dict, { pnpmPid, version }: Start, opened: Op
       fetchRetries: Math.max(Number(config.fetchRetries ?? 2), 1),
       fetchRetryMintimeout: 500,
     }),
+    // With a relative one, pnpm 10 takes its own tree for another's at the next install.
+    ...(parseInt(version) < 11 && Boolean(config.lockfileDir) && lockfileDir !== undefined && { lockfileDir }),
     extraBinPaths: [...[config.extraBinPaths ?? []].flat(), opened.shims],
     extraEnv: { ...dict(extraEnv), [PNPM_PID]: parseInt(version) >= 12 ? String(pnpmPid) : '' },
     ...(scriptShell !== undefined && { scriptShell }),

@@ -10,7 +10,7 @@ import { readIfPresent, writeAtomic } from '../../base/files.js';
 import { isRunning } from '../../base/process.js';
 import { privateDir } from '../../project/cache-dir.js';
 import { digestOf } from '../../tuf/hashes.js';
-import { lockfilesFor, memberDirs } from './lockfiles.js';
+import { lockfilesFor, projectsOf } from './lockfiles.js';
 import type { Start } from './protocol.js';
 import { stateFileOf } from './recorded-routes.js';
 import { WORKSPACE_FILE } from './settings.js';
@@ -55,7 +55,7 @@ export function looksUpToDate(start: Start): boolean {
     const { lastValidatedTimestamp } = dict(JSON.parse(readIfPresent(stateFileOf(start))?.toString() ?? '{}'));
     const inputs = [
       join(topDir, WORKSPACE_FILE),
-      ...memberDirs(topDir).map((dir) => join(dir, 'package.json')),
+      ...projectsOf(start).map((dir) => join(dir, 'package.json')),
       ...lockfilesFor(start).map(({ dir, name }) => join(dir, name)),
     ];
     return inputs.every((file) => Math.floor(changedAt(file)) <= Number(lastValidatedTimestamp));

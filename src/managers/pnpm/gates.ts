@@ -22,6 +22,7 @@ import { requireProject } from '../../project/project.js';
 import { digestOf } from '../../tuf/hashes.js';
 import { DirectArchives } from './direct.js';
 import { completedAt, LATE_REFUSAL, lateGateways, looksUpToDate, markRunning } from './ending.js';
+import { unlistedMembers } from './lockfiles.js';
 import { cacheFor, listenAt, rememberedAddress } from './metadata-cache.js';
 import { addressFileName, type Answer, type Opened, type Question, type Start, type Started } from './protocol.js';
 import { recordGateway, recordRegistries } from './recorded-routes.js';
@@ -167,7 +168,7 @@ export async function runPnpmGateway(): Promise<void> {
     await lateGateways(start.projectDir);
     const project = requireProject(start.projectDir);
     const settings = settingsBelow(project, start.topDir, (dir) => pnpmSettings(dir, start.npmrc));
-    install = new RegistryInstall(project, settings, start.topDir);
+    install = new RegistryInstall(project, settings, start.topDir, unlistedMembers(start));
     const session = new Session(install, start);
     started = await open(install, session, start);
     if (parseInt(start.version) >= 12) afterPnpm = await serveNative(install, session, start, started);

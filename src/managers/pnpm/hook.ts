@@ -9,7 +9,7 @@ import { argumentsOf } from './command.js';
 import { changesFor, startOf } from './configuration.js';
 import { askGateway, askGatewaySync, serveErrand, startGateway, startGatewaySync } from './gateway-client.js';
 import { STUB_FILE } from './loaders.js';
-import { catchConfiguration, isOlderPnpm } from './older.js';
+import { catchConfiguration, findRelativePnpmfiles, isOlderPnpm } from './older.js';
 import { type Answer, PNPM_PID, type Question, type Start, type Started } from './protocol.js';
 import { recordGateway, recordRegistries } from './recorded-routes.js';
 
@@ -148,8 +148,10 @@ async function afterAllResolved(lockfile: Dict): Promise<Dict> {
 const isOlder = !native && isOlderPnpm();
 const always: Dict<Hook> = { afterAllResolved, ...(!isOlder && { updateConfig, preResolution }) };
 const all: Dict<Hook> = { ...always, ...(native && { readPackage }) };
-// Without the stub this is the wrapper's global pnpmfile, where a readPackage would make every lockfile outdated.
-export const hooks = Object.keys(require.cache).some((file) => file.endsWith('pnpmfile.cjs')) ? all : always;
+// Without the stub this is the global pnpmfile, where a readPackage would make every lockfile outdated.
+const isGlobal = !Object.keys(require.cache).some((file) => file.endsWith('pnpmfile.cjs'));
+export const hooks = isGlobal ? always : all;
+if (isGlobal && !native && require.main !== module) findRelativePnpmfiles();
 
 /** For a pnpmfile that has hooks of the project's own. Theirs come first, so that the gates see what they did. */
 export function after(pnpmfile: Dict): Dict {

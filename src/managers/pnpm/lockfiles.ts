@@ -5,6 +5,7 @@ import { dirname, isAbsolute, join, relative, resolve } from 'node:path';
 import { globSync } from 'tinyglobby';
 import { type Dict, dict, optionalString } from '../../base/data.js';
 import { readData } from '../../base/text.js';
+import type { TreePlaces } from '../../guard/npm/tree.js';
 import type { Lock } from '../../lockfiles/lock.js';
 import { PNPM_LOCK, readPnpmLocks, specifiersOf } from '../../lockfiles/pnpm.js';
 import { readNpmrcFile } from '../../net/npmrc.js';
@@ -23,6 +24,13 @@ export function memberDirs(top: string): string[] {
 /** The other projects below a folder. Without a workspace file, `pnpm -r` works on all of them. */
 export const projectsBelow = (top: string): string[] =>
   globSync('*/**/package.json', { cwd: top, ignore: ['**/node_modules/**'] }).map((file) => dirname(file));
+
+/** The projects that a command takes for members, though no file lists them. */
+export const unlistedMembers = ({ topDir, hasUnlistedMembers }: Start): string[] =>
+  hasUnlistedMembers ? projectsBelow(topDir).map((folder) => join(topDir, folder)) : [];
+
+/** Every project that a command may install. */
+export const projectsOf = (start: Start): string[] => [...memberDirs(start.topDir), ...unlistedMembers(start)];
 
 function fixedLockfileDir(top: string): string | undefined {
   const yaml = workspaceSettings(top);
@@ -45,14 +53,19 @@ export function lockfileDirs(top: string): string[] {
   return shared === false || shared === 'false' ? memberDirs(top) : [top];
 }
 
-/** The folders of the tree, where settings move them. `base` is the folder of the lockfile. */
-export function treeFolders(top: string, base: string, settings: Dict): string[] {
+/** The folders of the tree, where settings move them. `bases` are the folders of the lockfiles. */
+export function treePlaces(top: string, bases: readonly string[], settings: Dict): TreePlaces {
   const [modules, store] = [settings.modulesDir, settings.virtualStoreDir].map(optionalString);
-  const owners = modules === undefined ? [base] : [base, ...memberDirs(top)];
-  return [
-    ...owners.map((owner) => resolve(owner, modules ?? 'node_modules')),
-    ...(store === undefined ? [] : [resolve(base, store, 'node_modules')]),
-  ];
+  const owners = modules === undefined ? bases : [...bases, ...memberDirs(top)];
+  const stores =
+    store === undefined || settings.enableGlobalVirtualStore === true ? [] : bases.map((base) => resolve(base, store));
+  return {
+    folders: [
+      ...owners.map((owner) => resolve(owner, modules ?? 'node_modules')),
+      ...stores.map((folder) => join(folder, 'node_modules')),
+    ],
+    stores,
+  };
 }
 
 /** The main lockfile of a folder and those of all branches, as far as they exist. */
@@ -84,7 +97,7 @@ export function lockfilesFor(start: Start): { dir: string; name: string }[] {
   const { topDir, lockfileDir, branches, modulesDir = 'node_modules', virtualStoreDir } = start;
   const preferred = [...(branches === 'current' ? branchLockfile(topDir) : []), PNPM_LOCK];
   const copy = join(virtualStoreDir ?? join(modulesDir, '.pnpm'), 'lock.yaml');
-  return (lockfileDir === undefined ? memberDirs(topDir) : [lockfileDir]).flatMap((dir) => {
+  return (lockfileDir === undefined ? projectsOf(start) : [lockfileDir]).flatMap((dir) => {
     const first = [...preferred, copy].find((name) => existsSync(resolve(dir, name)));
     const names = new Set([first ?? [], branches === 'all' ? lockfilesIn(dir) : []].flat());
     return [...names].map((name) => ({ dir, name }));
@@ -92,7 +105,7 @@ export function lockfilesFor(start: Start): { dir: string; name: string }[] {
 }
 
 /** pnpm does not say whose lockfile it has resolved. It is that of the member whose manifest it fits best. */
-export function ownerOf(lockfile: unknown, { topDir, dir }: Start): string {
+export function ownerOf(lockfile: unknown, start: Start): string {
   const asked = specifiersOf(lockfile, '.');
   const fit = (member: string): number => {
     const { dependencies, devDependencies, optionalDependencies } = dict(readData(join(member, 'package.json')));
@@ -100,6 +113,6 @@ export function ownerOf(lockfile: unknown, { topDir, dir }: Start): string {
     const same = asked.filter(({ name, spec }) => declared[name] === spec).length;
     return 2 * same - Object.keys(declared).length;
   };
-  const members = [dir, ...memberDirs(topDir)].map((member) => ({ member, fit: fit(member) }));
+  const members = [start.dir, ...projectsOf(start)].map((member) => ({ member, fit: fit(member) }));
   return members.reduce((best, other) => (other.fit > best.fit ? other : best)).member;
 }

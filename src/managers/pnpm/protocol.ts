@@ -12,6 +12,8 @@ export interface Start {
   readonly topDir: string;
   /** The package that the command runs in. */
   readonly dir: string;
+  /** Whether the command is recursive without a workspace file, and so works on every project below. */
+  readonly hasUnlistedMembers: boolean;
   /** Undefined if each member of the workspace has a lockfile of its own. */
   readonly lockfileDir: string | undefined;
   /** Which branches' lockfiles pnpm reads. */

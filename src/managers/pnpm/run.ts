@@ -51,7 +51,9 @@ export async function runPnpm(args: readonly string[]): Promise<number> {
       hint: 'Run "tufguard protect --update --manager pnpm".',
     });
   }
-  if (command === undefined) return run(findProgram('pnpm'), args);
+  // The project's .npmrc then finds the hook through this variable, which Windows lacks.
+  const env = { ...process.env, ...(relativeLockfileDir(dir) !== undefined && { PWD: dir }) };
+  if (command === undefined) return run(findProgram('pnpm'), args, env);
   refuseEscapes(command, args, cwd === dir);
   const [gap] = pnpmGaps(dir);
   if (gap !== undefined) throw new TufguardError('UNVERIFIED_INSTALL', gap);
@@ -59,7 +61,7 @@ export async function runPnpm(args: readonly string[]): Promise<number> {
   const verdict = join(privateDir('pnpm'), `refusal-${process.pid}`);
   rmSync(verdict, { force: true });
   const code = await run(findProgram('pnpm'), [...hook, ...absoluteLockfileDir(dir, cwd), ...args], {
-    ...process.env,
+    ...env,
     [LATE_REFUSAL]: verdict,
   });
   await lateGateways(dir);

@@ -1,6 +1,6 @@
 /** The tree gate's turn between pnpm's linking and its first script, when nothing can have changed a package yet. */
 import { existsSync, realpathSync } from 'node:fs';
-import { join, relative } from 'node:path';
+import { relative } from 'node:path';
 import { memo } from '../../base/data.js';
 import { asTufguardError, codeOf, type TufguardError } from '../../base/errors.js';
 import { INSTALL_SCRIPTS } from '../../base/npm/packument.js';
@@ -8,11 +8,10 @@ import { notify } from '../../base/terminal.js';
 import type { TreePlaces } from '../../guard/npm/tree.js';
 import { strayPackage } from '../../guard/tree/tree-gate.js';
 import type { RegistryInstall } from '../../install/registry-install.js';
-import { isRecursive, REBUILDING } from './command.js';
-import { memberDirs, projectsBelow } from './lockfiles.js';
+import { REBUILDING } from './command.js';
+import { projectsOf } from './lockfiles.js';
 import type { Question, Start } from './protocol.js';
 import { sharesBuilds, writeScriptShell } from './script-shell.js';
-import { WORKSPACE_FILE } from './settings.js';
 
 /** The commands that run nothing under `--ignore-scripts`. */
 const OBEYING = ['install', 'i', 'ci', 'add', 'update', 'up', 'fetch'];
@@ -80,7 +79,7 @@ export class ScriptGate {
     // With a lockfile each, other members may be half linked.
     const below = lockfileDir === undefined ? `${dir.replace(/\/node_modules\/.*/, '')}/node_modules/` : '';
     // A git dependency is built before linking, in a folder that is neither a package nor a member.
-    const isMember = (): boolean => memberDirs(topDir).some(isHere);
+    const isMember = (): boolean => projectsOf(this.#start).some(isHere);
     if (this.#turns.has(below) || isPackage || this.#installed.has(dir) || isMember())
       await memo(this.#turns, below, () => this.#look(below));
   }
@@ -102,26 +101,16 @@ export class ScriptGate {
 
   /** An old tree's notes or links can send a build to a folder in which the tree gate finds no package. */
   #isHidden(dir: string): boolean {
-    const { command, topDir, lockfileDir = topDir, hasGlobalStore, virtualStoreDir } = this.#start;
-    // In a virtual store that was moved, only a link leads the tree gate to a package, and `fetch` makes none.
-    const isMoved = hasGlobalStore || virtualStoreDir?.endsWith('node_modules/.pnpm') === false;
-    if (isMoved || this.#installed.has(dir)) return false;
-    const own = [lockfileDir, this.#start.dir, ...memberDirs(topDir)]
+    const { command, topDir, lockfileDir = topDir, hasGlobalStore } = this.#start;
+    // In a global virtual store, only a link leads the tree gate to a package, and `fetch` makes none.
+    if (hasGlobalStore || this.#installed.has(dir)) return false;
+    const own = [lockfileDir, this.#start.dir, ...projectsOf(this.#start)]
       .filter(existsSync)
       .map((folder) => realpathSync.native(folder));
     const isInTree = own.some((folder) => dir.startsWith(`${folder}/node_modules/`));
     if (own.includes(dir) || !(isInTree || REBUILDING.includes(command))) return false;
-    if (!isInTree && this.#isInOtherProject(dir)) return false;
     this.#installed = new Set(this.#install.installedPaths(this.#places));
     return !this.#installed.has(dir);
-  }
-
-  /** Whether pnpm was asked to work there, though it is no member. */
-  #isInOtherProject(dir: string): boolean {
-    const { args, topDir } = this.#start;
-    if (!isRecursive(args) || existsSync(join(topDir, WORKSPACE_FILE))) return false;
-    const others = projectsBelow(topDir).map((folder) => realpathSync.native(join(topDir, folder)));
-    return others.some((folder) => dir === folder || dir.startsWith(`${folder}/node_modules/`));
   }
 
   async #look(below: string): Promise<void> {

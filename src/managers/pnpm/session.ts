@@ -13,12 +13,13 @@ import type { LockEntry } from '../../lockfiles/lock.js';
 import { BUILT_IN_PREFIXES, parsePnpmLock, type PnpmLock, readPnpmLocks, specifiersOf } from '../../lockfiles/pnpm.js';
 import { isLockfileOnly, REBUILDING } from './command.js';
 import { Checksum } from './loaders.js';
-import { labelOf, lockfilesFor, ownerOf, treeFolders } from './lockfiles.js';
+import { labelOf, lockfilesFor, ownerOf, projectsOf, treePlaces } from './lockfiles.js';
 import type { Answer, Opened, Question, Start } from './protocol.js';
 import { ScriptGate } from './script-gate.js';
 
 const RESOLVING = ['add', 'update', 'up', 'upgrade'];
 const MENDING = ['install', 'i', ...RESOLVING];
+const UNLINKING = ['unlink', 'dislink'];
 /** After these, pnpm 12 runs the project's lifecycle scripts. */
 const WITH_SCRIPTS = ['install', 'update', 'ci', 'install-test', 'pipeline'];
 /** pnpm 12 gives a hook 30 seconds. */
@@ -28,10 +29,17 @@ function inTime<T>(work: Promise<T>): Promise<T | 'late'> {
   return Promise.race([work, new Promise<'late'>((done) => setTimeout(done, PATIENCE_MS, 'late').unref())]);
 }
 
-function placesOf({ command, args, topDir, dir, lockfileDir, modulesDir, virtualStoreDir }: Start): TreePlaces {
+function placesOf(start: Start): TreePlaces {
+  const { command, args, topDir, dir, lockfileDir, modulesDir, version } = start;
   const target = command === 'deploy' ? operandsOf(args, command).at(-1) : undefined;
   if (target !== undefined) return { dir: resolve(dir, target) };
-  return { folders: treeFolders(topDir, lockfileDir ?? topDir, { modulesDir, virtualStoreDir }) };
+  const virtualStoreDir = start.hasGlobalStore ? undefined : start.virtualStoreDir;
+  const bases = lockfileDir === undefined ? projectsOf(start) : [lockfileDir];
+  return {
+    ...treePlaces(topDir, bases, { modulesDir, virtualStoreDir }),
+    // From 10 on, `pnpm link` writes the link into a manifest.
+    keepsLinks: parseInt(version) >= 10 || !['link', 'ln', ...UNLINKING].includes(command),
+  };
 }
 
 export class Session {
@@ -63,7 +71,10 @@ export class Session {
     if (locks.length === 0 || RESOLVING.includes(command)) install.gate.warmUp(command !== 'add');
     if (command === 'add') install.expect(operandsOf(args, 'add'));
     await this.#gateAsRead(locks);
-    const recorded = locks.map(({ pnpmfileChecksum }) => pnpmfileChecksum);
+    const { hasUnlistedMembers, topDir } = this.#start;
+    // Without a workspace, the top loads its pnpmfile again, and the checksum that we choose goes to the others alone.
+    const chosenFor = hasUnlistedMembers ? [...locks.filter(({ dir }) => dir !== topDir), undefined] : locks;
+    const recorded = chosenFor.map((lock) => lock?.pnpmfileChecksum);
     this.#checksum = new Checksum(this.#start, recorded);
     // From 11 on, pnpm refuses a locked URL that differs from the index's, so the index must then keep the real ones.
     const isWrittenOut = ({ name, version, url, prefix }: LockEntry): boolean =>
@@ -111,7 +122,8 @@ export class Session {
     });
     if (question.kind === 'wanted') {
       await this.#gateAsRead([lock]);
-      return { fields: this.#checksum?.whenRead(lock.pnpmfileChecksum) };
+      const checksum = start.hasUnlistedMembers && dir === start.topDir ? new Checksum(start, []) : this.#checksum;
+      return { fields: checksum?.whenRead(lock.pnpmfileChecksum) };
     }
     if (start.lockfileDir !== undefined) install.guard.report.recount();
     await install.lockGate([lock], { adding: specifiersOf(question.lockfile, dir) });
@@ -140,7 +152,9 @@ export class Session {
 
   async #gateAsRead(locks: readonly PnpmLock[]): Promise<void> {
     // `fetch` is made for a copy without manifests. It links no workspace, and the install that does is judged itself.
-    const only = ({ url }: LockEntry): boolean => this.#start.command !== 'fetch' || !url?.startsWith('link:');
+    // `unlink` starts from the very link that no manifest asks for any more.
+    const skipsLinks = ['fetch', ...UNLINKING].includes(this.#start.command);
+    const only = ({ url }: LockEntry): boolean => !skipsLinks || !url?.startsWith('link:');
     await this.#install.lockGate(locks, { updating: this.#isUpdating(), only });
   }
 

@@ -18,6 +18,9 @@ import { LAST_COMMAND } from './protocol.js';
 import { PNPM_MAJORS, WORKSPACE_FILE, workspaceSettings } from './settings.js';
 
 const LAST_SCRIPT = ['scripts', 'postprepare'];
+const GLOBAL_HOOK =
+  '# tufguard: with a relative lockfile-dir, pnpm 9 and 10 find the hook only by an absolute path.\n' +
+  `global-pnpmfile=\${PWD:-.}/${HOOK_DIR}/pnpm.cjs\n`;
 
 function textOf(edits: Edits, file: string): string | undefined {
   const bytes = edits.read(file);
@@ -94,6 +97,21 @@ function setLastScript(edits: Edits, dir: string, isWanted: boolean): void {
   });
 }
 
+/** See `findRelativePnpmfiles`. Only a variable can make a committed path absolute. pnpm 11 and 12 ignore the line. */
+function setGlobalHook(edits: Edits, dir: string, isWanted: boolean): void {
+  edits.text(join(dir, '.npmrc'), (text) => {
+    const theirs = text.replace(GLOBAL_HOOK, '');
+    if (!isWanted) return theirs;
+    if (/^\s*global-pnpmfile\s*=/m.test(theirs) || workspaceSettings(dir).globalPnpmfile !== undefined) {
+      edits.notes.push(
+        'With a relative lockfileDir, pnpm 9 and 10 cannot load the hook. Run those as "tufguard pnpm".',
+      );
+      return theirs;
+    }
+    return text === theirs ? text.replace(/([^\n])$/, '$1\n') + GLOBAL_HOOK : text;
+  });
+}
+
 function guardCopies(edits: Edits, dir: string, needed: string | undefined): void {
   for (const file of [WORKSPACE_FILE, DEFAULT_FILE].filter((other) => other !== needed))
     setCopyGuard(edits, dir, undefined, [file]);
@@ -167,8 +185,7 @@ export function hookPnpm(edits: Edits, dir: string): void {
     );
   }
 
-  if (relativeLockfileDir(dir) !== undefined && (pinned ?? 0) < 11)
-    edits.notes.push('With a relative lockfileDir, pnpm 9 and 10 cannot load a hook. Run those as "tufguard pnpm".');
+  setGlobalHook(edits, dir, relativeLockfileDir(dir) !== undefined && (pinned ?? 0) < 11);
   guardCopies(edits, dir, isListed ? WORKSPACE_FILE : first === DEFAULT_FILE ? DEFAULT_FILE : undefined);
   setLastScript(edits, dir, (pinned ?? Infinity) >= 12);
 }
@@ -193,6 +210,7 @@ export function unhookPnpm(edits: Edits, dir: string): void {
     keepingLockfiles(edits, folder, [[DEFAULT_FILE], [DEFAULT_FILE]], () =>
       edits.text(join(folder, DEFAULT_FILE), theirPart),
     );
+  setGlobalHook(edits, dir, false);
   guardCopies(edits, dir, undefined);
   setLastScript(edits, dir, false);
 }
