@@ -16,6 +16,7 @@ const [source, edges, provenance] = ['source', 'edges', 'provenance'].map((name)
 const fields = of('guard/lockfile-fields');
 const pnpmStore = of('managers/pnpm-store.slow');
 const npmSetup = of('managers/npm-setup');
+const [npmLate, npmSources] = ['late', 'sources'].map((name) => of(`managers/npm-${name}.slow`));
 const [drupal, honest, vendor, composerLock] = ['drupal.slow', 'honest.slow', 'tree.slow', 'lock'].map((name) =>
   of(`composer/${name}`),
 );
@@ -195,6 +196,8 @@ const CHECKS = {
     ['attestation', "if (!signed) throw refusal('ATTESTATION_MISSING',", "if (!signed) continue; void ('',", decisions('conditions')],
   ],
   'lockfiles/npm': [
+    ['folder that is a source', '/:|.@/.test(folderName(location))', 'false', of('guard/lock-gate')('each edit')],
+    ['link into a hidden folder', 'steps.exec(path)', '/.*holder./.exec(path)', of('guard/lock-gate')('its own files')],
     ['foreign fields', 'if (field !== undefined)', 'if (false)', npmSetup('never writes')],
     ['unknown source', 'if (!SOURCE.test(resolved))', 'if (false)', npmSetup('never writes')],
   ],
@@ -297,7 +300,17 @@ const CHECKS = {
   ],
   'guard/receipts': [['roles', 'known.state === this.#stateOf(state, known.roles)', 'true', receipts('a revocation')]],
   'lockfiles/protocols': [['unknown protocol', 'KNOWN.test(protocol)', 'true', of('guard/proxied-lockfiles')('protocol')]],
-  'managers/npm/gates': [['entry that nothing needs', "Symbol.for('flagsSuspect'), true", "Symbol.for('flagsSuspect'), false", of('managers/npm-wrapper.slow')('ci leaves out')]],
+  'managers/npm/gates': [
+    ['entry that nothing needs', "Symbol.for('flagsSuspect'), true", "Symbol.for('flagsSuspect'), false", of('managers/npm-wrapper.slow')('ci leaves out')],
+    ['late link', 'this.#judged.judgeLinks(install, node)', 'undefined', npmLate('shrinkwrap links nothing')],
+    ['late script', 'await withOwnScripts(this.#require, options.pkg, options.path)', 'options.pkg', npmSources('an unsigned index lends')],
+  ],
+  'managers/npm/judged': [
+    ['late source', '|| known.url !== url', '', npmLate('yarn.lock gives')],
+    ['late entry', 'await this.#judge(install, tree, nodes);', '', npmLate('takes no URL')],
+    ['late folder', 'this.#unpacked.has(dir)', 'true', npmLate('a script may run only')],
+  ],
+  'managers/npm/tree-entries': [['late bundler', '!isPackage(bundler)', 'bundler.isTop', npmLate('takes no URL')]],
   'managers/yarn/gates': [
     ['copied source', 'copiedSources(this.#yarn, this.#gate, project)', '[]', of('managers/yarn-lockfile.slow')('a patch or a program')],
     ['source built while resolving', 'if (judge)', 'if (false)', of('managers/yarn-lockfile.slow')('git source built')],
