@@ -290,7 +290,10 @@ const CHECKS = {
   'guard/tree/contents': [['signed digest of files', 'listDigest(digests) !== listed', 'false', tree('a changed file')]],
   'guard/tree/survey': [['same disk', '!isSame(...sight)', 'false', verdicts('written in place')]],
   'guard/tree/files': [['listing', 'known?.[0] === stamp', 'known', verdicts('new place')]],
-  'guard/npm/tree': [['declared patches', 'this.#layout.patches(), this.hasScripts()', 'this.hasScripts()', verdicts('no longer declares')]],
+  'guard/npm/tree': [
+    ['declared patches', 'this.#layout.patches(), this.hasScripts()', 'this.hasScripts()', verdicts('no longer declares')],
+    ["reuse: an orphan's word", '!isLocal && orphanIn === undefined', '!isLocal', of('managers/proxied-sources.slow')('bun: a link out of')],
+  ],
   'guard/verdicts': [
     ['answers', 'now.answers !== basis.answers', 'false', verdicts('a revocation')],
     ['answers, by the model', 'now.answers !== basis.answers', 'false', model('bun', 'install', 'revoke', 'frozen')],
@@ -321,7 +324,14 @@ const CHECKS = {
   'guard/npm/left-over': [['dot alias in use', 'requests.some(({ name }) => name === alias)', 'false', of('managers/yarn-lockfile.slow')('dot alias')], ['range in disguise', 'SOURCE.test(spec)', 'true', of('managers/edits.slow')('disguise')]],
   'install/store-links': [
     ['foreign link', 'bad.length > 0', 'false', of('managers/proxied-sources.slow')('folder of the store')],
-    ['encoded folder', ', `_${encoded}@`', '', of('guard/proxied-lockfiles')('Deno encodes')],
+    ['encoded folder', 'folded(decoded) === name', 'false', of('guard/proxied-lockfiles')('Deno encodes')],
+    ['reuse: case', '.toUpperCase().toLowerCase()', '', of('guard/proxied-lockfiles')('ignores case')],
+  ],
+  'managers/bun/install': [['reuse: cache in the tree', 'emptyLocalCache(dir);', '', of('managers/proxied-sources.slow')('cache turned off')]],
+  'guard/npm/reuse': [
+    ['reuse: place in a store', 'parts.includes(realNamesIn)', 'false', of('managers/proxied-sources.slow')('deno: another signed')],
+    ['reuse: second name', 'values.includes(place)', 'false', of('managers/proxied-sources.slow')('not run, if hoisted')],
+    ['reuse: link out', '!isOwn', 'false', of('managers/proxied-sources.slow')('bun: a link out of')],
   ],
   'lockfiles/bun-binary': [['locked script', 'scripts.some(Boolean)', 'false', of('managers/proxied-sources.slow')('a script')]],
   'managers/yarn-classic/offline-mirror': [['digest', 'integrity === undefined', 'true', of('managers/proxied-sources.slow')('swapped file')]],
