@@ -292,7 +292,7 @@ const CHECKS = {
   'guard/tree/files': [['listing', 'known?.[0] === stamp', 'known', verdicts('new place')]],
   'guard/npm/tree': [
     ['declared patches', 'this.#layout.patches(), this.hasScripts()', 'this.hasScripts()', verdicts('no longer declares')],
-    ["reuse: an orphan's word", '!isLocal && orphanIn === undefined', '!isLocal', of('managers/proxied-sources.slow')('bun: a link out of')],
+    ["reuse: an orphan's word", '!isLocal && orphanIn === undefined', '!isLocal', of('managers/proxied-sources.slow')('deno: a link out of')],
   ],
   'guard/verdicts': [
     ['answers', 'now.answers !== basis.answers', 'false', verdicts('a revocation')],

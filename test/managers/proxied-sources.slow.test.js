@@ -291,7 +291,8 @@ for (const id of managerIds('bun', 'deno')) {
     app.remove(`node_modules/${LEAF}`);
     symlinkSync(outside, join(app.dir, 'node_modules', LEAF));
     const orphan = { name: 'orphan', version: '1.0.0', dependencies: { [LEAF]: 'file:.' } };
-    app.write({ [`node_modules/.${id}/orphan@1.0.0/node_modules/orphan/package.json`]: orphan });
+    // A store would make Bun start its hoisted tree afresh.
+    if (id === 'deno') app.write({ [`node_modules/.deno/orphan@1.0.0/node_modules/orphan/package.json`]: orphan });
     forgetScript(app);
     world.assertInstalled(app, await app.run());
 
