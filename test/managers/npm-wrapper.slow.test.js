@@ -13,7 +13,7 @@ for (const id of managerIds('npm10', 'npm12')) {
       const world = await World.start(t, id);
       const files = {
         'a/package.json': { name: 'a', version: '1.0.0' },
-        'b/package.json': { name: 'b', version: '1.0.0' },
+        'b/package.json': { name: 'b', version: '1.0.0', scripts: { install: 'echo > built' } },
       };
       const app = await world.app({ workspaces: ['a'] }, { files });
       const victim = app.clone();
@@ -25,6 +25,7 @@ for (const id of managerIds('npm10', 'npm12')) {
       for (const user of [app, victim])
         user.editJson('a/package.json', (json) => (json.dependencies = { top: '1.0.0' }));
       for (const args of [...commands, ['rebuild']]) world.assertInstalled(app, await app.run(args, { env: env(app) }));
+      assert.ok(app.has('b/built'));
 
       world.registry.replace(LEAF, '1.0.0', world.evilArchive());
       for (const args of commands)

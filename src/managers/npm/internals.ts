@@ -24,6 +24,8 @@ export interface TreeNode {
   readonly integrity: string | { toString(): string } | null;
   readonly isLink: boolean;
   readonly isTop: boolean;
+  /** Directly in the global folder. */
+  readonly globalTop: boolean;
   readonly isProjectRoot: boolean;
   readonly isWorkspace: boolean;
   getBundler(): TreeNode | null;

@@ -18,10 +18,15 @@ export class Judged {
   readonly trees = new Set<TreeNode>();
   readonly #entries = new Map<TreeNode, LockEntry>();
   readonly #unpacked = new Set<string>();
+  readonly #linked = new Set<string>();
 
   add(tree: TreeNode, entries: ReadonlyMap<TreeNode, LockEntry>): void {
     this.trees.add(tree);
-    for (const [node, entry] of entries) this.#entries.set(node, entry);
+    this.#keep(entries);
+    // A linked tree builds the project too. The global folder has no lockfile, so its links are the user's.
+    this.#linked.add(tree.path).add(tree.realpath);
+    for (const { isLink, globalTop, realpath } of tree.inventory.values())
+      if (isLink && globalTop) this.#linked.add(realpath);
   }
 
   /** Judges what npm is about to unpack, unless it has passed just so. Undefined if no tree has that source. */
@@ -56,9 +61,7 @@ export class Judged {
   needBuildable(folder: string): void {
     for (let dir = folder, inner = ''; dir !== inner; [dir, inner] = [dir.replace(INNER, ''), dir])
       if (this.#unpacked.has(dir)) return;
-    // A linked tree builds the project too.
-    if ([...this.trees].some(({ path, realpath }) => [path, realpath].includes(folder))) return;
-    if ([...this.#entries.keys()].some(({ isLink, realpath }) => isLink && realpath === folder)) return;
+    if (this.#linked.has(folder)) return;
     throw new TufguardError('STRAY_PACKAGE', `npm would run a script in ${folder}, which it did not install.`, {
       hint: 'Find out who changed the lockfile. Restore it, delete node_modules and install again.',
     });
@@ -74,7 +77,14 @@ export class Judged {
     const asked = new Set(fresh.values());
     const lock = { file: TREE, dir: tree.path, entries: [...asked, ...this.#entries.values()] };
     await install.lockGate([lock], { only: (entry) => asked.has(entry), isPart: true });
-    this.add(tree, fresh);
+    this.#keep(fresh);
+  }
+
+  #keep(entries: ReadonlyMap<TreeNode, LockEntry>): void {
+    for (const [node, entry] of entries) {
+      this.#entries.set(node, entry);
+      if (node.isLink) this.#linked.add(node.realpath);
+    }
   }
 }
 
