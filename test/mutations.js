@@ -310,7 +310,7 @@ const CHECKS = {
   ],
   'managers/npm/judged': [
     ['late source', '|| known.url !== url', '', npmLate('yarn.lock gives')],
-    ['late entry', 'await this.#judge(install, tree, nodes);', '', npmLate('takes no URL')],
+    ['late entry', 'if (fresh.size === 0) return;', 'return this.#keep(fresh);', npmLate('yarn.lock gives')],
     ['late folder', 'this.#unpacked.has(dir)', 'true', npmLate('a script may run only')],
   ],
   'managers/npm/tree-entries': [['late bundler', '!isPackage(bundler)', 'bundler.isTop', npmLate('takes no URL')]],
