@@ -291,6 +291,7 @@ const CHECKS = {
   'guard/tree/survey': [['same disk', '!isSame(...sight)', 'false', verdicts('written in place')]],
   'guard/tree/files': [['listing', 'known?.[0] === stamp', 'known', verdicts('new place')]],
   'guard/npm/tree': [
+    ['link out', '!isOwn', 'false', of('managers/proxied-sources.slow')('bun: a link out of')],
     ['declared patches', 'this.#layout.patches(), this.hasScripts()', 'this.hasScripts()', verdicts('no longer declares')],
     ["reuse: an orphan's word", '!isLocal && orphanIn === undefined', '!isLocal', of('managers/proxied-sources.slow')('deno: a link out of')],
   ],
@@ -322,16 +323,11 @@ const CHECKS = {
     ['checksum of the zip', "['throw', 'update'].includes(behavior)", 'true', of('managers/yarn.slow')('checksumBehavior')],
   ],
   'guard/npm/left-over': [['dot alias in use', 'requests.some(({ name }) => name === alias)', 'false', of('managers/yarn-lockfile.slow')('dot alias')], ['range in disguise', 'SOURCE.test(spec)', 'true', of('managers/edits.slow')('disguise')]],
-  'install/store-links': [
-    ['foreign link', 'bad.length > 0', 'false', of('managers/proxied-sources.slow')('folder of the store')],
-    ['encoded folder', 'folded(decoded) === name', 'false', of('guard/proxied-lockfiles')('Deno encodes')],
-    ['reuse: case', '.toUpperCase().toLowerCase()', '', of('guard/proxied-lockfiles')('ignores case')],
-  ],
   'managers/bun/install': [['reuse: cache in the tree', 'emptyLocalCache(dir);', '', of('managers/proxied-sources.slow')('cache turned off')]],
-  'guard/npm/reuse': [
-    ['reuse: place in a store', 'parts.includes(realNamesIn)', 'false', of('managers/proxied-sources.slow')('deno: another signed')],
-    ['reuse: second name', 'values.includes(place)', 'false', of('managers/proxied-sources.slow')('not run, if hoisted')],
-    ['reuse: link out', '!isOwn', 'false', of('managers/proxied-sources.slow')('bun: a link out of')],
+  'guard/tree/record': [['shape: no record', 'place !== undefined || hasNotes', 'false', of('guard/shape')('no verified install made')]],
+  'guard/npm/shape': [
+    ['shape: links', 'of survey.links()', 'of []', of('managers/proxied-sources.slow')('folder of the store')],
+    ['shape: packages', 'isLocal || isCached || zip', 'true', of('managers/proxied-sources.slow')('another signed')],
   ],
   'lockfiles/bun-binary': [['locked script', 'scripts.some(Boolean)', 'false', of('managers/proxied-sources.slow')('a script')]],
   'managers/yarn-classic/offline-mirror': [['digest', 'integrity === undefined', 'true', of('managers/proxied-sources.slow')('swapped file')]],

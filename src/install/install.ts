@@ -23,10 +23,17 @@ export interface PrepareOptions {
   readonly onBad?: (id: string) => void;
 }
 
+function failed([first, ...rest]: readonly TufguardError[]): string {
+  const others = rest.length > 0 ? ` and ${count(rest.length, 'other')}` : '';
+  return `${first?.subject}${others} did not pass (${first?.code})`;
+}
+
 export class Install {
   readonly guard: Guard;
   /** The trees that were prepared, each with the call that says that its install is over. */
   readonly #prepared = new Map<string, () => void>();
+  /** The trees that began as a verified install had left them, or empty. Only their shapes go on record. */
+  readonly #traced = new Set<string>();
   #isAtOnce = false;
   readonly #receipts = new Map<string, TreeReceipt>();
   /** Whether another install of the tree, whose script started this one, is under way. */
@@ -64,18 +71,25 @@ export class Install {
     return error;
   }
 
-  /** Removes a tree that holds anything but signed files and what verified runs made of them; returns whether it did. */
+  /**
+   * Removes a tree that holds anything but signed files and what verified runs made of them, or whose shape is not the
+   * work of a verified install. Returns whether it did.
+   */
   async prepareTree(tree: Tree, { reinstalls = true, onBad }: PrepareOptions = {}): Promise<boolean> {
     const record = new TreeRecord(this.guard.cache, tree.dir);
     memo(this.#prepared, tree.dir, () => record.begin());
     this.isNested = record.outer !== undefined;
     if (this.guard.level === 'audit') return false;
     const { gate, pass } = await this.#begin(tree, 'before');
+    if (reinstalls && !this.isNested) this.#traced.add(tree.dir);
     if (pass?.tally) return false;
     // Inside another install of the same tree, scripts are at work whose changes are not on record yet.
     const findings = await gate.findings(this.isNested ? 'after' : 'before');
     const bad = findings.filter(({ error, isUnsure }) => error && (reinstalls || !isUnsure));
-    if (!this.isNested && !findings.some(({ error }) => error)) await pass?.keep(this.guard.report.tally());
+    const shape = tree.shape?.();
+    const departure = shape && !this.isNested ? gate.record.departure(shape) : undefined;
+    if (!this.isNested && !departure && !findings.some(({ error }) => error))
+      await pass?.keep(this.guard.report.tally());
     for (const { path, installed } of onBad ? findings : []) {
       if (!bad.some((other) => `${other.path}/`.startsWith(`${path}/`))) continue;
       // An edit may have changed what it calls itself.
@@ -83,10 +97,11 @@ export class Install {
     }
     for (const { installed } of bad) installed.drop?.();
     const errors = bad.flatMap(({ installed, error }) => (installed.drop ? [] : (error ?? [])));
-    if (errors.length === 0) return false;
+    const reason = errors.length > 0 ? failed(errors) : reinstalls && departure;
+    if (!reason) return false;
     tree.discard(bad);
     if (!reinstalls) this.enforce(errors);
-    this.#tellRemoved(tree, errors);
+    if (findings.length > 0) this.#tellRemoved(tree, reason);
     return true;
   }
 
@@ -100,11 +115,9 @@ export class Install {
     this.enforce(errors);
   }
 
-  #tellRemoved(tree: Tree, [first, ...rest]: readonly TufguardError[]): void {
-    const others = rest.length > 0 ? ` and ${count(rest.length, 'other')}` : '';
-    this.guard.report.tell(
-      `removed ${tree.discardsAlone ? 'some' : 'the'} installed packages, to install afresh: ${first?.subject}${others} did not pass (${first?.code}).`,
-    );
+  #tellRemoved(tree: Tree, reason: string): void {
+    const what = tree.discardsAlone ? 'some' : 'the';
+    this.guard.report.tell(`removed ${what} installed packages, to install afresh: ${reason}.`);
   }
 
   /**
@@ -131,19 +144,22 @@ export class Install {
       const isStale = findings.every(({ error, installed }) => !error || installed.read().changedAt < since);
       tree.discard(findings);
       if (reinstall && isStale) {
-        this.#tellRemoved(tree, errors);
+        this.#tellRemoved(tree, failed(errors));
         return reinstall().then(() => undefined);
       }
     }
     this.enforce(errors);
     // At level audit a bad archive's scripts may have run, so nothing is vouched for.
-    if (level !== 'audit')
-      gate.record.save(Object.fromEntries(findings.flatMap(({ path, seen }) => (seen ? [[path, seen]] : []))));
+    const packages = Object.fromEntries(findings.flatMap(({ path, seen }) => (seen ? [[path, seen] as const] : [])));
+    const shape = tree.shape?.();
+    const isTraced = this.#traced.has(tree.dir);
+    if (level !== 'audit') gate.record.save(packages, isTraced ? shape : undefined);
     // A shim that is merely plausible, or a package that could not be compared, is to be looked at again.
     const isSettled = findings.every(
       ({ installed, seen, uncompared }) => !uncompared && (seen ?? !installed.isPlausibleShim),
     );
-    if (isSettled) await pass?.keep(report.tally(), !findings.some(({ installed }) => installed.drop));
+    const isWhole = (isTraced || !shape) && !findings.some(({ installed }) => installed.drop);
+    if (isSettled) await pass?.keep(report.tally(), isWhole);
     return this.#summary();
   }
 

@@ -19,6 +19,8 @@ interface GateOptions extends LockOptions {
 /** An install from npm registries. `dir` holds the manifests and the lockfile. */
 export class RegistryInstall extends Install {
   readonly gate: FetchGate;
+  /** What holds for every look at the tree. */
+  places: TreePlaces = {};
   /** Every lockfile that has passed. */
   readonly #locks: Lock[] = [];
 
@@ -90,6 +92,6 @@ export class RegistryInstall extends Install {
   }
 
   #tree(places?: TreePlaces): NpmTree {
-    return new NpmTree(this.gate, () => this.#locks, places);
+    return new NpmTree(this.gate, () => this.#locks, { ...this.places, ...places });
   }
 }

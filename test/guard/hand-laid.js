@@ -50,6 +50,8 @@ export async function start(t, manifest) {
   const install = async (manager = () => {}, npmrc = {}, { places, lock } = {}) => {
     const settings = settingsFromNpmrc(app.dir, { registry: registry.url, ...npmrc });
     const run = new RegistryInstall(requireProject(app.dir), settings);
+    // As under npm, unless `places` says otherwise.
+    run.places = { rearranges: true };
     t.mock.method(run.guard.report, 'refuse', () => {});
     t.mock.method(run.guard.report, 'tell', () => {});
     const admit = t.mock.method(run.guard, 'admit');

@@ -4,7 +4,6 @@ import { existsSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { emptyLocalCache } from '../../dist/managers/bun/caches.js';
-import { removeForeignLinks } from '../../dist/install/store-links.js';
 import { parseBunLock } from '../../dist/lockfiles/bun.js';
 import { parseDenoLock } from '../../dist/lockfiles/deno.js';
 import { parseClassicLock } from '../../dist/lockfiles/yarn-classic.js';
@@ -54,21 +53,6 @@ test("of a merge conflict in yarn.lock, their side counts, and the ancestor's do
   assert.equal(yarn(text.replace(theirs, '')).url, 'https://ours.test/a.tgz');
 });
 
-test('links in a store are judged as a file system that ignores case would follow them', () => {
-  for (const [link, target, isKept] of [
-    ['node_modules/other', 'member', true],
-    ['node_modules/LEAF', 'member', false],
-    ['NODE_MODULES/leaf', 'member', false],
-    ['node_modules/other', 'Node_Module\u017f/.cache', false],
-  ]) {
-    const folder = 'node_modules/.deno/leaf@1.0.0';
-    const dir = writeFiles(tempDir('app'), { [`${folder}/${link.split('/')[0]}/.keep`]: '' });
-    symlinkSync(`../../../../${target}`, join(dir, folder, link));
-    removeForeignLinks(dir, '.deno');
-    assert.equal(existsSync(join(dir, folder)), isKept, link);
-  }
-});
-
 test("of node_modules/.cache, only Bun's packages and indexes are removed", () => {
   const buns = ['a@1.0.0@@@1/f', '@s/a@1.0.0@@host@@@1/f', '@G@abc/f', 'links/a@1.0.0-1/f', '0123456789abcdef.npm'];
   const files = [...buns, 'babel/a@1.0.0', '@babel/register/f', '@file'].map((file) => `node_modules/.cache/${file}`);
@@ -78,18 +62,4 @@ test("of node_modules/.cache, only Bun's packages and indexes are removed", () =
     files.filter((file) => existsSync(join(dir, file))),
     files.slice(buns.length),
   );
-});
-
-test("a link in a package's own place is found also in a folder whose name Deno encodes", () => {
-  const dir = tempDir('app');
-  const folder = 'node_modules/.deno/_jvuxqzleinqxgzi@1.0.0';
-  writeFiles(dir, { 'member/package.json': {}, [`${folder}/node_modules/.keep`]: '' });
-  for (const [name, isKept] of [
-    ['OtherCase', true],
-    ['MixedCase', false],
-  ]) {
-    symlinkSync('../../../../member', join(dir, folder, 'node_modules', name));
-    removeForeignLinks(dir, '.deno');
-    assert.equal(existsSync(join(dir, folder)), isKept, name);
-  }
 });

@@ -127,6 +127,7 @@ async function compare(t, id, how, { manifest, files, prepare, steps }) {
   const plain = App.create(id, { default: registry.url }, { scripts, ...manifest }, { files });
   prepare?.(plain);
   const twin = plain.clone();
+  let isVerified = false;
   for (const step of steps.split(' ')) {
     const [name, place] = step.split('@');
     if (name === 'adopt') await twin.protect(registry);
@@ -143,6 +144,8 @@ async function compare(t, id, how, { manifest, files, prepare, steps }) {
           rmSync(join(plain.home, cache), { recursive: true, force: true });
       const options = { cwd: place ? 'packages/a' : '.' };
       const [expected, actual] = await Promise.all([plain.run(args, options), twin[how](args, options)]);
+      if (isVerified) assert.doesNotMatch(actual.output, /to install afresh/, step);
+      isVerified ||= /packages? verified/.test(actual.output);
       // A tree that was built before `protect` is installed afresh, and pnpm 10 links more commands when it resolves.
       if (actual.output.includes('to install afresh') && plain.manager.name === 'pnpm') {
         CHANGES.noTree(plain);

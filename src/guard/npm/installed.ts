@@ -16,6 +16,8 @@ export interface Found {
   readonly isHidden?: boolean;
   /** It is local, and a package in pnpm's store is linked to it. `link` commands alone put no link there. */
   readonly isLinkedFromStore?: boolean;
+  /** It is used straight from a manager's cache. */
+  readonly isCached?: boolean;
   /** The folder that a store keeps it in, if no link leads there. */
   readonly orphanIn?: string;
 }
@@ -128,7 +130,7 @@ export function findInstalled(
 
   const stores = [...usual, ...moved];
   for (const folder of [...real, ...stores.map((store) => join(store, MODULES))]) scan(folder);
-  for (const path of packages.flatMap(realOf)) add(path, undefined, {});
+  for (const path of packages.flatMap(realOf)) add(path, undefined, { isCached: true });
 
   const pnp = PNP_FILES.map((file) => survey.look('bytes', join(dir, file))).find(Boolean);
   for (const [, location = ''] of pnp

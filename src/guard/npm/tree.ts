@@ -15,6 +15,7 @@ import { listedIn } from '../signing.js';
 import { type Contents, fileDigest } from '../tree/contents.js';
 import { type OnDisk, readZipped } from '../tree/files.js';
 import type { TreeInputs } from '../tree/receipt.js';
+import type { Shape } from '../tree/record.js';
 import { Survey } from '../tree/survey.js';
 import { type InstalledPackage, type Origin, type SignedOrigin, strayPackage, type Tree } from '../tree/tree-gate.js';
 import { looseCommands } from './commands.js';
@@ -22,7 +23,7 @@ import { YARN_PATCHES } from './declared-patches.js';
 import type { FetchGate, PackageId } from './fetch-gate.js';
 import { findInstalled, type Found } from './installed.js';
 import type { Declaration } from './manifests.js';
-import { leadsOut, mistakenFor, type Reuse } from './reuse.js';
+import { shapeOf } from './shape.js';
 import { manifestIn, TreeLayout } from './tree-layout.js';
 
 /** Where packages are, besides the node_modules of the project and its workspaces. */
@@ -43,8 +44,10 @@ export interface TreePlaces {
   readonly declaresLinks?: boolean;
   /** Set if the manager leaves a link in a dependency's place, wherever it leads, and makes none that is not declared. */
   readonly keepsLinks?: boolean;
-  /** Set if the manager runs the scripts of whatever it finds in a package's place, be it another package or a link. */
-  readonly reuses?: Reuse;
+  /** Set if the manager keeps any link, and its `link` command writes no manifest: where that command registers packages. */
+  readonly linksIn?: readonly string[];
+  /** Set if the manager reads what is in each place, and replaces what does not belong. Any tree of signed files will do. */
+  readonly rearranges?: boolean;
 }
 
 type Ask = () => Promise<Origin | undefined>;
@@ -52,6 +55,7 @@ type Ask = () => Promise<Origin | undefined>;
 const REMOTE = /^(https?|git(\+\w+)?|ssh|github|gitlab|bitbucket|gist|runtime):|^git@|^[\w.-]+\/[\w.-]+(#|$)/;
 
 const isLocalUrl = (url: string | undefined): boolean => localPath(url ?? '', '.') !== undefined;
+const labelOf = ({ name, version }: PackageId): string => (version ? `${name}@${version}` : name);
 const hasInstallScript = (manifest: Dict): boolean => INSTALL_SCRIPTS.some((name) => dict(manifest.scripts)[name]);
 
 /** What Yarn's pnpm linker writes for a package of another platform. It holds no code. */
@@ -89,7 +93,7 @@ export class NpmTree implements Tree {
   }
 
   inputs(): TreeInputs {
-    const { packages, declaresLinks, reuses, keepsLinks, stores } = this.#places;
+    const { packages, declaresLinks, linksIn, keepsLinks, stores, rearranges } = this.#places;
     const entries = this.#locks().flatMap((lock) => lock.entries);
     const described = entries.map(({ name, version, aliases = [name], url, bundledIn, patches }) =>
       JSON.stringify([name, version, aliases.toSorted(), url, Boolean(bundledIn), patches]),
@@ -105,7 +109,8 @@ export class NpmTree implements Tree {
         declaresLinks,
         keepsLinks,
         stores,
-        reuses,
+        linksIn,
+        rearranges,
       ]),
       locks: JSON.stringify([...new Set(described)].sort()),
     };
@@ -134,6 +139,12 @@ export class NpmTree implements Tree {
       ...installed.packages.map((found) => this.#describe(found)),
       ...looseCommands(survey, installed, manifests, this.#places.isUntouched),
     ].filter(({ path }) => this.#places.only?.(path) ?? true);
+  }
+
+  shape(): Shape | undefined {
+    if (this.#places.rearranges) return undefined;
+    const packages = [...this.#manifests.keys()].map((found) => [found, labelOf(this.#idOf(found))] as const);
+    return shapeOf(this.#survey, this.dir, this.#layout.folders(), packages);
   }
 
   hasScripts(): boolean {
@@ -169,7 +180,7 @@ export class NpmTree implements Tree {
       orphanIn !== undefined && !this.#locked.get(id.name)?.some(({ version }) => version === id.version);
     return {
       path,
-      label: id.version ? `${id.name}@${id.version}` : id.name,
+      label: labelOf(id),
       // Deno's lockfile leaves out the names that the project gives to its own dependencies.
       isStray: (release) =>
         !isUnused &&
@@ -203,14 +214,10 @@ export class NpmTree implements Tree {
   }
 
   #leadsOut({ path, isLocal = false, isLinkedFromStore }: Found, name: string): boolean {
-    const { reuses, keepsLinks } = this.#places;
+    const { linksIn, keepsLinks } = this.#places;
     if (isLinkedFromStore || (isLocal && keepsLinks && this.#isNeeded(name))) return true;
-    return isLocal && reuses !== undefined && leadsOut(reuses, this.#survey, this.dir, path, name);
-  }
-
-  #isMisplaced({ path }: Found, id: PackageId): boolean {
-    const name = this.#places.reuses && mistakenFor(this.#places.reuses, this.dir, path, id.name);
-    return name !== undefined && this.#gate.router.route(name).repository !== undefined && !this.#isAlias(name, id);
+    const isOwn = (path + sep).startsWith(this.dir + sep) && !path.includes('node_modules', this.dir.length);
+    return isLocal && !isOwn && linksIn?.every((dir) => this.#survey.look('real', join(dir, name)) !== path) === true;
   }
 
   /** Whether the project or a package depends on the name. Scripts make links under other names, as shorthands. */
@@ -294,13 +301,12 @@ export class NpmTree implements Tree {
     // Some archives call themselves by another name or version than the one that they were published under.
     const [name, version] = splitSpec(recorded ?? '');
     const others = isLocked ? [] : [...registry, ...(version === undefined ? [] : [{ name, version }])];
-    // Being signed does not let a package stand in for another one. Before an install, only its place tells.
+    // Being signed does not let a package stand in for another one. Before an install, the tree's shape tells.
     const isStandIn =
-      listed.length === 0
-        ? this.#isMisplaced(found, id)
-        : names.some(isProtected) &&
-          !listed.some((entry) => entry.name === id.name) &&
-          !names.some((alias) => this.#isAlias(alias, id));
+      listed.length > 0 &&
+      names.some(isProtected) &&
+      !listed.some((entry) => entry.name === id.name) &&
+      !names.some((alias) => this.#isAlias(alias, id));
     const releases = [...(isStandIn ? [] : [id]), ...others.filter((other) => isProtected(other.name))].map(release);
     const bundled = found.parent ? [() => this.#bundled(found)] : [];
     return isLocked || recorded !== undefined

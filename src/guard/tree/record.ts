@@ -18,13 +18,25 @@ export interface Seen {
   readonly intact: boolean;
 }
 
+export interface Shape {
+  /** What is in each place. */
+  readonly places: Dict<string>;
+  /** Whether a manager has left files about the tree, which it would believe. */
+  readonly hasNotes: boolean;
+}
+
+interface Stored {
+  readonly packages: Dict<Seen>;
+  readonly places?: Dict<string>;
+}
+
 const RENEW_MS = 10_000;
 
 /** A tree as the last verified run left it. It lies in the user's cache, where no archive or lockfile can write. */
 export class TreeRecord {
   readonly #cache: Cache;
   readonly #name: string;
-  #read: Dict<Seen> | undefined;
+  #read: Stored | undefined;
   /** The process of an install of this tree that is under way, such as the one whose script started us. */
   readonly outer: number | undefined;
 
@@ -37,19 +49,28 @@ export class TreeRecord {
     this.outer = isLive ? pid : undefined;
   }
 
-  get #packages(): Dict<Seen> {
+  get #stored(): Stored {
     if (this.#read) return this.#read;
-    const { format, packages } = parseManifest(this.#cache.read(this.#name));
-    return (this.#read = format === 1 ? (dict(packages) as Dict<Seen>) : {});
+    const { format, packages, places } = parseManifest(this.#cache.read(this.#name));
+    const stored = { packages: dict(packages) as Dict<Seen>, places: places as Stored['places'] };
+    return (this.#read = format === 1 ? stored : { packages: {} });
   }
 
   get(path: string): Seen | undefined {
-    return own(this.#packages, path);
+    return own(this.#stored.packages, path);
   }
 
   /** Whether scripts made these very changes to this archive, at any path. Yarn copies a built package to a new one. */
   hasSeen({ origin, changes }: Seen): boolean {
-    return Object.values(this.#packages).some((seen) => seen.origin === origin && seen.changes === changes);
+    return Object.values(this.#stored.packages).some((seen) => seen.origin === origin && seen.changes === changes);
+  }
+
+  /** Why a tree is not the one that a verified install made, or a part of it. Undefined if it is. */
+  departure({ places, hasNotes }: Shape): string | undefined {
+    const known = this.#stored.places;
+    const [place] = Object.entries(places).find(([path, what]) => own(known, path) !== what) ?? [];
+    if (known) return place && `${place.replace(/\/\.$/, '')} is not as the last verified install left it`;
+    return place !== undefined || hasNotes ? 'no verified install on this machine made them' : undefined;
   }
 
   /** Marks an install as under way, until it ends or the returned function is called. */
@@ -61,8 +82,10 @@ export class TreeRecord {
     return atExit(() => (clearInterval(timer), this.#cache.remove(`${this.#name}.pid`)));
   }
 
-  save(packages: Dict<Seen>): void {
-    const text = JSON.stringify(packages);
-    if (text !== JSON.stringify(this.#packages)) this.#cache.write(this.#name, `{"format":1,"packages":${text}}`);
+  /** Without a `shape`, the last one stands. */
+  save(packages: Dict<Seen>, shape?: Shape): void {
+    const stored: Stored = { packages, places: shape?.places ?? this.#stored.places };
+    if (JSON.stringify(stored) !== JSON.stringify(this.#stored))
+      this.#cache.write(this.#name, JSON.stringify({ format: 1, ...stored }));
   }
 }

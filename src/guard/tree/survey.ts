@@ -3,7 +3,7 @@
  * same, and nothing in it needs to be read or worked out again.
  */
 import { existsSync, readdirSync, readFileSync, realpathSync, statSync } from 'node:fs';
-import { dirname } from 'node:path';
+import { dirname, join } from 'node:path';
 import { setImmediate as breathe } from 'node:timers/promises';
 import { memo } from '../../base/data.js';
 import { fileDigest } from './contents.js';
@@ -77,6 +77,15 @@ export class Survey {
   sights(): Sights {
     const all = [...this.#sights.keys()].sort().map((key) => this.#sights.get(key) as Sights[number]);
     return all.filter(([kind, path]) => !this.#sights.has(coverOf(kind, path)));
+  }
+
+  /** The links in the folders that it listed. */
+  links(): string[] {
+    return [...this.#sights.values()].flatMap(([kind, dir]) =>
+      kind === 'entries'
+        ? this.#take(kind, dir).flatMap(({ name, type }) => (type === 'link' ? join(dir, name) : []))
+        : [],
+    );
   }
 
   /** Whether it took no look beyond these. */

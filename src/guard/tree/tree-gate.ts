@@ -9,7 +9,7 @@ import { type Guard, isWithdrawal } from '../guard.js';
 import { type Contents, fileDigest, type Files, parseManifest } from './contents.js';
 import { beforeUnpacking, compare, type Difference, type OnDisk } from './files.js';
 import type { TreeInputs } from './receipt.js';
-import { type Seen, TreeRecord } from './record.js';
+import { type Seen, type Shape, TreeRecord } from './record.js';
 import type { Survey } from './survey.js';
 
 export interface SignedOrigin {
@@ -59,6 +59,8 @@ export interface Tree {
   /** A tree that has `inputs` takes every look at the disk through the survey, and can get a receipt. */
   inputs?(): TreeInputs;
   packages(survey?: Survey): Promise<readonly InstalledPackage[]> | readonly InstalledPackage[];
+  /** Of what `packages` last found. Undefined under a manager that works out for itself what belongs where. */
+  shape?(): Shape | undefined;
   /** Whether the project has install scripts of its own, which may write packages. */
   hasScripts(): boolean;
   /** Removes what is installed, and the manager's notes of it. */

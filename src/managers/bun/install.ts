@@ -6,7 +6,6 @@ import { installDir } from '../../install/install-dir.js';
 import { type Launcher, proxyVariables } from '../../install/launch.js';
 import { ACTIVE } from '../../install/programs.js';
 import { pathWithShims } from '../../install/script-shims.js';
-import { removeForeignLinks } from '../../install/store-links.js';
 import { findProject, requireProject } from '../../project/project.js';
 import { cacheLayout, emptyLocalCache, linkFolders } from './caches.js';
 import { bunCommand } from './command.js';
@@ -74,7 +73,6 @@ export function installWithBun(run: BunRun): Promise<number> | undefined {
   const has = (file: string): boolean => existsSync(join(dir, file));
   const adopts = ['install', 'frozen'].includes(kind) && !has('bun.lock') && !has('bun.lockb') && ADOPTED.some(has);
   const locking = launcher({ ...run, args: mending }, dir);
-  if (kind === 'install' || kind === 'frozen') removeForeignLinks(dir, '.bun');
   emptyLocalCache(dir);
   return runProxied({
     ...launcher(run, dir),
@@ -92,6 +90,6 @@ export function installWithBun(run: BunRun): Promise<number> | undefined {
       isRepeatable && kind === 'install' ? launcher({ ...run, args: rehearsing }, dir) : adopts ? locking : undefined,
     settings: (folder) => bunSettings(folder, own),
     readLocks: () => bunLocks(dir),
-    places: () => ({ reuses: { realNamesIn: '.bun', linksIn: linkFolders(dir) } }),
+    places: () => ({ linksIn: linkFolders(dir) }),
   });
 }

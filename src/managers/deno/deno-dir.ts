@@ -5,7 +5,6 @@ import { join, resolve } from 'node:path';
 import { escapePath, globSync } from 'tinyglobby';
 import { codeOf } from '../../base/errors.js';
 import type { TreePlaces } from '../../guard/npm/tree.js';
-import { encodedName } from '../../install/store-links.js';
 import type { CacheLayout } from '../../install/verified-cache.js';
 import type { Lock } from '../../lockfiles/lock.js';
 
@@ -68,6 +67,14 @@ export function denoDirBeside(cacheDir: string, dir: string): string {
   return dir;
 }
 
+const BASE32 = 'abcdefghijklmnopqrstuvwxyz234567';
+
+/** Deno's folder for a name that has capitals. */
+function encodedName(name: string): string {
+  const bits = [...Buffer.from(name)].map((byte) => byte.toString(2).padStart(8, '0')).join('');
+  return `_${bits.replace(/.{1,5}/g, (group) => BASE32.charAt(parseInt(group.padEnd(5, '0'), 2)))}`;
+}
+
 const folderOf = (name: string): string => (name === name.toLowerCase() ? name : encodedName(name));
 
 export const cacheLayout: CacheLayout = (_name, version, { name }) =>
@@ -86,7 +93,7 @@ function cachedPackages(cacheDir: string, locks: readonly Lock[]): string[] {
 /** Without a node_modules, Deno runs packages straight from the cache. */
 export function denoPlaces(dir: string, cacheDir: string, locks: () => readonly Lock[]): TreePlaces {
   return {
-    reuses: { realNamesIn: 'node_modules', linksIn: [] },
+    linksIn: [],
     packages: () => (existsSync(join(dir, 'node_modules/.deno')) ? [] : cachedPackages(cacheDir, locks())),
   };
 }

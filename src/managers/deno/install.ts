@@ -8,7 +8,6 @@ import { runProxied } from '../../install/behind-proxy.js';
 import { installDir } from '../../install/install-dir.js';
 import { type Launch, type Launcher, proxyVariables } from '../../install/launch.js';
 import { pathWithShims } from '../../install/script-shims.js';
-import { removeForeignLinks } from '../../install/store-links.js';
 import { denoLockfile, readDenoConfig, readDenoLocks } from '../../lockfiles/deno.js';
 import type { Lock } from '../../lockfiles/lock.js';
 import { findProject, requireProject } from '../../project/project.js';
@@ -121,7 +120,6 @@ export function installWithDeno(program: string, args: readonly string[], bundle
   const apart =
     calls.length === 0 && (command !== 'ci' || existsSync(lockfile ?? '')) ? scriptsApart(args, dir) : undefined;
   if (apart && command === 'ci') rmSync(join(dir, 'node_modules'), { recursive: true, force: true });
-  if (kind === 'install' || kind === 'frozen') removeForeignLinks(dir, '.deno');
   return runProxied({
     ...(calls.length === 0 && fetchesNothing(args, dir)
       ? withoutGateway(program, args, bundle, forPrograms)

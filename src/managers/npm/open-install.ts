@@ -12,6 +12,7 @@ export function openInstall(project: Project, dir: string, effective: Npmrc, cac
   const routedFrom = dir.startsWith(join(project.dir, '/')) ? dir : project.dir;
   const settings = settingsBelow(project, routedFrom, (folder) => settingsFromNpmrc(folder, effective));
   const install = new RegistryInstall(project, settings, dir);
+  install.places = { rearranges: true };
   install.gate.cachedAt = ({ sha512: hex }) =>
     hex && join(cache, 'content-v2/sha512', hex.slice(0, 2), hex.slice(2, 4), hex.slice(4));
   return install;

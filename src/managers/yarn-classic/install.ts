@@ -98,7 +98,7 @@ export function installWithYarn(
     settings: (folder) => classicSettings(folder, flags, folder === dir ? cwd : folder),
     readLocks: () =>
       flags.includes('--no-lockfile') ? [] : readClassicLocks(dir, { cwd, isFlat: flags.includes('--flat') }),
-    places: () => ({ ...classicPlaces(cwd, flags), reuses: { linksIn: linkFolders(cwd, flags) } }),
+    places: () => ({ ...classicPlaces(cwd, flags), linksIn: linkFolders(cwd, flags) }),
     hasMirror,
     stopsAtRefusal: true,
     // It lays a retried download over a broken one, and --update-checksums takes any bytes.

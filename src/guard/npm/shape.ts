@@ -1,0 +1,38 @@
+/**
+ * The shape of a tree: which package lies in each place, and where each link leads. Most managers keep whatever they
+ * find in a place and run its scripts, so a tree of signed files can still be a wrong one.
+ */
+import { basename, dirname, relative, sep } from 'node:path';
+import type { Shape } from '../tree/record.js';
+import type { Survey } from '../tree/survey.js';
+import type { Found } from './installed.js';
+
+/** `survey` has seen the walk that found `packages`, which are given with their labels. `folders` are the project's node_modules. */
+export function shapeOf(
+  survey: Survey,
+  dir: string,
+  folders: readonly string[],
+  packages: readonly (readonly [Found, string])[],
+): Shape {
+  const named = (path: string | undefined): string => (path ? relative(dir, path).replaceAll(sep, '/') : '');
+  const tops = folders.flatMap((folder) => survey.look('real', folder) ?? []);
+  const local = packages.flatMap(([{ path, isLocal }]) => (isLocal ? path + sep : []));
+  // Commands such as `yarn link` make these between installs, so the tree gate judges each by where it leads.
+  const isDevelopers = (link: string, target: string): boolean => {
+    const folder = /^(@|\.bin$)/.test(basename(dirname(link))) ? dirname(dirname(link)) : dirname(link);
+    return tops.includes(folder) && local.some((path) => (target + sep).startsWith(path));
+  };
+
+  const places: Record<string, string> = {};
+  for (const link of survey.links()) {
+    const target = survey.look('real', link);
+    if (target === undefined || !isDevelopers(link, target)) places[`${named(link)}/.`] = named(target);
+  }
+  for (const [{ path, isLocal, isCached, zip, orphanIn }, label] of packages) {
+    if (isLocal || isCached || zip) continue;
+    // No link leads to an orphan, and so none shows that a folder above it has become a link.
+    places[named(path)] = orphanIn === undefined ? label : `${label} ${named(survey.look('real', path))}`;
+  }
+  const hasNotes = tops.some((top) => survey.look('entries', top).some(({ type }) => type === 'file'));
+  return { places, hasNotes };
+}
