@@ -291,8 +291,10 @@ const CHECKS = {
   'guard/tree/survey': [['same disk', '!isSame(...sight)', 'false', verdicts('written in place')]],
   'guard/tree/files': [['listing', 'known?.[0] === stamp', 'known', verdicts('new place')]],
   'guard/npm/tree': [
-    ['link out', '!isOwn', 'false', of('managers/proxied-sources.slow')('bun: a link out of')],
     ['declared patches', 'this.#layout.patches(), this.hasScripts()', 'this.hasScripts()', verdicts('no longer declares')],
+  ],
+  'guard/npm/tree-links': [
+    ['link out', '!isOwn', 'false', of('managers/proxied-sources.slow')('bun: a link out of')],
     ["reuse: an orphan's word", '!isLocal && orphanIn === undefined', '!isLocal', of('managers/proxied-sources.slow')('deno: a link out of')],
   ],
   'guard/verdicts': [

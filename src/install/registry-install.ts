@@ -1,3 +1,4 @@
+import { memo } from '../base/data.js';
 import { splitSpec } from '../base/npm/names.js';
 import { Guard } from '../guard/guard.js';
 import { FetchGate, type PackageId } from '../guard/npm/fetch-gate.js';
@@ -23,6 +24,7 @@ export class RegistryInstall extends Install {
   places: TreePlaces = {};
   /** Every lockfile that has passed. */
   readonly #locks: Lock[] = [];
+  readonly #digests = new Map<string, (string | undefined)[]>();
 
   constructor(project: Project, settings: ManagerSettings, dir = project.dir, members?: readonly string[]) {
     super(new Guard(project, { network: settings.network }));
@@ -51,15 +53,16 @@ export class RegistryInstall extends Install {
       problems.flat().map(({ error }) => error),
       options.updating && !isUrgent,
     );
-    this.#locks.push(...locks.map((lock) => ({ ...lock, entries: lock.entries.filter(options.only ?? (() => true)) })));
+    const passed = locks.map((lock) => ({ ...lock, entries: lock.entries.filter(options.only ?? (() => true)) }));
+    this.#locks.push(...passed);
+    for (const { name, version, integrity } of passed.flatMap(({ entries }) => entries))
+      memo(this.#digests, `${name}@${version}`, () => []).push(integrity);
     return deferred;
   }
 
   /** The digests that the lockfiles which passed have for a version. */
-  lockedDigests({ name, version }: PackageId): (string | undefined)[] {
-    return this.#locks.flatMap(({ entries }) =>
-      entries.filter((entry) => entry.name === name && entry.version === version).map(({ integrity }) => integrity),
-    );
+  lockedDigests({ name, version }: PackageId): readonly (string | undefined)[] {
+    return this.#digests.get(`${name}@${version}`) ?? [];
   }
 
   /** See `prepareTree`. It comes before the lock gate, so that a revoked version does not outlast its refusal. */

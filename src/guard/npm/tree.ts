@@ -3,11 +3,11 @@ import { existsSync, rmSync } from 'node:fs';
 import { join, posix, relative, sep } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import clean from 'semver/functions/clean.js';
-import { type Dict, dict, memo, optionalString, own } from '../../base/data.js';
+import { type Dict, dict, optionalString, own } from '../../base/data.js';
 import { codeOf } from '../../base/errors.js';
 import { readIfPresent } from '../../base/files.js';
-import { isName, isVersion, registrySpec, splitSpec } from '../../base/npm/names.js';
-import { dependenciesOf, hasBundle, INSTALL_SCRIPTS } from '../../base/npm/packument.js';
+import { isName, isVersion, splitSpec } from '../../base/npm/names.js';
+import { hasBundle, INSTALL_SCRIPTS } from '../../base/npm/packument.js';
 import { localPath } from '../../base/npm/sources.js';
 import type { Lock, LockEntry } from '../../lockfiles/lock.js';
 import { strongestSri } from '../../tuf/hashes.js';
@@ -22,12 +22,13 @@ import { looseCommands } from './commands.js';
 import { YARN_PATCHES } from './declared-patches.js';
 import type { FetchGate, PackageId } from './fetch-gate.js';
 import { findInstalled, type Found } from './installed.js';
-import type { Declaration } from './manifests.js';
 import { shapeOf } from './shape.js';
+import { Claims, isLocalUrl } from './tree-claims.js';
 import { manifestIn, TreeLayout } from './tree-layout.js';
+import { type LinkHabits, LinkRules } from './tree-links.js';
 
 /** Where packages are, besides the node_modules of the project and its workspaces. */
-export interface TreePlaces {
+export interface TreePlaces extends LinkHabits {
   /** The top of the tree, if that is not the folder that is being installed. */
   readonly dir?: string;
   /** Folders that stand in for node_modules. */
@@ -40,21 +41,12 @@ export interface TreePlaces {
   readonly only?: (path: string) => boolean;
   /** Set if no script of this install has run, so that none accounts for a difference. */
   readonly isUntouched?: boolean;
-  /** Set if the manager leaves a link where it would unpack, and its own `link` command writes a manifest. */
-  readonly declaresLinks?: boolean;
-  /** Set if the manager leaves a link in a dependency's place, wherever it leads, and makes none that is not declared. */
-  readonly keepsLinks?: boolean;
-  /** Set if the manager keeps any link, and its `link` command writes no manifest: where that command registers packages. */
-  readonly linksIn?: readonly string[];
   /** Set if the manager reads what is in each place, and replaces what does not belong. Any tree of signed files will do. */
   readonly rearranges?: boolean;
 }
 
 type Ask = () => Promise<Origin | undefined>;
 
-const REMOTE = /^(https?|git(\+\w+)?|ssh|github|gitlab|bitbucket|gist|runtime):|^git@|^[\w.-]+\/[\w.-]+(#|$)/;
-
-const isLocalUrl = (url: string | undefined): boolean => localPath(url ?? '', '.') !== undefined;
 const labelOf = ({ name, version }: PackageId): string => (version ? `${name}@${version}` : name);
 const hasInstallScript = (manifest: Dict): boolean => INSTALL_SCRIPTS.some((name) => dict(manifest.scripts)[name]);
 
@@ -79,7 +71,7 @@ export class NpmTree implements Tree {
   readonly #layout: TreeLayout;
   readonly #locks: () => readonly Lock[];
   /** The rest is what the last walk found. */
-  #locked = new Map<string, LockEntry[]>();
+  #claims: Claims;
   #manifests = new Map<Found, Dict>();
   #survey = new Survey();
 
@@ -90,6 +82,7 @@ export class NpmTree implements Tree {
     this.#gate = gate;
     this.#locks = locks;
     this.#places = places;
+    this.#claims = new Claims(gate, this.dir, []);
   }
 
   inputs(): TreeInputs {
@@ -118,10 +111,7 @@ export class NpmTree implements Tree {
 
   packages(survey = new Survey()): InstalledPackage[] {
     this.#survey = survey;
-    this.#locked = new Map();
-    for (const entry of this.#locks().flatMap(({ entries }) => entries))
-      for (const name of new Set([entry.name, ...(entry.aliases ?? [])]))
-        memo(this.#locked, name, () => []).push(entry);
+    this.#claims = new Claims(this.#gate, this.dir, this.#locks());
     const installed = findInstalled(
       survey,
       this.dir,
@@ -157,7 +147,7 @@ export class NpmTree implements Tree {
 
   /** Yarn names a zip after its locator, which saves opening it. A wrong guess fails the comparison. */
   #nameOfZip({ aliases: [name = ''], path }: Found): Dict {
-    const versions = (this.#locked.get(name) ?? []).map(({ version }) => version);
+    const versions = (this.#claims.locked(name) ?? []).map(({ version }) => version);
     const named = /-npm-(\d.*?)-[0-9a-f]{10}-\w+\.zip/.exec(path)?.[1];
     return { name, version: named ?? (new Set(versions).size === 1 ? versions[0] : undefined) };
   }
@@ -175,16 +165,19 @@ export class NpmTree implements Tree {
     const fits = ({ name, version, url }: LockEntry, release?: string): boolean =>
       isLocal ? isLocalUrl(url) : release === undefined || release === `${name}@${version}`;
     const isListed = (name: string, release?: string): boolean =>
-      this.#locked.get(name)?.some((entry) => fits(entry, release)) || this.#declared(name, isLocal).length > 0;
+      this.#claims.locked(name)?.some((entry) => fits(entry, release)) ||
+      this.#claims.declared(name, isLocal).length > 0;
     const isUnused =
-      orphanIn !== undefined && !this.#locked.get(id.name)?.some(({ version }) => version === id.version);
+      orphanIn !== undefined && !this.#claims.locked(id.name)?.some(({ version }) => version === id.version);
     return {
       path,
       label: labelOf(id),
       // Deno's lockfile leaves out the names that the project gives to its own dependencies.
       isStray: (release) =>
         !isUnused &&
-        !names.every((name) => isListed(name, release) || (this.#isAlias(name, id) && isListed(id.name, release))),
+        !names.every(
+          (name) => isListed(name, release) || (this.#claims.isAlias(name, id) && isListed(id.name, release)),
+        ),
       isUnpacked: this.#places.isUntouched && found.parent !== undefined,
       drop: isUnused ? () => rmSync(orphanIn, { recursive: true, force: true }) : undefined,
       read: (): OnDisk => (zip ? readZipped(zip.file, zip.prefix) : this.#survey.look('package', path)),
@@ -192,74 +185,22 @@ export class NpmTree implements Tree {
     };
   }
 
-  /** The project's own requests for a name from outside a registry: for links, or else for copies. */
-  #declared(name: string, asLink = false): Declaration[] {
-    const fits = (spec: string): boolean =>
-      /^(link|workspace):/.test(spec)
-        ? asLink
-        : localPath(spec, this.dir) !== undefined || (!asLink && REMOTE.test(spec));
-    return this.#gate.declarations().filter((other) => other.name === name && fits(other.spec));
-  }
-
-  /** The lock gate's other reasons to accept a link. Before an install it has read no lockfile. */
-  #mayBeLinked(name: string): boolean {
-    const asks = (manifest: Dict): boolean =>
-      dependenciesOf(manifest).some((other) => other.name === name && isLocalUrl(other.spec));
-    // pnpm 12 may show its new lockfile before it has written the manifest.
-    if (this.#locked.get(name)?.some(({ url }) => url?.startsWith('link:'))) return true;
-    const isAllowed = this.#gate.guard.policy.ruling(name).action === 'allow';
-    // An orphan that does not pass is removed alone, which would leave the link.
-    const counts = ({ isLocal, orphanIn }: Found): boolean => !isLocal && orphanIn === undefined;
-    return isAllowed || [...this.#manifests].some(([found, manifest]) => counts(found) && asks(manifest));
-  }
-
-  #leadsOut({ path, isLocal = false, isLinkedFromStore }: Found, name: string): boolean {
-    const { linksIn, keepsLinks } = this.#places;
-    if (isLinkedFromStore || (isLocal && keepsLinks && this.#isNeeded(name))) return true;
-    const isOwn = (path + sep).startsWith(this.dir + sep) && !path.includes('node_modules', this.dir.length);
-    return isLocal && !isOwn && linksIn?.every((dir) => this.#survey.look('real', join(dir, name)) !== path) === true;
-  }
-
-  /** Whether the project or a package depends on the name. Scripts make links under other names, as shorthands. */
-  #isNeeded(name: string): boolean {
-    const needs = (manifest: Dict): boolean => dependenciesOf(manifest).some((other) => other.name === name);
-    return (
-      this.#gate.declarations().some((other) => other.name === name) ||
-      [...this.#manifests].some(([{ isLocal }, manifest]) => !isLocal && needs(manifest))
-    );
-  }
-
-  #isAlias(alias: string, { name }: PackageId): boolean {
-    return this.#gate
-      .declarations()
-      .some((other) => other.name === alias && registrySpec(alias, other.spec)?.name === name);
-  }
-
-  async #isFromRegistry({ name, version, url }: LockEntry): Promise<boolean> {
-    if (url === undefined || this.#gate.router.isUsualUrl(name, version, url)) return true;
-    if (!/^https?:/i.test(url) || !isName(name) || !isVersion(version)) return false;
-    await this.#gate.signedIndex(name);
-    return this.#gate.identify(url)?.name === name;
-  }
-
   async #origins(found: Found, id: PackageId, names: readonly string[], recorded?: string): Promise<Ask[]> {
     const { guard, router } = this.#gate;
     const isProtected = (name: string): boolean => router.route(name).repository !== undefined;
-    const isUnasked = (name: string): boolean => isProtected(name) && this.#declared(name, true).length === 0;
-    const isSuspect =
-      found.isHidden ?? (this.#places.declaresLinks && !found.path.includes(`${sep}node_modules${sep}`));
-    if (names.some((name) => this.#leadsOut(found, name) && isUnasked(name) && !this.#mayBeLinked(name))) return [];
-    if (found.isLocal) return isSuspect && names.some(isUnasked) ? [] : [() => Promise.resolve('unverified')];
+    const walk = { dir: this.dir, survey: this.#survey, claims: this.#claims, manifests: this.#manifests };
+    if (new LinkRules(this.#gate, this.#places, walk).isUnasked(found, names)) return [];
+    if (found.isLocal) return [() => Promise.resolve('unverified')];
     if (isStub(this.#survey, found, this.#manifests.get(found))) return [() => Promise.resolve('unverified')];
 
-    const listed = [...new Set(names.flatMap((name) => this.#locked.get(name) ?? []))];
+    const listed = [...new Set(names.flatMap((name) => this.#claims.locked(name) ?? []))];
     // A link may lead from a protected name to a package that is locked, but only under its own. A look at part
     // of a tree comes before the lockfile that has its new aliases.
     const isOthers = (alias: string): boolean =>
-      isProtected(alias) && this.#locked.get(alias)?.every(({ name }) => name !== id.name) === true;
+      isProtected(alias) && this.#claims.locked(alias)?.every(({ name }) => name !== id.name) === true;
     const isKnown = !this.#places.only && listed.some(({ name }) => name === id.name);
-    if (isKnown && names.some((name) => isOthers(name) && !this.#isAlias(name, id))) return [];
-    const fromRegistry = await Promise.all(listed.map((entry) => this.#isFromRegistry(entry)));
+    if (isKnown && names.some((name) => isOthers(name) && !this.#claims.isAlias(name, id))) return [];
+    const fromRegistry = await Promise.all(listed.map((entry) => this.#claims.isFromRegistry(entry)));
     const registry = listed.filter(({ bundledIn }, i) => fromRegistry[i] && !bundledIn);
     const isLocked = registry.some(({ name, version }) => name === id.name && version === id.version);
     // The lock gate lets a source pass for its own folders, whatever name the entry claims.
@@ -274,7 +215,7 @@ export class NpmTree implements Tree {
         .filter(isHere),
       ...(listed.length > 0
         ? []
-        : names.flatMap((name) => this.#declared(name)).map(({ name, spec }) => ({ name, url: spec }))),
+        : names.flatMap((name) => this.#claims.declared(name)).map(({ name, spec }) => ({ name, url: spec }))),
     ];
     const elsewhere = sources.map(({ name, url = '' }): Ask => async () => {
       const named = router.protectedAt(url);
@@ -294,7 +235,10 @@ export class NpmTree implements Tree {
         if (signed) return signed;
         // Only an alias that the project or a lockfile that passed asks for may put an unverified package where a protected one belongs.
         if (!names.some((name) => name !== wanted.name && isProtected(name))) return 'unverified';
-        if (registry.some(({ name }) => name === wanted.name) || names.some((name) => this.#isAlias(name, wanted)))
+        if (
+          registry.some(({ name }) => name === wanted.name) ||
+          names.some((name) => this.#claims.isAlias(name, wanted))
+        )
           return 'elsewhere';
         throw strayPackage(found.path);
       };
@@ -306,7 +250,7 @@ export class NpmTree implements Tree {
       listed.length > 0 &&
       names.some(isProtected) &&
       !listed.some((entry) => entry.name === id.name) &&
-      !names.some((alias) => this.#isAlias(alias, id));
+      !names.some((alias) => this.#claims.isAlias(alias, id));
     const releases = [...(isStandIn ? [] : [id]), ...others.filter((other) => isProtected(other.name))].map(release);
     const bundled = found.parent ? [() => this.#bundled(found)] : [];
     return isLocked || recorded !== undefined
@@ -338,7 +282,7 @@ export class NpmTree implements Tree {
 
   /** Under Yarn, a package may patch its dependency. The lockfile says where the patch is, but its text must be signed. */
   async #shippedPatches({ name, version }: PackageId): Promise<string[]> {
-    const entries = this.#locked.get(name)?.filter((entry) => entry.version === version) ?? [];
+    const entries = this.#claims.locked(name)?.filter((entry) => entry.version === version) ?? [];
     const texts = new Set<string>();
     for (const { path, inside } of entries.flatMap(({ patches = [] }) => patches)) {
       const holder = [...this.#manifests.keys()].find((found) => isDeepStrictEqual(this.#idOf(found), inside));

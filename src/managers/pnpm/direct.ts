@@ -41,7 +41,7 @@ export class DirectArchives {
       return undefined;
     const target = await gate.admit(id).catch(() => undefined);
     if (!target || listedIn(target) === undefined) return undefined;
-    const expected = this.#install.lockedDigests(id);
+    const expected = [...this.#install.lockedDigests(id)];
     if (this.served.has(id.name)) expected.push(dict((await gate.manifest(id))?.dist).integrity as string | undefined);
     return expected.length > 0 && expected.every((digest) => digest === strongestSri(target.hashes))
       ? url.href
