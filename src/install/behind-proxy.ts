@@ -44,6 +44,8 @@ export interface ProxiedRun extends Launcher {
   /** Runs the scripts that the command held back, once the new lockfile has passed. */
   readonly scripts?: Launcher;
   settings(dir: string): ManagerSettings;
+  /** Finds what the manager can be kept from using in its lockfile. `readLocks` then leaves that out. */
+  barRequests?(gate: FetchGate): Promise<void>;
   readLocks(): Lock[];
   /** Where packages go, if not only to node_modules. */
   places?(cacheDir: string): TreePlaces;
@@ -88,6 +90,7 @@ async function installBehindProxy(manager: ProxiedRun, install: RegistryInstall)
   needVersion(name, await versionOf(name, manager.program), manager.majors);
   await mendConflict(manager, gate, cache);
 
+  await manager.barRequests?.(gate);
   const before = manager.readLocks();
   if (kind === 'run') {
     await install.lockGate(before, { only: (entry) => !isWatched(gate, cache, entry) });

@@ -2,6 +2,7 @@
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import type { TufguardError } from '../base/errors.js';
 import type { FetchGate } from '../guard/npm/fetch-gate.js';
 import type { LockEntry } from '../lockfiles/lock.js';
 import { certificatesIn, defaultAuthorities } from '../net/authorities.js';
@@ -39,6 +40,8 @@ export interface Launcher {
     env: NodeJS.ProcessEnv;
     succeeded?: () => void;
     stopped?: () => void;
+    /** What a hook inside the manager refused. Except at level `audit`, that ended it. */
+    refusal?: () => TufguardError | undefined;
   };
 }
 
@@ -107,7 +110,14 @@ export async function launch(
   };
   try {
     const cacheDir = isCacheThrownAway ? join(folder, 'cache') : cache.dir;
-    const { args, env, succeeded, stopped } = manager.launch({ gate, proxy, cacheDir, folder, passed, caFile });
+    const { args, env, succeeded, stopped, refusal } = manager.launch({
+      gate,
+      proxy,
+      cacheDir,
+      folder,
+      passed,
+      caFile,
+    });
     const [command, ...before] = manager.program;
     const code = await run(
       command,
@@ -117,6 +127,9 @@ export async function launch(
       manager.filterStderr,
     );
     if (code === 0) succeeded?.();
+    const error = refusal?.();
+    if (error && gate.guard.level !== 'audit') throw error;
+    if (error) gate.guard.report.refuse(error);
     if (!stop.signal.aborted) return code;
     stopped?.();
     if (stop.signal.reason !== restart) return 1;

@@ -6,7 +6,7 @@ import { readData } from '../base/text.js';
 import { toSri } from '../tuf/hashes.js';
 import { type Lock, type LockEdge, type LockEntry, unreadableLock } from './lock.js';
 import { knownSource } from './protocols.js';
-import { type ClassicRun, withClassicRequests } from './yarn-requests.js';
+import { idleRequests, withoutRequests } from './yarn-requests.js';
 import { parseLockSyntax } from './yarn-syntax.js';
 
 /** Yarn makes a folder of its cache from several fields, and takes an archive with `prebuiltVariants` from elsewhere. */
@@ -25,6 +25,9 @@ function isPlain({ name, version, uid, registry, resolved, integrity, prebuiltVa
  * It reads a folder's dependencies from its manifest, so the path counts only if another kind of entry claims it.
  */
 const IN_COPY = /(^|@)file:.*\/npm-[^/]+-\d{13}\/node_modules\//;
+
+/** Yarn first tries all of `name@range` as a source, and installs that under the name in its manifest. */
+const DEPENDENCY_NAME = /^(?!git\+)(@[^@/\\:]+\/)?[^@/\\:]+$/;
 
 /** Yarn 1 reads `name@range: {version, resolved}` and takes the real name from the range, never from the entry. */
 export function parseClassicLock(data: Dict, dir: string, file = 'yarn.lock'): Lock {
@@ -48,6 +51,8 @@ export function parseClassicLock(data: Dict, dir: string, file = 'yarn.lock'): L
     const [url, sha1] = isArchive ? resolved.split('#') : [resolved];
     const isFolder = spec.startsWith('file:') && !isArchive && entry.resolved === undefined;
     const dependencies = [...stringEntries(entry.dependencies), ...stringEntries(entry.optionalDependencies)];
+    const odd = dependencies.find(([name]) => !DEPENDENCY_NAME.test(name));
+    if (odd) throw unreadableLock(file, `"${pattern}" depends on "${odd[0]}", which is not a name`);
     // A left-over entry is not judged, but Yarn would use it for a package that is being added and asks the same.
     const isAsAsked =
       [url, url?.split('#')[0]].some((source = '') => isSameSource({ url: source, dir }, spec, dir)) &&
@@ -71,7 +76,12 @@ export function parseClassicLock(data: Dict, dir: string, file = 'yarn.lock'): L
   return { file, dir, entries };
 }
 
-export function readClassicLocks(dir: string, run: ClassicRun = {}): Lock[] {
+export function writtenClassicLocks(dir: string): Lock[] {
   const data = readData(join(dir, 'yarn.lock'), parseLockSyntax, 'LOCKFILE_INVALID');
-  return data === undefined ? [] : [withClassicRequests(parseClassicLock(dict(data), dir), run)];
+  return data === undefined ? [] : [parseClassicLock(dict(data), dir)];
+}
+
+/** For `check` and others that do not run Yarn. */
+export function readClassicLocks(dir: string): Lock[] {
+  return writtenClassicLocks(dir).map((lock) => withoutRequests(lock, idleRequests(lock)));
 }

@@ -8,86 +8,76 @@ import { dependenciesOf } from '../base/npm/packument.js';
 import { isSameSource } from '../base/npm/sources.js';
 import { readData } from '../base/text.js';
 import { membersOf, packageWorkspaces } from '../project/workspaces.js';
-import { isHiddenFolder, type Lock, type LockEntry } from './lock.js';
-
-export interface ClassicRun {
-  readonly cwd?: string;
-  /** With `--flat`, resolutions only choose among the versions that were fetched. */
-  readonly isFlat?: boolean;
-}
+import type { Lock, LockEntry } from './lock.js';
 
 const GIT =
   /^(git:|git\+.+:|ssh:|gist:)|^https?:.+\.git(#|$)|\/\/([^/]*@)?(github|gitlab|bitbucket)\.(com|org)(:\d+)?\//i;
 
 const FIELDS = ['dependencies', 'devDependencies', 'optionalDependencies'];
 
-type Request = { name: string | undefined; spec: string };
-const requestOf = ({ name, spec }: Request): string => `${name}@${spec}`;
+type Request = { readonly name: string; readonly spec: string };
+export const requestOf = ({ name, spec }: Request): string => `${name}@${spec}`;
 const manifestIn = (dir: string): Dict => dict(readData(join(dir, 'package.json')));
 
-/** Adds what Yarn will make of a lockfile's requests. Each entry's `key` is its request. */
-export function withClassicRequests(lock: Lock, { cwd = lock.dir, isFlat = false }: ClassicRun): Lock {
-  const manifest = manifestIn(lock.dir);
+/** A request in words that no one could take for another kind of source than Yarn does. */
+export function asRead({ name, spec }: Request, cwd: string): string {
+  // Even a fragment that ends in `.git` makes it clone an archive's URL.
+  if (/^https?:/i.test(spec) && GIT.test(spec) && !GIT.test(spec.split('#')[0] ?? '')) return `git+${spec}`;
+  // It takes a tag for a folder, if that has a manifest.
+  const isTag = /^[^:@]+$/.test(spec) && registrySpec(name, spec) && validRange(spec) === null;
+  return isTag && existsSync(resolve(cwd, spec, 'package.json')) ? `file:${resolve(cwd, spec)}` : spec;
+}
+
+/** A git request makes Yarn clone its entry's URL, under no digest. Only a resolution locks one to an archive. */
+function urlOf({ key = '', url }: LockEntry, dir: string): string | undefined {
+  const [name, spec = ''] = splitSpec(key);
+  if (url === undefined || !/^https?:/i.test(url) || !GIT.test(spec)) return url;
+  return isSameSource({ url, dir }, asRead({ name, spec }, dir), dir) ? url : `git+${url}`;
+}
+
+/** What an entry leads to, if Yarn makes its request and those of its dependencies. Its `key` is its request. */
+export function asRequested(entry: LockEntry, dir: string, cwd: string): LockEntry {
+  const specs = entry.specs?.map((request) => ({ name: request.name, spec: asRead(request, cwd), mayStand: true }));
+  return { ...entry, url: urlOf(entry, dir), specs };
+}
+
+/**
+ * The lockfile's requests that Yarn may never make, because a resolution may replace them wherever they are asked.
+ * With `orUnasked`, also those to which no manifest leads. This is a forecast, which an install must hold Yarn to.
+ */
+export function idleRequests({ dir, entries }: Lock, orUnasked = false): Set<string> {
+  const manifest = manifestIn(dir);
   const resolutions = stringEntries(manifest.resolutions).flatMap(([glob, spec]) => {
     const path = glob.match(/(@[^/]+\/)?[^/]+/g) ?? [];
     // Yarn ignores a resolution to a tag.
     if (validRange(spec) === null && !/[:/]/.test(spec)) return [];
-    return { name: path.at(-1), spec, parents: path.length === 1 ? ['**'] : path.slice(0, -1) };
+    return { name: path.at(-1) ?? '', spec, parent: path.at(-2) ?? '**' };
   });
-  const resolutionsFor = (name: string): typeof resolutions =>
-    isFlat || manifest.flat ? [] : resolutions.filter((resolution) => resolution.name === name);
-  // No resolution replaces these.
-  const own = new Set([...dependenciesOf(manifest, FIELDS), ...resolutions].map(requestOf));
-  let members: Dict[] | undefined;
-  /** The names of the members and locked packages that make a request. */
-  const askersOf = (request: string): string[] => {
-    const asks = (specs: readonly Request[] = []): boolean => specs.some((other) => requestOf(other) === request);
-    members ??= membersOf(lock.dir, packageWorkspaces(lock.dir) ?? [], ['package.json']).map(manifestIn);
-    return [
-      ...members.filter((member) => asks(dependenciesOf(member, FIELDS))).map(({ name }) => optionalString(name) ?? ''),
-      ...lock.entries.filter(({ specs }) => asks(specs)).map(({ key = '' }) => splitSpec(key)[0]),
-    ];
+  const mayBeReplaced = (asker: string, wanted: string): boolean =>
+    !manifest.flat &&
+    resolutions.some(({ name, parent }) => name === wanted && (parent === asker || /[*?[{(]/.test(parent)));
+
+  // No resolution replaces the project's own requests.
+  const made = new Set([...dependenciesOf(manifest, FIELDS), ...resolutions].map(requestOf));
+  const replaced = new Set<string>();
+  const ask = (asker: string, requests: readonly Request[] = []): void => {
+    for (const request of requests) (mayBeReplaced(asker, request.name) ? replaced : made).add(requestOf(request));
   };
-  // A wildcard does not match such a name in the path.
-  const hasHidden = lock.entries.some(({ aliases = [] }) => aliases.some(isHiddenFolder));
+  for (const member of membersOf(dir, packageWorkspaces(dir) ?? [], ['package.json']).map(manifestIn))
+    ask(optionalString(member.name) ?? '', dependenciesOf(member, FIELDS));
+  const byRequest = new Map(entries.map(({ key = '', specs = [] }) => [key, specs]));
+  for (const key of orUnasked ? made : byRequest.keys()) ask(splitSpec(key)[0], byRequest.get(key));
 
-  /** Whether a resolution holds for this entry's dependency, by whatever path Yarn comes to the entry. */
-  const isSurelyReplaced = ({ key = '' }: LockEntry, name: string): boolean =>
-    resolutionsFor(name).some(({ parents }) => {
-      const [alias, spec = ''] = splitSpec(key);
-      if (parents.join('/') !== alias) return !hasHidden && ['**', `**/${alias}`].includes(parents.join('/'));
-      // A package that is resolved afresh may ask for the same range, and the lockfile would not show it.
-      return own.has(key) && !registrySpec(alias, spec) && askersOf(key).length === 0;
-    });
+  const all = orUnasked ? [...byRequest].flatMap(([key, specs]) => [key, ...specs.map(requestOf)]) : [...replaced];
+  return new Set(all.filter((request) => !made.has(request)));
+}
 
-  /** Yarn takes a tag for a folder, if that has a manifest. */
-  const asRead = (name: string, spec: string): string =>
-    /^[^:@]+$/.test(spec) &&
-    registrySpec(name, spec) &&
-    validRange(spec) === null &&
-    existsSync(resolve(cwd, spec, 'package.json'))
-      ? `file:${resolve(cwd, spec)}`
-      : spec;
-
-  /** A git request makes Yarn clone its entry's URL, under no digest. Only a resolution locks one to an archive. */
-  const urlOf = ({ key = '', url }: LockEntry): string | undefined => {
-    const [name, spec = ''] = splitSpec(key);
-    if (url === undefined || !/^https?:/i.test(url) || !GIT.test(spec)) return url;
-    if (isSameSource({ url, dir: lock.dir }, spec, lock.dir)) return url;
-    const mayBeReplaced = (asker: string): boolean =>
-      resolutionsFor(name).some(({ parents }) => ['**', asker].includes(parents.at(-1) ?? ''));
-    const isReplaced = !own.has(key) && resolutionsFor(name).length > 0 && askersOf(key).every(mayBeReplaced);
-    return isReplaced ? url : `git+${url}`;
-  };
-
-  const entries = lock.entries.map((entry) => ({
-    ...entry,
-    url: urlOf(entry),
-    specs: entry.specs?.map(({ name, spec }) => ({
-      name,
-      spec: asRead(name, spec),
-      mayStand: !isSurelyReplaced(entry, name),
-    })),
-  }));
+/** The lockfile as Yarn will use it if it makes none of the `idle` requests. */
+export function withoutRequests(lock: Lock, idle: ReadonlySet<string>, cwd = lock.dir): Lock {
+  const entries = lock.entries.map((entry) => {
+    const specs = entry.specs?.filter((request) => !idle.has(requestOf(request)));
+    const requested = asRequested({ ...entry, specs }, lock.dir, cwd);
+    return idle.has(entry.key ?? '') ? { ...requested, url: entry.url } : requested;
+  });
   return { ...lock, entries };
 }

@@ -30,6 +30,8 @@ export interface LockOptions {
   readonly only?: (entry: LockEntry) => boolean;
   /** The entries are a passing part of a tree, and not worth a receipt. */
   readonly isPart?: boolean;
+  /** Judge only the dependencies that the entries claim. */
+  readonly claimsOnly?: boolean;
 }
 
 /** One folder of node_modules, or of a scope in it. */
@@ -72,6 +74,7 @@ class LockCheck {
   }
 
   async #check(entry: LockEntry): Promise<void> {
+    if (this.#options.claimsOnly) return this.#checkSpecs(entry);
     const { guard, router } = this.#gate;
     const { name, version, url } = entry;
     const folders = [...(entry.aliases ?? []), ...(url === undefined ? [name] : [])];

@@ -4,6 +4,7 @@ import { loadBundle } from '../../project/load-bundle.js';
 import { classicCommand } from './command.js';
 import { keepJournal } from './half-made.js';
 import { type Program, realYarn, restoreForScripts, runPassive } from './real-yarn.js';
+import { watchRequests } from './watch-requests.js';
 
 function passiveYarn(args: readonly string[]): Program | undefined {
   try {
@@ -23,3 +24,4 @@ export async function main(args: readonly string[]): Promise<void> {
 
 restoreForScripts();
 keepJournal();
+watchRequests();

@@ -6,9 +6,11 @@ import { type ProxiedRun, runProxied } from '../../install/behind-proxy.js';
 import { installDir } from '../../install/install-dir.js';
 import type { Launch } from '../../install/launch.js';
 import { pathWithShims } from '../../install/script-shims.js';
-import { readClassicLocks } from '../../lockfiles/yarn-classic.js';
+import type { Lock } from '../../lockfiles/lock.js';
+import { writtenClassicLocks } from '../../lockfiles/yarn-classic.js';
 import type { Npmrc } from '../../net/npmrc.js';
 import type { Project } from '../../project/project.js';
+import { BarredRequests } from './barred.js';
 import { classicCacheLayout } from './cache-layout.js';
 import type { ClassicCommand } from './command.js';
 import { JOURNAL, killFetching, removeHalfMade } from './half-made.js';
@@ -36,11 +38,13 @@ const journalIn = (folder: string): string => join(folder, 'journal');
 
 /** Yarn is told the routes that the gateway watches, so that no source of settings that we missed can differ. */
 function environment(
-  { gate, proxy, folder, caFile }: Launch,
+  launch: Launch,
   config: Npmrc,
   mirror: string,
   bundle: string,
+  barred: BarredRequests,
 ): NodeJS.ProcessEnv {
+  const { gate, proxy, folder, caFile } = launch;
   const ours = { proxy: proxy.url, https_proxy: proxy.url, cafile: caFile(), yarn_offline_mirror: mirror };
   const routes = gate.router
     .scopes()
@@ -63,6 +67,7 @@ function environment(
       {
         ...Object.fromEntries([...inherited.map((name) => [name, undefined] as const), ...names]),
         [JOURNAL]: journalIn(folder),
+        ...barred.environment(launch),
       },
       Object.fromEntries(forScripts),
     ),
@@ -85,6 +90,9 @@ export function installWithYarn(
   const ours = (cacheDir: string): string[] => ['--cache-folder', cacheDir, '--proxy', '', '--https-proxy', ''];
   const theirs = (part: readonly string[]): string[] =>
     withoutFlags(part, '--cache-folder', '--preferred-cache-folder', '--proxy', '--https-proxy');
+  const adding = name === 'add' ? operandsOf(args, name) : [];
+  const written = (): Lock[] => (flags.includes('--no-lockfile') ? [] : writtenClassicLocks(dir));
+  const barred = new BarredRequests(cwd);
   return runProxied({
     name: 'yarn',
     majors: [1],
@@ -92,12 +100,14 @@ export function installWithYarn(
     kind: kind === 'install' && flags.includes('--frozen-lockfile') ? 'frozen' : kind,
     project,
     dir,
-    adding: name === 'add' ? operandsOf(args, name) : [],
+    adding,
     cacheLayout: classicCacheLayout,
     prefersCache: flags.includes('--prefer-offline'),
     settings: (folder) => classicSettings(folder, flags, folder === dir ? cwd : folder),
-    readLocks: () =>
-      flags.includes('--no-lockfile') ? [] : readClassicLocks(dir, { cwd, isFlat: flags.includes('--flat') }),
+    async barRequests(gate) {
+      for (const lock of written()) await barred.find(gate, lock, adding);
+    },
+    readLocks: () => written().map((lock) => barred.rest(lock)),
     places: () => ({ ...classicPlaces(cwd, flags), linksIn: linkFolders(cwd, flags) }),
     hasMirror,
     stopsAtRefusal: true,
@@ -110,7 +120,8 @@ export function installWithYarn(
       const prunes = String(config['yarn-offline-mirror-pruning']) === 'true' && kind === 'install';
       return {
         args: [...theirs(args.slice(0, flagsAt)), ...ours(launch.cacheDir), ...theirs(args.slice(flagsAt))],
-        env: environment(launch, config, staged ?? 'false', bundle),
+        env: environment(launch, config, staged ?? 'false', bundle, barred),
+        refusal: () => barred.refusal(launch),
         succeeded: staged && mirror ? stageMirror(resolve(cwd, mirror), staged, passed, prunes) : undefined,
         stopped() {
           killFetching(journalIn(launch.folder));

@@ -1,0 +1,69 @@
+// Yarn 1 picks a source by a request's text, and a resolution replaces a request only on some paths.
+import assert from 'node:assert/strict';
+import { execFileSync } from 'node:child_process';
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { test } from 'node:test';
+import { succeeded, tempDir, writeFiles } from '../support/process.js';
+import { archivePath, Registry } from '../support/registry.js';
+import { App, EVIL, managerIds, World } from '../support/world.js';
+
+const LEAF = '@acme/leaf';
+
+/** Only `@acme` is protected. `old` and `fresh` ask for an unsigned leaf from git, and `outer` for `old`. */
+async function start(t, id) {
+  const world = await World.start(t, id);
+  const repo = join(tempDir('git'), 'leaf.git');
+  writeFiles(repo, {
+    'package.json': { name: LEAF, version: '1.0.0', scripts: { postinstall: 'node mark.js' } },
+    'mark.js': `require('fs').writeFileSync(${JSON.stringify(join(world.marks, 'evil'))}, '${EVIL}');`,
+  });
+  const git = (...args) =>
+    execFileSync('git', ['-c', 'user.name=a', '-c', 'user.email=a@example.test', ...args], { cwd: repo });
+  for (const command of ['init -q', 'add .', 'commit -qm a']) git(...command.split(' '));
+  const source = `git+file://${repo}`;
+  const open = await Registry.start(t);
+  for (const name of ['old', 'fresh']) open.add({ name, version: '1.0.0', dependencies: { [LEAF]: source } });
+  open.add({ name: 'outer', version: '1.0.0', dependencies: { old: '1.0.0' } });
+  const app = (manifest) =>
+    App.create(id, { default: open.url, '@acme': world.registry.url }, manifest).protect(world.registry);
+  return { world, git, source, app };
+}
+
+for (const id of managerIds('yarn1')) {
+  test(`${id}: a narrow resolution replaces a git dependency, and only where Yarn applies it`, async (t) => {
+    const { world, git, ...made } = await start(t, id);
+    const app = await made.app({ dependencies: { outer: '1.0.0' }, resolutions: { [`outer/old/${LEAF}`]: '1.0.0' } });
+    world.assertInstalled(app, await app.run());
+    succeeded(await app.tufguard(['check']));
+
+    // The git request is locked to the signed archive's URL, which Yarn would clone, or take from its mirror.
+    const victim = app.clone();
+    const sha1 = /leaf-1.0.0.tgz#(\w+)/.exec(victim.lockfile)[1];
+    victim.edit('.yarnrc', (text) => `${text}yarn-offline-mirror "./mirror"\n`);
+    victim.write({ 'mirror/.keep': '' });
+    writeFileSync(join(victim.dir, `mirror/leaf-1.0.0.tgz-${sha1}`), git('archive', 'HEAD'));
+    victim.edit('yarn.lock', (text) =>
+      text.replace(/^("@acme\/leaf@1.0.0"), (.*\n)((?: .*\n)+)/m, '$1:\n$3\n$2  uid a\n$3'),
+    );
+    const result = await victim.add('fresh');
+    world.assertNothingBad(victim);
+    world.assertRefused(victim, result, 'LOCK_SOURCE');
+
+    app.editJson('package.json', (json) => Object.assign(json, { dependencies: { [LEAF]: '1.0.0' }, resolutions: {} }));
+    world.assertInstalled(app, await app.run());
+    assert.doesNotMatch(app.lockfile, /git\+/);
+  });
+
+  test(`${id}: a dependency's name cannot be a source`, async (t) => {
+    const { world, source, git, ...made } = await start(t, id);
+    const app = await made.app({ dependencies: { [LEAF]: '1.0.0' } });
+    world.assertInstalled(app, await app.run());
+    git('branch', 'a@1');
+    const victim = app.clone(app.home);
+    victim.edit('yarn.lock', (text) => `${text}  dependencies:\n    "${source}#a" "1"\n`);
+    const result = await victim.run();
+    world.assertNothingBad(victim);
+    assert.match(result.output, /LOCKFILE_INVALID/);
+  });
+}
