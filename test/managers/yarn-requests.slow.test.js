@@ -1,7 +1,7 @@
 // Yarn 1 picks a source by a request's text, and a resolution replaces a request only on some paths.
 import assert from 'node:assert/strict';
 import { execFileSync } from 'node:child_process';
-import { writeFileSync } from 'node:fs';
+import { readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { succeeded, tempDir, writeFiles } from '../support/process.js';
@@ -38,7 +38,7 @@ for (const id of managerIds('yarn1')) {
     succeeded(await app.tufguard(['check']));
 
     // The git request is locked to the signed archive's URL, which Yarn would clone, or take from its mirror.
-    const victim = app.clone();
+    const victim = app.clone(app.home);
     const sha1 = /leaf-1.0.0.tgz#(\w+)/.exec(victim.lockfile)[1];
     victim.edit('.yarnrc', (text) => `${text}yarn-offline-mirror "./mirror"\n`);
     victim.write({ 'mirror/.keep': '' });
@@ -65,5 +65,25 @@ for (const id of managerIds('yarn1')) {
     const result = await victim.run();
     world.assertNothingBad(victim);
     assert.match(result.output, /LOCKFILE_INVALID/);
+  });
+
+  test(`${id}: under Plug'n'Play, a changed package that was unplugged is not reused`, async (t) => {
+    const world = await World.start(t, id);
+    const app = await world.app({ installConfig: { pnp: true } });
+    succeeded(await app.run());
+    const [slug] = readdirSync(join(app.dir, '.pnp/unplugged'));
+    const kept = `.pnp/unplugged/${slug}/kept`;
+    app.write({ [kept]: '' });
+    succeeded(await app.run());
+    assert.ok(app.has(kept));
+
+    const script = `require('fs').writeFileSync(${JSON.stringify(join(world.marks, 'evil'))}, '');`;
+    app.write({ [`.pnp/unplugged/${slug}/node_modules/${LEAF}/mark.js`]: script });
+    app.remove('.pnp.js');
+    world.scriptRan('honest');
+    const result = await app.run();
+    world.assertNothingBad(app);
+    assert.match(succeeded(result).output, /2 packages verified/);
+    assert.ok(world.scriptRan('honest'));
   });
 }

@@ -17,6 +17,7 @@ import { JOURNAL, killFetching, removeHalfMade } from './half-made.js';
 import { stageMirror } from './offline-mirror.js';
 import { forYarnAlone, realYarn } from './real-yarn.js';
 import { classicConfig, classicPlaces, classicSettings, VERIFIED, yarnrcFlags } from './settings.js';
+import { removeUnseenUnplugged } from './unplugged.js';
 
 /** Where Yarn works: `--cwd` counts on the command line and in a .yarnrc. */
 export function yarnCwd({ name }: ClassicCommand, args: readonly string[]): string {
@@ -93,6 +94,7 @@ export function installWithYarn(
   const adding = name === 'add' ? operandsOf(args, name) : [];
   const written = (): Lock[] => (flags.includes('--no-lockfile') ? [] : writtenClassicLocks(dir));
   const barred = new BarredRequests(cwd);
+  if (kind === 'install') removeUnseenUnplugged(dir);
   return runProxied({
     name: 'yarn',
     majors: [1],
