@@ -56,6 +56,10 @@ test('a link or a package that has come or changed since makes the next install 
     () => link('own', 'node_modules/.deno/other@1.0.0/node_modules/other'),
     () => link('own', 'node_modules/built/node_modules'),
     () => link('own/cli.js', 'node_modules/.bin/node'),
+    // A link to the project makes nothing inside its node_modules a developer's.
+    () => (link('.', 'node_modules/self'), link('node_modules/bundler', 'node_modules/plain')),
+    () => (link('.', 'node_modules/self'), link('node_modules/plain/cli.js', 'node_modules/.bin/node')),
+    () => (link('own', 'node_modules/own'), link('own', 'node_modules/.bun')),
     () => symlinkSync('not-yet', join(app.dir, 'node_modules/dangling')),
     () => (app.remove(`${SLOT}/plain`), unpack('built', `${SLOT}/plain`)),
   ]) {
@@ -73,4 +77,29 @@ test("deleting, a tool's cache and a developer's link to a folder do not", async
   link('own', 'node_modules/@me/own');
   link('own/cli.js', 'node_modules/.bin/own');
   assert.deepEqual(await install(), CLEAN);
+});
+
+test('nor does cleaning or deleting a workspace, unless its link is made to lead elsewhere', async (t) => {
+  const { app, install, link } = await startKeeping(t);
+  app.write({ 'own/package.json': { name: 'own' }, 'own/dist/cli.js': '' });
+  const lay = () => (link('own', 'node_modules/own'), link('own/dist/cli.js', 'node_modules/.bin/own'));
+  assert.deepEqual(await install(lay), CLEAN);
+  for (const gone of ['own/dist', 'own']) {
+    app.remove(gone);
+    assert.deepEqual(await install(), CLEAN, gone);
+  }
+  link('node_modules/soon/cli.js', 'node_modules/.bin/own');
+  assert.deepEqual(await install(), AFRESH);
+});
+
+test('starting afresh keeps the links that a link command has registered, and no others', async (t) => {
+  const { app, install, link, unpackAll } = await startKeeping(t);
+  unpackAll();
+  for (const name of ['own', 'other']) {
+    app.write({ [`${name}/package.json`]: { name: `@me/${name}` } });
+    link(name, `node_modules/@me/${name}`);
+  }
+  link('own', 'links/@me/own');
+  assert.deepEqual(await install(unpackAll, { linksIn: [join(app.dir, 'links')] }), AFRESH);
+  assert.deepEqual([app.has('node_modules/@me/own'), app.has('node_modules/@me/other')], [true, false]);
 });

@@ -16,17 +16,25 @@ export function shapeOf(
 ): Shape {
   const named = (path: string | undefined): string => (path ? relative(dir, path).replaceAll(sep, '/') : '');
   const tops = folders.flatMap((folder) => survey.look('real', folder) ?? []);
-  const local = packages.flatMap(([{ path, isLocal }]) => (isLocal ? path + sep : []));
+  const local = packages.flatMap(([{ path, isLocal }]) => (isLocal ? path : []));
+  const holds = (folder: string, file: string): boolean =>
+    file.startsWith(folder + sep) && !file.slice(folder.length).split(sep).includes('node_modules');
   // Commands such as `yarn link` make these between installs, so the tree gate judges each by where it leads.
   const isDevelopers = (link: string, target: string): boolean => {
-    const folder = /^(@|\.bin$)/.test(basename(dirname(link))) ? dirname(dirname(link)) : dirname(link);
-    return tops.includes(folder) && local.some((path) => (target + sep).startsWith(path));
+    const [name, above] = [basename(link), basename(dirname(link))];
+    if (!tops.includes(/^(@|\.bin$)/.test(above) ? dirname(dirname(link)) : dirname(link))) return false;
+    return above === '.bin' ? local.some((path) => holds(path, target)) : !/^[.@]/.test(name) && local.includes(target);
   };
 
   const places: Record<string, string> = {};
+  const spare: Record<string, string> = {};
   for (const link of survey.links()) {
-    const target = survey.look('real', link);
-    if (target === undefined || !isDevelopers(link, target)) places[`${named(link)}/.`] = named(target);
+    const [place, target] = [`${named(link)}/.`, survey.look('real', link)];
+    const written = (): string => `to ${survey.look('link', link)}`;
+    if (target === undefined) places[place] = written();
+    // It will lead nowhere once a workspace is cleaned or deleted.
+    else if (isDevelopers(link, target)) spare[place] = written();
+    else places[place] = named(target);
   }
   for (const [{ path, isLocal, isCached, zip, orphanIn }, label] of packages) {
     if (isLocal || isCached || zip) continue;
@@ -34,5 +42,5 @@ export function shapeOf(
     places[named(path)] = orphanIn === undefined ? label : `${label} ${named(survey.look('real', path))}`;
   }
   const hasNotes = tops.some((top) => survey.look('entries', top).some(({ type }) => type === 'file'));
-  return { places, hasNotes };
+  return { places, spare, hasNotes };
 }

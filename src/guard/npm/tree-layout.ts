@@ -1,6 +1,15 @@
 /** The project's side of an npm tree: which folders it consists of, and what the project itself may do to them. */
-import { existsSync, lstatSync, readdirSync, realpathSync, rmSync } from 'node:fs';
-import { join, sep } from 'node:path';
+import {
+  existsSync,
+  lstatSync,
+  mkdirSync,
+  readdirSync,
+  readlinkSync,
+  realpathSync,
+  rmSync,
+  symlinkSync,
+} from 'node:fs';
+import { dirname, join, sep } from 'node:path';
 import { type Dict, stringEntries } from '../../base/data.js';
 import { codeOf } from '../../base/errors.js';
 import { readIfPresent } from '../../base/files.js';
@@ -14,6 +23,7 @@ interface Places {
   readonly dir?: string;
   readonly folders?: readonly string[];
   readonly stores?: readonly string[];
+  readonly linksIn?: readonly string[];
 }
 
 const PROJECT_SCRIPTS = /^(pre|post)?(install|prepare|dependencies)$|^prepublish$|^pnpm:devPreinstall$/;
@@ -22,6 +32,11 @@ const PATCHES_AT_WORK = '.pnpm_patches';
 const MANAGER_NOTES = ['.yarn/unplugged', '.yarn/install-state.gz', '.pnp/unplugged'];
 
 export const manifestIn = (dir: string): Dict => parseManifest(readIfPresent(join(dir, 'package.json')));
+
+const namesIn = (dir: string): string[] => (existsSync(`${dir}/.`) ? readdirSync(dir) : []);
+/** Where a link leads, if it is one and leads anywhere. */
+const targetOf = (path: string): string | undefined =>
+  existsSync(path) && lstatSync(path).isSymbolicLink() ? realpathSync.native(path) : undefined;
 
 export class TreeLayout {
   readonly dir: string;
@@ -65,13 +80,36 @@ export class TreeLayout {
     return (this.#patches ??= declaredPatches(this.projectDirs(), this.#gate.declarations()));
   }
 
+  /** What `yarn link` and `bun link` made. No manifest has these, so no install would bring them back. */
+  #registeredLinks(): (readonly [link: string, text: string])[] {
+    const tops = [...new Set(this.folders())];
+    return (this.#places.linksIn ?? []).flatMap((dir) =>
+      namesIn(dir)
+        .flatMap((name) => (name.startsWith('@') ? namesIn(join(dir, name)).map((inner) => join(name, inner)) : name))
+        .flatMap((name) => {
+          const target = targetOf(join(dir, name));
+          const links = tops.map((top) => join(top, name)).filter((link) => target && targetOf(link) === target);
+          return links.map((link) => [link, readlinkSync(link)] as const);
+        }),
+    );
+  }
+
   discard(): void {
+    const links = this.#registeredLinks();
+    this.#empty();
+    for (const [link, text] of links) {
+      mkdirSync(dirname(link), { recursive: true });
+      symlinkSync(text, link, 'junction');
+    }
+  }
+
+  #empty(): void {
     for (const store of (this.#places.stores ?? []).filter((folder) => existsSync(`${folder}/.`)))
       for (const name of readdirSync(store).filter((other) => isSlotName(other) || other === 'lock.yaml'))
         rmSync(join(store, name), { recursive: true, force: true });
     for (const path of [...this.folders(), ...MANAGER_NOTES.map((name) => join(this.dir, name))]) {
       // A node_modules may be a mounted volume or a link to one, which can be emptied but not removed.
-      for (const name of existsSync(`${path}/.`) ? readdirSync(path) : [])
+      for (const name of namesIn(path))
         if (name !== PATCHES_AT_WORK) rmSync(join(path, name), { recursive: true, force: true });
       if (lstatSync(path, { throwIfNoEntry: false })?.isSymbolicLink() !== false) continue;
       try {

@@ -21,6 +21,8 @@ export interface Seen {
 export interface Shape {
   /** What is in each place. */
   readonly places: Dict<string>;
+  /** What a later shape may have in other places, without that being a departure. */
+  readonly spare: Dict<string>;
   /** Whether a manager has left files about the tree, which it would believe. */
   readonly hasNotes: boolean;
 }
@@ -84,7 +86,7 @@ export class TreeRecord {
 
   /** Without a `shape`, the last one stands. */
   save(packages: Dict<Seen>, shape?: Shape): void {
-    const stored: Stored = { packages, places: shape?.places ?? this.#stored.places };
+    const stored: Stored = { packages, places: shape ? { ...shape.spare, ...shape.places } : this.#stored.places };
     if (JSON.stringify(stored) !== JSON.stringify(this.#stored))
       this.#cache.write(this.#name, JSON.stringify({ format: 1, ...stored }));
   }

@@ -2,7 +2,7 @@
  * Every look that one pass takes at the disk. If a later pass takes the same looks and sees the same, the tree is the
  * same, and nothing in it needs to be read or worked out again.
  */
-import { existsSync, readdirSync, readFileSync, realpathSync, statSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, readlinkSync, realpathSync, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { setImmediate as breathe } from 'node:timers/promises';
 import { memo } from '../../base/data.js';
@@ -32,6 +32,8 @@ interface Results {
   entries: Entry[];
   /** Where a path leads, if anywhere. */
   real: string | undefined;
+  /** What a link says. */
+  link: string;
   /** A file's content, if it exists. */
   bytes: Buffer | undefined;
   /** What stands for a file's content without reading it. */
@@ -46,6 +48,7 @@ type Looks = { [K in Kind]: [look: (path: string, listings?: Listings) => Result
 const LOOKS: Looks = {
   entries: [entriesOf, (entries) => entries.map(({ name, type }) => `${name}/${type}`).join('/')],
   real: [(path) => (existsSync(path) ? realpathSync.native(path) : undefined), (real) => real ?? ''],
+  link: [(path) => readlinkSync(path), (text) => text],
   bytes: [
     (file) => (statSync(file, { throwIfNoEntry: false })?.isFile() ? readFileSync(file) : undefined),
     (bytes) => (bytes ? fileDigest(bytes) : ''),
