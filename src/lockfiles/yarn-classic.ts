@@ -30,7 +30,8 @@ const IN_COPY = /(^|@)file:.*\/npm-[^/]+-\d{13}\/node_modules\//;
 const DEPENDENCY_NAME = /^(?!git\+)(@[^@/\\:]+\/)?[^@/\\:]+$/;
 
 /** Yarn 1 reads `name@range: {version, resolved}` and takes the real name from the range, never from the entry. */
-export function parseClassicLock(data: Dict, dir: string, file = 'yarn.lock'): Lock {
+export function parseClassicLock(data: Dict, dir: string): Lock {
+  const file = 'yarn.lock';
   const edgeTo = (name: string, spec: string): LockEdge => {
     const version = optionalString(dict(own(data, `${name}@${spec}`)).version);
     const wanted = registrySpec(name, spec);
@@ -69,7 +70,7 @@ export function parseClassicLock(data: Dict, dir: string, file = 'yarn.lock'): L
       specs: dependencies
         .filter(([, range]) => !(isFolder && IN_COPY.test(range)))
         .map(([name, range]) => ({ name, spec: range })),
-      askedAs: wanted || (file === 'yarn.lock' && !isAsAsked) ? undefined : [spec],
+      askedAs: wanted || !isAsAsked ? undefined : [spec],
       key: pattern,
     };
   });

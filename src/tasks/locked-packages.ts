@@ -2,6 +2,7 @@ import { existsSync } from 'node:fs';
 import { basename, dirname, resolve } from 'node:path';
 import { TufguardError } from '../base/errors.js';
 import { readText } from '../base/text.js';
+import { readBunLocks } from '../lockfiles/bun.js';
 import { readDenoLocks } from '../lockfiles/deno.js';
 import type { Lock, LockEntry } from '../lockfiles/lock.js';
 import { parseNpmLock } from '../lockfiles/npm.js';
@@ -9,7 +10,6 @@ import { readPnpmLocks } from '../lockfiles/pnpm.js';
 import { readJsonLock } from '../lockfiles/strict-json.js';
 import { readClassicLocks } from '../lockfiles/yarn-classic.js';
 import { readYarnLocks } from '../lockfiles/yarn.js';
-import { bunLocks } from '../managers/bun/settings.js';
 
 function locksIn(file: string): Lock[] {
   const [dir, name] = [dirname(file), basename(file)];
@@ -17,7 +17,7 @@ function locksIn(file: string): Lock[] {
   if (name.endsWith('.json')) return [parseNpmLock(readJsonLock(file), name, dir)];
   if (name === 'pnpm-lock.yaml') return readPnpmLocks(dir);
   if (name === 'yarn.lock') return (/^__metadata:/m.test(readText(file) ?? '') ? readYarnLocks : readClassicLocks)(dir);
-  if (name === 'bun.lock' || name === 'bun.lockb') return bunLocks(dir);
+  if (name === 'bun.lock' || name === 'bun.lockb') return readBunLocks(dir);
   if (name === 'deno.lock') return readDenoLocks(dir, file);
   const hint = 'Give package-lock.json, pnpm-lock.yaml, yarn.lock, bun.lock or deno.lock.';
   throw new TufguardError('USAGE', `${name} is not the name of a lockfile.`, { hint });

@@ -6,12 +6,13 @@ import { installDir } from '../../install/install-dir.js';
 import { type Launcher, proxyVariables } from '../../install/launch.js';
 import { ACTIVE } from '../../install/programs.js';
 import { pathWithShims } from '../../install/script-shims.js';
+import { readBunLocks } from '../../lockfiles/bun.js';
 import { findProject, requireProject } from '../../project/project.js';
 import { cacheLayout, emptyLocalCache, linkFolders } from './caches.js';
 import { bunCommand } from './command.js';
 import { VERIFIED } from './scanner.js';
 import { pathWithScriptShell } from './script-shell.js';
-import { bunLocks, bunSettings } from './settings.js';
+import { bunSettings } from './settings.js';
 
 const ADOPTED = ['npm-shrinkwrap.json', 'package-lock.json', 'yarn.lock', 'pnpm-lock.yaml'];
 
@@ -89,7 +90,7 @@ export function installWithBun(run: BunRun): Promise<number> | undefined {
     rehearsal:
       isRepeatable && kind === 'install' ? launcher({ ...run, args: rehearsing }, dir) : adopts ? locking : undefined,
     settings: (folder) => bunSettings(folder, own),
-    readLocks: () => bunLocks(dir),
+    readLocks: () => readBunLocks(dir),
     places: () => ({ linksIn: linkFolders(dir) }),
   });
 }

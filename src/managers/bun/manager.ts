@@ -5,9 +5,10 @@ import { type Dict, dict } from '../../base/data.js';
 import { TufguardError } from '../../base/errors.js';
 import { isLibrary, setCopyGuard } from '../../install/copy-guard.js';
 import { npmFamily, writeNpmrcRoute } from '../../install/npm-family.js';
+import { readBunLocks } from '../../lockfiles/bun.js';
 import { BUNFIG, installTableIn } from './bunfig.js';
 import { SCANNER, SCANNER_FILE } from './scanner.js';
-import { bunLocks, bunSettings } from './settings.js';
+import { bunSettings } from './settings.js';
 
 const SCANNER_LINE = `scanner = "./${SCANNER_FILE}"`;
 // Auto-install would fetch packages for a script, unverified.
@@ -40,7 +41,7 @@ export const bun = npmFamily({
   installCommand: 'tufguard bun install',
   hookFiles: () => ['guard.cjs'],
   settings: bunSettings,
-  readLocks: bunLocks,
+  readLocks: readBunLocks,
 
   hook(edits, dir) {
     edits.text(join(dir, SCANNER_FILE), () => SCANNER);

@@ -1,4 +1,3 @@
-import { spawnSync } from 'node:child_process';
 import { existsSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { join, resolve } from 'node:path';
@@ -7,10 +6,7 @@ import { type Dict, dict, optionalString, stringEntries } from '../../base/data.
 import { readData } from '../../base/text.js';
 import { flagValue } from '../../install/arguments.js';
 import { withAllProxy } from '../../install/launch.js';
-import { findProgram } from '../../install/programs.js';
 import { type ManagerSettings, settingsFromNpmrc } from '../../install/settings.js';
-import { readBunLocks } from '../../lockfiles/bun.js';
-import { type Lock, unreadableLock } from '../../lockfiles/lock.js';
 import { type Npmrc, npmrcFromArguments, readNpmrcFile } from '../../net/npmrc.js';
 import { prefixOf } from '../../net/settings.js';
 import { BUNFIG, installTableIn } from './bunfig.js';
@@ -77,15 +73,3 @@ export function bunSettings(dir: string, args: readonly string[] = []): ManagerS
   const { routing, network } = settingsFromNpmrc(dir, effective, readBunfig(join(dir, BUNFIG), env));
   return { routing, network: withAllProxy(network) };
 }
-
-function printBinaryLock(cwd: string): string {
-  const { stdout, status } = spawnSync(findProgram('bun'), ['./bun.lockb'], {
-    cwd,
-    encoding: 'utf8',
-    maxBuffer: 2 ** 28,
-  });
-  if (status !== 0) throw unreadableLock('bun.lockb', 'Bun cannot print it');
-  return stdout;
-}
-
-export const bunLocks = (dir: string): Lock[] => readBunLocks(dir, printBinaryLock);

@@ -1,0 +1,93 @@
+// bun.lockb is read as Bun reads it, and not as Bun prints it.
+import assert from 'node:assert/strict';
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { test } from 'node:test';
+import { readBunLocks } from '../../dist/lockfiles/bun.js';
+import { succeeded } from '../support/process.js';
+import { Registry } from '../support/registry.js';
+import { tarball } from '../support/tarball.js';
+import { App, managerIds, World } from '../support/world.js';
+
+const LEAF = '@acme/leaf';
+const ONLY_LEAF = { dependencies: { [LEAF]: '^1.0.0' } };
+const BINARY = { 'bunfig.toml': '[install]\nsaveTextLockfile = false\n' };
+const bytesOf = (app) => readFileSync(join(app.dir, 'bun.lockb'));
+/** Where the table of packages begins. Its columns are 8, 8, 72, 8, 8 and 88 bytes wide. */
+const tableIn = (bytes) => Number(bytes.readBigUInt64LE(110));
+
+for (const id of managerIds('bun')) {
+  test(`${id}: bun.lockb cannot put an unprotected package under a protected name`, async (t) => {
+    const [world, other] = [await World.start(t, id), await Registry.start(t)];
+    other.add({ name: 'evil', version: '1.0.0', scripts: { postinstall: `touch ${world.marks}/evil` } });
+    world.registry.add({ name: '@acme/top', version: '1.0.0', ...ONLY_LEAF });
+    const manifest = { dependencies: { '@acme/top': '1.0.0' }, trustedDependencies: [LEAF, 'evil'] };
+    const app = App.create(id, { default: other.url, '@acme': world.registry.url }, manifest, { files: BINARY });
+    await app.protect(world.registry, '--scope', '@acme');
+    world.assertInstalled(app, await app.run());
+
+    // The last of three packages gets another name, no URL and no digest.
+    const bytes = bytesOf(app);
+    const table = tableIn(bytes);
+    bytes.write('evil\0\0\0\0', table + 2 * 8);
+    bytes.writeBigUInt64LE(0n, table + 3 * 16 + 2 * 72 + 8);
+    bytes[table + 3 * 104 + 2 * 88 + 20] = 0;
+    const victim = app.clone();
+    victim.write({ 'bun.lockb': bytes });
+    world.assertRefused(victim, await victim.run(), 'LOCK_SOURCE', /evil/);
+  });
+
+  test(`${id}: bun.lockb cannot lead to a revoked prerelease in the cache`, async (t) => {
+    const world = await World.start(t, id);
+    world.addEvilLeaf('2.0.0-bad');
+    world.addLeaf('2.0.0-good');
+    const bad = await world.app({ dependencies: { [LEAF]: '2.0.0-bad' } }, { files: BINARY });
+    succeeded(await bad.run());
+    assert.ok(world.scriptRan('evil'), 'while it is signed, it installs');
+    const good = await world.app({ dependencies: { [LEAF]: '2.0.0-good' } }, { files: BINARY, home: bad.home });
+    world.assertInstalled(good, await good.run(), '2.0.0-good');
+    world.registry.revoke(LEAF, '2.0.0-bad');
+
+    const bytes = bytesOf(good);
+    const hashAt = tableIn(bytes) + 2 * 16 + 72 + 48;
+    bytesOf(bad).copy(bytes, hashAt, hashAt, hashAt + 8);
+    const victim = good.clone(good.home);
+    victim.write({ 'bun.lockb': bytes });
+    await victim.run(good.manager.frozen);
+    world.assertNothingBad(victim);
+  });
+
+  test(`${id}: bun.lockb reads as the same project's bun.lock does`, async (t) => {
+    const world = await World.start(t, id);
+    world.addLeaf('2.0.0-beta.1');
+    world.registry.host.route('far.tgz', tarball({ name: 'far', version: '1.0.0' }));
+    const dependencies = {
+      top: '^1.0.0',
+      other: `npm:${LEAF}@2.0.0-beta.1`,
+      a: 'workspace:*',
+      folder: 'file:./folder',
+      far: `${world.registry.url}far.tgz`,
+    };
+    const files = {
+      'packages/a/package.json': {
+        name: 'a',
+        dependencies: { near: 'file:./near.tgz' },
+        devDependencies: { top: '1' },
+      },
+      'packages/a/near.tgz': tarball({ name: 'near', version: '1.0.0' }),
+      'packages/b/package.json': { name: 'b' },
+      'folder/package.json': { name: 'folder', version: '1.0.0' },
+    };
+    const read = async (more) => {
+      const app = world.unprotectedApp({ workspaces: ['packages/*'], dependencies }, { files: { ...files, ...more } });
+      succeeded(await app.plain(['install', '--lockfile-only']));
+      const [{ file, entries, roots }] = readBunLocks(app.dir);
+      const described = entries
+        .map(({ key, ...entry }) => entry)
+        .sort((a, b) => (a.name + a.version < b.name + b.version ? -1 : 1));
+      return [file, described, new Map(roots)];
+    };
+    const [[, ...text], binary] = [await read(), await read(BINARY)];
+    assert.deepEqual(binary, ['bun.lockb', ...text]);
+  });
+}
