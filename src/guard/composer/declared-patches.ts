@@ -10,12 +10,13 @@ import type { LockEntry } from '../../lockfiles/composer.js';
 import { digestOf } from '../../tuf/hashes.js';
 import type { Guard } from '../guard.js';
 import { parseManifest } from '../tree/contents.js';
-import type { ComposerSettings } from './settings.js';
+import type { Believes, ComposerSettings } from './settings.js';
 
 /** By package name: each patch's file or URL, with its SHA-256 if that is stated. */
 export type DeclaredPatches = Map<string, Map<string, string | undefined>>;
 
 const PATCHER = 'cweagans/composer-patches';
+const isUrl = (patch: string): boolean => /^https?:\/\//i.test(patch);
 
 /** Whether a locked entry has a say in which patches are declared. */
 export const bearsOnPatches = ({ name, manifest }: LockEntry): boolean =>
@@ -25,6 +26,7 @@ export const bearsOnPatches = ({ name, manifest }: LockEntry): boolean =>
 export function declaredPatches(
   { dir, manifests, lockFile }: Pick<ComposerSettings, 'dir' | 'manifests' | 'lockFile'>,
   locked: readonly LockEntry[],
+  believes: Believes,
 ): DeclaredPatches {
   const declared: DeclaredPatches = new Map();
   if (!locked.some(({ name }) => name === PATCHER)) return declared;
@@ -35,13 +37,16 @@ export function declaredPatches(
       .replace(/^composer-/, ''),
     ...extras.flatMap((extra) => [extra['patches-file'], dict(extra['composer-patches'])['patches-file']]),
     'patches.json',
-  ].flatMap((file): Dict[] => (typeof file === 'string' ? [parseManifest(readIfPresent(resolve(dir, file)))] : []));
+  ].flatMap((file): Dict[] =>
+    typeof file === 'string' && believes(resolve(dir, file)) ? [parseManifest(readIfPresent(resolve(dir, file)))] : [],
+  );
   for (const { patches } of [...files, ...extras, ...locked.map(({ manifest }) => dict(manifest.extra))]) {
     for (const [name, list] of Object.entries(dict(patches))) {
       const known = memo(declared, lowerCase(name), () => new Map<string, string | undefined>());
       for (const patch of Array.isArray(list) ? (list as unknown[]) : Object.values(dict(list))) {
         const url = optionalString(dict(patch).url ?? patch);
-        if (url !== undefined) known.set(url, known.get(url) ?? optionalString(dict(patch).sha256));
+        if (url !== undefined && (isUrl(url) || believes(resolve(dir, url))))
+          known.set(url, known.get(url) ?? optionalString(dict(patch).sha256));
       }
     }
   }
@@ -55,7 +60,7 @@ export async function readPatch(
   [url, sha256]: readonly [string, string | undefined],
   afresh: boolean,
 ): Promise<string> {
-  if (!/^https?:\/\//i.test(url)) return readIfPresent(resolve(dir, url))?.toString('latin1') ?? '';
+  if (!isUrl(url)) return readIfPresent(resolve(dir, url))?.toString('latin1') ?? '';
   const name = `patches/${digestOf('sha256', JSON.stringify([url, sha256]))}`;
   const cached = cache.read(name);
   if (cached && (!afresh || sha256 !== undefined)) return cached.toString('latin1');

@@ -3,7 +3,7 @@ import { existsSync, readdirSync } from 'node:fs';
 import { dirname, join, relative, resolve, sep } from 'node:path';
 import { globSync } from 'tinyglobby';
 import { typeOf } from '../../base/composer/index-file.js';
-import { lowerCase } from '../../base/composer/names.js';
+import { lowerCase, PLUGIN_NAME } from '../../base/composer/names.js';
 import { type Dict, dict, optionalString, own } from '../../base/data.js';
 import { readData } from '../../base/text.js';
 import { type Lock, type LockEntry, parseLock } from '../../lockfiles/composer.js';
@@ -23,9 +23,14 @@ export interface Installed {
   readonly path: string;
   /** Only installed.json puts it there, so it accounts for no part of another package, and for no stray in vendor/. */
   readonly isClaimed?: boolean;
+  /** An installer plugin may have chosen that place, so the folder at least is not held against a package around it. */
+  readonly mayNest?: boolean;
 }
 
 export const isInside = (path: string, folder: string): boolean => path.startsWith(folder + sep);
+
+export const isPlugin = ({ name, manifest }: LockEntry): boolean =>
+  name !== PLUGIN_NAME && /^composer-(plugin|installer)$/.test(typeOf(manifest));
 
 /** `layers` are Composer's `config` sections, weakest first. */
 export function configuredPlaces(dir: string, layers: readonly Dict[]): Places {
@@ -57,10 +62,13 @@ function usualFolders({ dir, vendor }: Places, project: Dict, entry: LockEntry):
 
 /** Composer never reads `install-path`, which may so name a clean copy while another is used. Each one is compared. */
 function foldersOf(places: Places, project: Dict, entry: LockEntry, locked: readonly LockEntry[]): Installed[] {
-  const usual = usualFolders(places, project, locked.find(({ id }) => id === entry.id) ?? entry);
+  const known = locked.find(({ id }) => id === entry.id) ?? entry;
+  const usual = usualFolders(places, project, known);
+  const hasInstaller = typeOf(known.manifest) !== 'library' && locked.some(isPlugin);
+  const mayNest = hasInstaller && usual.length === 1 && !usual.some(existsSync);
   const written = optionalString(entry.manifest['install-path']) ?? `../${entry.name}`;
   const all = new Set([...usual, ...usualFolders(places, project, entry), resolve(places.vendor, 'composer', written)]);
-  return [...all].map((path) => ({ entry, path, isClaimed: !usual.includes(path) }));
+  return [...all].map((path) => ({ entry, path, isClaimed: !usual.includes(path), mayNest }));
 }
 
 /** The entries of installed.json, and those of them that are on disk. A metapackage always is. */
@@ -85,6 +93,20 @@ export function findInstalled(
     return folders.filter((folder) => existsSync(folder.path));
   });
   return { lock, installed };
+}
+
+/** Where an unverified install may have left files: in what is installed, in what will be, and in vendor/'s strays. */
+export function packageFolders(
+  places: Places,
+  project: Dict,
+  installed: readonly Installed[],
+  locked: readonly LockEntry[],
+): string[] {
+  const coming = locked.flatMap((entry) => (entry.dist?.type === 'path' ? [] : usualFolders(places, project, entry)));
+  // An installer may take one of the project's own folders for a path repository's package.
+  const foreign = installed.filter(({ entry, path }) => entry.dist?.type !== 'path' || isInside(path, places.vendor));
+  const all = [...foreign.map(({ path }) => path), ...coming, ...findStrays(places, project, installed, [])];
+  return all.filter((folder) => !isInside(join(places.dir, 'composer.json'), folder));
 }
 
 /** With a `target-dir`, a package lies deep in a folder from all of which the autoloader may take classes. */

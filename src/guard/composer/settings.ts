@@ -26,7 +26,11 @@ export interface ComposerSettings extends Configured {
   readonly declared: readonly Dict[];
   /** Those and the user's, in order of priority. */
   readonly repositories: readonly Dict[];
+  /** Reads them again, with only those merged files that are believed. */
+  readonly reread: (believes: Believes) => ComposerSettings;
 }
+
+export type Believes = (file: string) => boolean;
 
 function composerHome(): string {
   const { COMPOSER_HOME, APPDATA, XDG_CONFIG_HOME } = process.env;
@@ -62,7 +66,7 @@ function pinned(project: Pick<Project, 'sources'>, manifestFile: string): Dict[]
 }
 
 /** The files that wikimedia/composer-merge-plugin adds to a manifest, by their paths from the project. */
-function mergedFiles(dir: string, manifest: Dict): Map<string, Dict> {
+function mergedFiles(dir: string, manifest: Dict, believes: Believes): Map<string, Dict> {
   const files = new Map([['composer.json', manifest]]);
   const recurses = dict(dict(manifest.extra)['merge-plugin']).recurse !== false;
   for (const [path, { extra }] of files) {
@@ -70,7 +74,8 @@ function mergedFiles(dir: string, manifest: Dict): Map<string, Dict> {
     const patterns = [include, require].flat().flatMap((pattern) => optionalString(pattern) ?? []);
     const below = patterns.map((pattern) => (path.includes('/') ? posix.join(posix.dirname(path), pattern) : pattern));
     for (const file of below.length > 0 ? globSync(below, { cwd: dir, expandDirectories: false }).sort() : [])
-      if (!files.has(file) && files.size < 1000) files.set(file, dict(readData(join(dir, file))));
+      if (!files.has(file) && files.size < 1000 && believes(resolve(dir, file)))
+        files.set(file, dict(readData(join(dir, file))));
     if (!recurses) break;
   }
   return files;
@@ -81,11 +86,12 @@ export function readSettings(
   project: Pick<Project, 'sources'>,
   files: ComposerFiles,
   added: readonly Dict[] = [],
+  believes: Believes = () => true,
 ): ComposerSettings {
   const dir = dirname(files.manifestFile);
   const read = (...path: string[]): Dict => dict(readData(join(...path)));
   const [manifest, user] = [read(files.manifestFile), read(files.home, 'config.json')];
-  const merged = [...mergedFiles(dir, manifest)];
+  const merged = [...mergedFiles(dir, manifest, believes)];
   // The plugin puts the repositories of each file ahead of those before it.
   const declared = merged
     .toReversed()
@@ -110,5 +116,6 @@ export function readSettings(
     declared,
     repositories,
     layers,
+    reread: (other) => readSettings(project, files, added, other),
   };
 }

@@ -1,34 +1,46 @@
 /** A Composer project for the tree gate: says which signed archive, if any, each installed package must equal. */
-import { existsSync, lstatSync, realpathSync, rmSync } from 'node:fs';
+import { existsSync, lstatSync, rmSync } from 'node:fs';
 import { basename, join, relative, resolve } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import { typeOf } from '../../base/composer/index-file.js';
 import { PLUGIN_NAME } from '../../base/composer/names.js';
 import { dict, own } from '../../base/data.js';
 import { asTufguardError, codeOf, TufguardError } from '../../base/errors.js';
-import { type LockEntry, readLockedEntries } from '../../lockfiles/composer.js';
+import { type Lock, type LockEntry, readLockedEntries } from '../../lockfiles/composer.js';
 import type { Target } from '../../tuf/client.js';
 import { strongestSri } from '../../tuf/hashes.js';
 import { downloadVerified } from '../repository.js';
 import { type Contents, fileDigest, LINK } from '../tree/contents.js';
 import { type Difference, type OnDisk, readFolder } from '../tree/files.js';
-import type { Finding, InstalledPackage, Origin, Tree } from '../tree/tree-gate.js';
+import {
+  type Finding,
+  type InstalledPackage,
+  type Moment,
+  type Origin,
+  type Tree,
+  TreeGate,
+} from '../tree/tree-gate.js';
+import { Doubts, real } from './believed.js';
 import { bearsOnPatches, type DeclaredPatches, declaredPatches, readPatch } from './declared-patches.js';
-import { findInstalled, findStrays, type Installed, isInside, type Places } from './installed.js';
+import {
+  findInstalled,
+  findStrays,
+  type Installed,
+  isInside,
+  isPlugin,
+  packageFolders,
+  type Places,
+} from './installed.js';
 import { LockCheck, type LockContext } from './lock-gate.js';
+import type { Believes } from './settings.js';
 import { declaredSource } from './sources.js';
-import { canUnpack, unpacked } from './unpacked.js';
+import { canUnpack, respelled, unpacked } from './unpacked.js';
 
 const EMPTY: Contents = { files: {}, manifest: {} };
 const NO_FILES: OnDisk = { stamp: '', changedAt: 0, files: () => Promise.resolve(new Map()) };
 const SCRIPTS = /^(pre|post)-(install-cmd|update-cmd|autoload-dump|package-\w+|drupal-scaffold-cmd)$/;
 /** Version 1 of composer-patches writes this into each package that it patches. */
 const PATCH_REPORT = 'PATCHES.txt';
-
-const isPlugin = ({ name, manifest }: LockEntry): boolean =>
-  name !== PLUGIN_NAME && /^composer-(plugin|installer)$/.test(typeOf(manifest));
-
-const real = (path: string): string => (existsSync(path) ? realpathSync(path) : path);
 
 const stale = ({ id }: LockEntry, problem: string, details?: readonly string[]): TufguardError =>
   new TufguardError('STALE_INSTALL', `${id} was installed ${problem}.`, {
@@ -41,29 +53,51 @@ export class ComposerTree implements Tree {
   readonly discardsAlone = true;
   /** The packages that did not pass, by name, each with its folder and that folder's stamp. */
   readonly discarded = new Map<string, { path: string; stamp: string }>();
-  readonly #context: LockContext;
   readonly #places: Places;
+  readonly #moment: Moment;
   /** The rest is what the last walk found. */
+  believes: Believes = () => true;
+  #context: LockContext;
   #installed: readonly Installed[] = [];
   #locked: readonly LockEntry[] = [];
   #patches: DeclaredPatches = new Map();
 
-  constructor(context: LockContext, places: Places) {
+  constructor(context: LockContext, places: Places, moment: Moment = 'check') {
+    this.#moment = moment;
     this.dir = places.dir;
     this.#context = context;
     // Composer puts packages below the real path.
     this.#places = { ...places, vendor: real(places.vendor), bin: real(places.bin) };
   }
 
-  /** Outside an install, which is `check --installed`. */
   get #isCheck(): boolean {
-    return this.#places.paths === undefined;
+    return this.#moment === 'check';
   }
 
   async packages(): Promise<InstalledPackage[]> {
-    this.#locked = readLockedEntries(this.#context.lockFile);
-    const { lock, installed } = findInstalled(this.#places, this.#context.manifest, this.#locked);
+    const { guard, lockFile, manifest, declared, dir } = this.#context;
+    this.#locked = readLockedEntries(lockFile);
+    // An install places a path repository's package by its own composer.json, whatever is locked.
+    const placed = this.#locked.map((entry) => {
+      const local = declaredSource(declared, entry, dir)?.local;
+      return local ? { ...entry, manifest: local } : entry;
+    });
+    const { lock, installed } = findInstalled(this.#places, manifest, placed);
     this.#installed = installed;
+    const doubts = new Doubts(packageFolders(this.#places, manifest, installed, placed));
+    this.believes = doubts.believes;
+    for (;;) {
+      const packages = await this.#walk(lock);
+      const holders = packages.filter(({ path }) => doubts.wanted.has(path));
+      const part: Tree = { dir, packages: () => holders, hasScripts: () => false, discard: () => undefined };
+      const findings = holders.length > 0 ? await new TreeGate(guard, part).findings(this.#moment) : [];
+      if (!doubts.clear(findings.flatMap(({ installed, error }) => (error ? [] : installed.path)))) return packages;
+    }
+  }
+
+  async #walk(lock: Lock): Promise<InstalledPackage[]> {
+    this.#context = { ...this.#context, ...this.#context.reread(this.believes) };
+    this.#context.router.configure(this.#context.repositories);
     // The lock gate has not seen them yet, and under --no-dev never sees those of `packages-dev`.
     const verdicts = await Promise.all(
       this.#locked.filter(bearsOnPatches).map((entry) => this.#lockCheck().verdict(entry)),
@@ -71,9 +105,10 @@ export class ComposerTree implements Tree {
     this.#patches = declaredPatches(
       this.#context,
       verdicts.flatMap(({ entry, error }) => (error ? [] : entry)),
+      this.believes,
     );
     const check = new LockCheck(this.#context, lock, { frozen: true });
-    const packages = installed.map((found): InstalledPackage => {
+    const packages = this.#installed.map((found): InstalledPackage => {
       const { entry, path } = found;
       return {
         path,
@@ -156,18 +191,18 @@ export class ComposerTree implements Tree {
 
   /** As when an installer puts a framework at the web root, around the site's own files and other packages. */
   #isShared(folder: string): boolean {
-    return isInside(join(this.dir, 'composer.json'), folder) || this.#packagesIn(folder).size > 0;
+    return (
+      isInside(join(this.dir, 'composer.json'), folder) || this.#packagesIn(folder).some(({ isClaimed }) => !isClaimed)
+    );
   }
 
-  #packagesIn(folder: string): Set<string> {
-    return new Set(
-      this.#installed.flatMap(({ path, isClaimed }) => (!isClaimed && isInside(path, folder) ? path : [])),
-    );
+  #packagesIn(folder: string): Installed[] {
+    return this.#installed.filter(({ path, isClaimed, mayNest }) => (!isClaimed || mayNest) && isInside(path, folder));
   }
 
   #read({ entry, path }: Installed): OnDisk {
     if (typeOf(entry.manifest) === 'metapackage') return NO_FILES;
-    const inner = this.#packagesIn(path);
+    const inner = new Set(this.#packagesIn(path).map((other) => other.path));
     const hasReport =
       this.#patches.has(entry.name) &&
       existsSync(join(path, PATCH_REPORT)) &&
@@ -222,7 +257,7 @@ export class ComposerTree implements Tree {
       contents: async () => {
         const { files, manifest } = await this.#contents(archive, dist.type, copy ?? dist.url);
         const kept = Object.entries(files).filter(([file]) => patches.length === 0 || file !== PATCH_REPORT);
-        return { files: Object.fromEntries(kept), manifest };
+        return { files: await respelled(Object.fromEntries(kept), () => this.#read(found)), manifest };
       },
       excuses: (difference, contents, justRan) =>
         (justRan && this.hasScripts()) || this.#isUsual(found, difference, contents),
@@ -255,8 +290,9 @@ export class ComposerTree implements Tree {
   /** What is known to happen to a package's files at every install. It is listed apart, and never called verified. */
   #isUsual({ entry, path }: Installed, { file, kind, digest }: Difference, { files }: Contents): boolean {
     const signed = own(files, file) ?? '';
-    // Without unzip, a link becomes a file that holds its target.
-    if (signed.startsWith(LINK) && digest === fileDigest(signed.slice(LINK.length))) return true;
+    // Without unzip, a link becomes a file that holds its target, and one in a tar an empty file.
+    const plain = entry.dist?.type === 'tar' ? '' : signed.slice(LINK.length);
+    if (signed.startsWith(LINK) && digest === fileDigest(plain)) return true;
     // Some plugins fill in a file of their own with a list of what is installed.
     if (isPlugin(entry) && kind === 'changed') return file !== 'composer.json';
     if (kind === 'missing') return this.#locked.some(({ name }) => name === 'drupal/core-vendor-hardening');

@@ -2,6 +2,7 @@ import { posix } from 'node:path';
 import { topFolderOf } from '../../base/composer/zip.js';
 import type { Location } from '../../lockfiles/composer.js';
 import { type Contents, fileDigest, LINK, readZip, tarballContents } from '../tree/contents.js';
+import type { OnDisk } from '../tree/files.js';
 
 /** Composer also knows rar, xz, phar and lone files. */
 export function canUnpack({ type, url }: Pick<Location, 'type' | 'url'>): boolean {
@@ -19,9 +20,38 @@ export async function unpacked(type: string, archive: Buffer): Promise<Contents>
     const { files } = await tarballContents([archive], { keepTop: true });
     for (const [path, digest] of Object.entries(files)) found.set(path, digest);
   }
-  const top = topFolderOf([...found.keys()]);
+  // In a zip, an empty folder too keeps another from being the only one.
+  const top = topFolderOf([...found.keys()].filter((path) => path !== './'));
   const files = [...found].flatMap(([path, digest]) =>
-    path.startsWith(top) ? [[path.slice(top.length), digest] as const] : [],
+    path.startsWith(top) && !path.endsWith('/') ? [[path.slice(top.length), digest] as const] : [],
   );
   return { files: Object.fromEntries(files), manifest: {} };
+}
+
+/** The part of a path from its first to its last character that not every unpacker keeps, as in `é`, or `;1`. */
+const UNSURE = /[^ -~](?:.*[^ -~])?(?:.*;\d*$)?|;\d*$/s;
+
+/**
+ * The signed files under the names that they were given on disk. What unzip, 7z and PHP make of such a part depends on
+ * their version, the locale and the system that made the zip, so that file is known by its bytes and the rest of its name.
+ */
+export async function respelled(signed: Contents['files'], read: () => OnDisk): Promise<Contents['files']> {
+  const unsure = Object.entries(signed).filter(([path]) => UNSURE.test(path));
+  if (unsure.length === 0) return signed;
+  const [files, named] = [await read().files(), new Map(Object.entries(signed))];
+  const others = new Map<string, string>();
+  for (const [path, read] of files) {
+    const content = named.has(path) ? undefined : read();
+    if (content !== undefined) others.set(path, typeof content === 'string' ? content : fileDigest(content));
+  }
+  for (const [path, digest] of unsure.filter(([path]) => !files.has(path))) {
+    const [start = '', end = ''] = path.split(UNSURE);
+    const [name] =
+      [...others].find(([name, its]) => its === digest && name.startsWith(start) && name.endsWith(end)) ?? [];
+    if (name === undefined) continue;
+    others.delete(name);
+    named.delete(path);
+    named.set(name, digest);
+  }
+  return Object.fromEntries(named);
 }

@@ -80,7 +80,7 @@ export async function tarballContents(
   return { files, manifest: parseManifest(Buffer.concat(manifest)) };
 }
 
-/** Calls `each` with every file of a zip. A symbolic link's content is its target. */
+/** Calls `each` with every entry of a zip. A folder's path ends in a slash, and a link's content is its target. */
 export async function readZip(
   zip: Buffer,
   each: (path: string, read: () => Buffer, isLink: boolean) => void,
@@ -98,7 +98,7 @@ export async function readZip(
           const data = zip.subarray(start, start + entry.compressedSize);
           return entry.compressionMethod === 0 ? data : inflateRawSync(data);
         };
-        if (!entry.fileName.endsWith('/')) each(entry.fileName, read, entry.externalFileAttributes >>> 28 === 0xa);
+        each(entry.fileName, read, entry.externalFileAttributes >>> 28 === 0xa);
       });
     }),
   );

@@ -1,5 +1,6 @@
 /** The files of one installed package, and how they differ from an archive's. */
-import { lstatSync, readdirSync, readFileSync, readlinkSync, type Stats, statSync } from 'node:fs';
+import { isUtf8 } from 'node:buffer';
+import { existsSync, lstatSync, readdirSync, readFileSync, readlinkSync, type Stats, statSync } from 'node:fs';
 import { own } from '../../base/data.js';
 import { type Contents, fileDigest, type Files, LINK, readZip } from './contents.js';
 
@@ -9,6 +10,8 @@ export interface OnDisk {
   /** When the folder last gained or lost a file. */
   readonly changedAt: number;
   files(): Promise<Files>;
+  /** Whether the file system finds a file at this path, however it is listed. */
+  readonly has?: (path: string) => boolean;
 }
 
 export interface Difference {
@@ -46,14 +49,25 @@ function namesIn(dir: string, { ino, ctimeMs }: Stats, listings?: Listings): rea
 /** A folder, less the entries that `isApart` says belong to other packages. A lone file has the path ''. */
 export function readFolder(top: string, isApart: (path: string) => boolean = () => false, listings?: Listings): OnDisk {
   const [plain, others, stamps]: [string[], string[], string[]] = [[], [], []];
-  const full = (path: string): string => (path ? `${top}/${path}` : top);
+  const raw = new Map<string, Buffer>();
+  const full = (path: string): string | Buffer => raw.get(path) ?? (path ? `${top}/${path}` : top);
+  const below = (path: string, name: string): string => (path ? `${path}/${name}` : name);
+  const children = (path: string, stat: Stats): string[] => {
+    const dir = full(path);
+    const names = typeof dir === 'string' ? namesIn(dir, stat, listings) : undefined;
+    if (names && !names.some((name) => name.includes('\ufffd'))) return names.map((name) => below(path, name));
+    // unzip may write names that are not UTF-8, which only their bytes can open.
+    return readdirSync(dir, 'buffer').map((name) => {
+      let child = below(path, name.toString(isUtf8(name) ? 'utf8' : 'latin1'));
+      while (raw.has(child)) child += '\ufffd';
+      raw.set(child, Buffer.concat([Buffer.from(dir), Buffer.from('/'), name]));
+      return child;
+    });
+  };
   const visit = (path: string): Stats => {
     const stat = lstatSync(full(path));
     if (stat.isDirectory()) {
-      for (const name of namesIn(full(path), stat, listings)) {
-        const child = path ? `${path}/${name}` : name;
-        if (!isApart(child)) visit(child);
-      }
+      for (const child of children(path, stat)) if (!isApart(child)) visit(child);
     } else {
       stamps.push(`${path} ${stampOf(stat)}`);
       (stat.isFile() ? plain : others).push(path);
@@ -62,13 +76,14 @@ export function readFolder(top: string, isApart: (path: string) => boolean = () 
   };
   const changedAt = visit('').ctimeMs;
   // Reading a pipe or a device might never end.
-  const target = (file: string): string => (lstatSync(file).isSymbolicLink() ? readlinkSync(file) : '');
+  const target = (file: string | Buffer): string => (lstatSync(file).isSymbolicLink() ? readlinkSync(file) : '');
   const files = (): Files =>
     new Map<string, () => Buffer | string>([
       ...plain.map((path) => [path, () => readFileSync(full(path))] as const),
       ...others.map((path) => [path, () => LINK + target(full(path))] as const),
     ]);
-  return { stamp: fileDigest(stamps.splice(0).join('')), changedAt, files: () => Promise.resolve(files()) };
+  const has = (path: string): boolean => existsSync(full(path));
+  return { stamp: fileDigest(stamps.splice(0).join('')), changedAt, files: () => Promise.resolve(files()), has };
 }
 
 /** The files below `prefix` in a zip. */
@@ -77,6 +92,7 @@ export function readZipped(zip: string, prefix: string): OnDisk {
   const files = async (): Promise<Files> => {
     const found: Files = new Map();
     await readZip(readFileSync(zip), (name, read, isLink) => {
+      if (name.endsWith('/')) return;
       const path = name.startsWith(prefix) ? name.slice(prefix.length) : `/${name}`;
       found.set(path, isLink ? () => LINK + read().toString() : read);
     });
@@ -85,11 +101,10 @@ export function readZipped(zip: string, prefix: string): OnDisk {
   return { stamp: fileDigest(stampOf(stat)), changedAt: stat.ctimeMs, files };
 }
 
-/** File systems and managers differ in case, Unicode form and separator, and npm renames .gitignore. */
-const loose = (path: string): string =>
+/** File systems and managers differ in Unicode form and separator, and npm renames .gitignore. */
+const plainName = (path: string): string =>
   path
     .normalize()
-    .toLowerCase()
     .replaceAll('\\', '/')
     .replace(/\.gitignore$/, '.npmignore');
 
@@ -113,8 +128,19 @@ function isSigned(content: Buffer | string, digest: string, signed: string | und
   return signed === fileDigest(withCarriageReturn(content));
 }
 
+/** Whether a file is also found under a name that differs in case, and is not listed. */
+function ignoresCase(files: Files, has: OnDisk['has']): boolean {
+  const file = [...files.keys()].find((path) => /^[ -~]*[a-z][ -~]*$/i.test(path)) ?? '';
+  return [file.toUpperCase(), file.toLowerCase()].some((other) => other && !files.has(other) && has?.(other));
+}
+
 /** Reads every file. */
-export function compare(files: Files, signed: Contents['files']): Difference[] {
+export function compare(files: Files, signed: Contents['files'], has?: OnDisk['has']): Difference[] {
+  let isCaseless: boolean | undefined;
+  const loose = (path: string): string => {
+    isCaseless ??= ignoresCase(files, has);
+    return plainName(isCaseless ? path.toLowerCase() : path);
+  };
   const differences: Difference[] = [];
   const unmatched = new Set(Object.keys(signed));
   const spellings = (file: string): string[] => Object.keys(signed).filter((other) => loose(other) === loose(file));

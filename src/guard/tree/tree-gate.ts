@@ -236,7 +236,7 @@ export class TreeGate {
       if (listed === undefined || mayDiffer(signed, files)) return { id, uncompared: true };
       return mismatch('does not have the signed digest of its files', ['Install online to see which files differ.']);
     }
-    let changes = compare(files, contents.files);
+    let changes = compare(files, contents.files, disk.has);
     const texts = changes.length > 0 ? [...patches, ...((await signed.shippedPatches?.()) ?? [])] : [];
     if (texts.length > 0) changes = (await import('./patches.js')).unpatched(changes, texts, files, contents.files);
     if (changes.length === 0) return (intactSoFar.add(key), whole);

@@ -99,7 +99,7 @@ export class Session {
   #open(request: Extract<Request, { op: 'open' }>): Answer {
     const files = composerFiles('.', request.manifest, request.home);
     const project = this.#opened?.guard.project ?? requireProject(dirname(files.manifestFile));
-    const settings = readSettings(project, files, request.repositories);
+    const settings = readSettings(project, files, request.repositories, this.#trees[0]?.believes);
     const guard =
       this.#opened?.guard ?? new Guard(project, { network: networkOf(settings, request), output: this.#output });
     guard.report.offlineSwitch = 'set COMPOSER_DISABLE_NETWORK=1';
@@ -134,8 +134,9 @@ export class Session {
     }
   }
 
-  #tree(opened: Opened, { vendor, bin, paths }: Places): ComposerTree {
-    const tree = new ComposerTree(opened, { dir: opened.dir, vendor: resolve(vendor), bin: resolve(bin), paths });
+  #tree(opened: Opened, { vendor, bin, paths }: Places, moment: 'before' | 'after'): ComposerTree {
+    const places = { dir: opened.dir, vendor: resolve(vendor), bin: resolve(bin), paths };
+    const tree = new ComposerTree(opened, places, moment);
     this.#trees.push(tree);
     return tree;
   }
@@ -143,8 +144,9 @@ export class Session {
   async #prepare(opened: Opened, places: Places): Promise<string[]> {
     // Some plugins start a second update inside the first.
     if (this.#trees.length > 0) return [];
-    const tree = this.#tree(opened, places);
+    const tree = this.#tree(opened, places, 'before');
     await opened.install.prepareTree(tree);
+    this.#opened = { ...opened, ...opened.reread(tree.believes) };
     // What it counted is about to change.
     opened.guard.report.recount();
     return [...tree.discarded.keys()];
@@ -152,7 +154,7 @@ export class Session {
 
   async #finish(opened: Opened, { places, since }: Extract<Request, { op: 'finish' }>): Promise<void> {
     const { install, guard, dir } = opened;
-    const tree = places && this.#tree(opened, places);
+    const tree = places && this.#tree(opened, places, 'after');
     const line = tree ? await install.finishTree(tree, since).finally(() => tree.sweep()) : install.finishWithoutTree();
     for (const path of (await tree?.strays()) ?? [])
       guard.report.warn(`${relative(dir, path)} belongs to no installed package, and is not verified.`);
