@@ -115,6 +115,25 @@ export class Install {
     this.enforce(errors);
   }
 
+  /**
+   * For a script of the project that may run before linking, and so must account for nothing that is linked later.
+   * `tree` gives the tree as no script has touched it, or as one may have. The returned call, for the script's end,
+   * records what it changed in the packages that passed before it.
+   */
+  async watchScript(tree: (isUntouched: boolean) => Tree): Promise<() => Promise<void>> {
+    const before = await new TreeGate(this.guard, tree(true)).findings('before');
+    const passed = new Set(before.flatMap(({ path, error, id }) => (error || id === undefined ? [] : path)));
+    return async () => {
+      if (passed.size === 0) return;
+      const gate = new TreeGate(this.guard, tree(false));
+      const seen = (await gate.findings('after')).flatMap(({ path, seen: now }) => {
+        const kept = passed.has(path) ? now : gate.record.get(path);
+        return kept ? [[path, kept] as const] : [];
+      });
+      gate.record.save(Object.fromEntries(seen));
+    };
+  }
+
   #tellRemoved(tree: Tree, reason: string): void {
     const what = tree.discardsAlone ? 'some' : 'the';
     this.guard.report.tell(`removed ${what} installed packages, to install afresh: ${reason}.`);

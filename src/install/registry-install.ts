@@ -76,6 +76,12 @@ export class RegistryInstall extends Install {
     return this.checkLinked(this.#tree(places));
   }
 
+  /** See `watchScript`. */
+  beforeEarlyScript(places: TreePlaces): Promise<() => Promise<void>> | undefined {
+    if (!this.#tree(places).hasScripts()) return undefined;
+    return this.watchScript((isUntouched) => this.#tree({ ...places, isUntouched }));
+  }
+
   /** Where the tree gate finds packages. */
   installedPaths(places: TreePlaces): string[] {
     return this.#tree(places)

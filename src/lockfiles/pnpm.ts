@@ -5,6 +5,7 @@ import { readData } from '../base/text.js';
 import { parseYaml } from '../project/yaml.js';
 import { type Lock, type LockEdge, type LockEntry, unreadableLock } from './lock.js';
 import { parsedOnce } from './parsed.js';
+import { withNewKeys } from './pnpm-v6.js';
 
 export const PNPM_LOCK = 'pnpm-lock.yaml';
 const FIELDS = ['dependencies', 'devDependencies', 'optionalDependencies'];
@@ -85,6 +86,8 @@ function qualified(reference: string): { prefix?: string; version: string } {
 
 export interface PnpmLock extends Lock {
   readonly pnpmfileChecksum: unknown;
+  /** The folders that it has dependencies for, from its own. They need not be projects. */
+  readonly importers: readonly string[];
 }
 
 export interface PnpmLockOptions {
@@ -195,7 +198,9 @@ export function parsePnpmLock(data: unknown, dir: string, options: PnpmLockOptio
   const unused = unusedKeys(users);
   const used = entries.filter(({ url, key = '' }) => url === undefined || !unused.has(key));
   const pinsTars = dict(lock.settings).integrityTarget === 'tar';
-  return { file, dir, entries: [...used, ...links], roots, pinsTars, pnpmfileChecksum: lock.pnpmfileChecksum };
+  const { pnpmfileChecksum } = lock;
+  const folders = importers.map(([path]) => path);
+  return { file, dir, entries: [...used, ...links], roots, pinsTars, pnpmfileChecksum, importers: folders };
 }
 
 /** What each importer's manifest asks for, as a lockfile that was just resolved records it. */
@@ -215,5 +220,5 @@ export function readPnpmLocks(dir: string, options: PnpmLockOptions & { name?: s
       .map((part) => parsedOnce('yaml', part, parseYaml));
   const data = readData(resolve(dir, options.name ?? PNPM_LOCK), documents, 'LOCKFILE_INVALID') as
     unknown[] | undefined;
-  return (data ?? []).map((document) => parsePnpmLock(document, dir, options));
+  return (data ?? []).map((document) => parsePnpmLock(withNewKeys(document, options.label ?? PNPM_LOCK), dir, options));
 }

@@ -133,6 +133,38 @@ for (const id of managerIds('pnpm11', 'pnpm12')) {
   });
 }
 
+for (const id of managerIds('pnpm12')) {
+  test(`${id}: the root's preinstall may edit a package that is installed`, { skip }, async (t) => {
+    const world = await World.start(t, id);
+    const app = await world.app({ scripts: { preinstall: 'sh edit.sh' } }, { files: { 'edit.sh': '' } });
+    succeeded(await app.run());
+    app.write({ 'edit.sh': `rm node_modules/top/index.js; echo "'edited'" > node_modules/top/index.js` });
+    assert.match(succeeded(await app.run(app.manager.frozen)).output, /1 changed after unpacking/);
+    assert.equal(app.installed('top'), 'edited');
+  });
+}
+
+for (const id of managerIds('pnpm10')) {
+  test(`${id}: what is hoisted for an importer that is no member is compared`, { skip }, async (t) => {
+    const world = await World.start(t, id);
+    world.addLeaf('2.0.0');
+    const files = { 'src/package.json': { dependencies: { [LEAF]: '2.0.0' } } };
+    const app = await world.app({ workspaces: ['src'] }, { files });
+    app.edit('pnpm-workspace.yaml', (text) => `${text}nodeLinker: hoisted\n`);
+    succeeded(await app.run());
+    app.edit('pnpm-workspace.yaml', (text) => text.replace('["src"]', '["none"]'));
+    assert.match(succeeded(await app.run(app.manager.frozen)).output, /3 packages verified/);
+    const text = app.read(`src/node_modules/${LEAF}/index.js`);
+    poison(app, text, text.replace('honest', 'evil'));
+    const victim = app.clone(app.home);
+    world.assertRefused(victim, await victim.run(app.manager.frozen), 'TREE_MISMATCH');
+    assert.ok(!victim.has('src/node_modules'));
+
+    victim.edit('pnpm-lock.yaml', (text) => text.replace('  src:', '  ../elsewhere:'));
+    assert.match((await victim.run()).output, /no part of the project/);
+  });
+}
+
 /** Copies the installed leaf to the folder `to`, with another script. */
 function plant(app, to) {
   cpSync(join(app.dir, 'node_modules', LEAF), join(app.dir, to), { recursive: true, dereference: true });

@@ -67,6 +67,21 @@ for (const id of managerIds('pnpm9', 'pnpm10')) {
   });
 }
 
+for (const id of managerIds('pnpm9')) {
+  test(`${id}: what \`link\` made stays on this machine, until it is unlinked`, async (t) => {
+    const world = await World.start(t, id);
+    const files = { 'fork/package.json': { name: LEAF, version: '1.0.0' }, 'fork/index.js': "'forked'" };
+    const app = world.unprotectedApp({}, { files });
+    app.remove('pnpm-workspace.yaml');
+    await app.protect(world.registry);
+    for (const args of [['install'], ['link', './fork'], ['install']]) succeeded(await app.run(args));
+    assert.equal(app.installed(LEAF), 'forked');
+    const clone = app.clone(app.home);
+    world.assertRefused(clone, await clone.run(), 'LOCK_SOURCE');
+    world.assertInstalled(app, await app.run(['unlink', LEAF]));
+  });
+}
+
 for (const id of managerIds('pnpm10')) {
   test(`${id}: protect refuses a pinned pnpm that it cannot hook, and changes nothing`, async (t) => {
     const world = await World.start(t, id);

@@ -42,6 +42,7 @@ export class FetchGate {
   readonly #provenance: ProvenanceReader;
   readonly #members: readonly string[];
   #declarations: Declaration[] | undefined;
+  #unwritten: readonly Declaration[] = [];
 
   /** `members` are folders that the manager takes for workspaces, though no manifest lists them. */
   constructor(guard: Guard, routing: Routing, dir = guard.project.dir, members: readonly string[] = []) {
@@ -55,7 +56,13 @@ export class FetchGate {
   }
 
   declarations(): Declaration[] {
-    return (this.#declarations ??= readDeclarations(this.dir, this.#members));
+    return (this.#declarations ??= [...readDeclarations(this.dir, this.#members), ...this.#unwritten]);
+  }
+
+  /** What the developer asked for with a command that writes no manifest. */
+  declare(declarations: readonly Declaration[]): void {
+    this.#unwritten = declarations;
+    this.forgetDeclarations();
   }
 
   /** After a manager has rewritten the manifests. */

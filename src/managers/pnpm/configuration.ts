@@ -51,6 +51,7 @@ export function startOf(config: Dict, args: readonly string[], pnpmPid: number):
   // pnpm 10 reports the files that it has loaded, with the folder in front.
   const hooksDir = major === 10 && Array.isArray(config.pnpmfile) ? '.' : (optionalString(config.lockfileDir) ?? dir);
 
+  const linker = dict(config.nodeLinker).type ?? config.nodeLinker;
   const registries = mapOf(config[registriesKey(config)]);
   const { httpProxy, httpsProxy, noProxy, strictSsl, offline, fetchRetries } = config;
   const settings = [
@@ -83,8 +84,9 @@ export function startOf(config: Dict, args: readonly string[], pnpmPid: number):
     writesTree: writesTree(command, args, config),
     modulesDir: optionalString(config.modulesDir),
     virtualStoreDir: optionalString(config.virtualStoreDir),
-    hasGlobalStore:
-      config.enableGlobalVirtualStore === true || (dict(config.nodeLinker).type ?? config.nodeLinker) === 'loaded',
+    // A member that installs by itself may choose its own linker.
+    isHoisted: linker === 'hoisted' || isPerMember || args.some((arg) => /(^|=)hoisted$/.test(arg)),
+    hasGlobalStore: config.enableGlobalVirtualStore === true || linker === 'loaded',
     scriptShell: shellOf(config, major),
     ignoreScripts: config.ignoreScripts === true || args.includes('--ignore-scripts'),
     lockfileHasUrls: config.lockfileIncludeTarballUrl === true,

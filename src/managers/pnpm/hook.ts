@@ -176,12 +176,13 @@ export function finish(): void {
 }
 
 /** For the shell of `writeScriptShell`. */
-function beforeScript(): void {
-  const question = { kind: 'script', dir: process.cwd(), event: process.env.npm_lifecycle_event } as const;
+function tellOfScript(): void {
+  const kind = process.argv[3] === 'ended' ? 'scriptEnded' : 'script';
+  const question = { kind, dir: process.cwd(), event: process.env.npm_lifecycle_event } as const;
   void askGateway(readFileSync(0, 'utf8').trim(), question).then(failIfRefused);
 }
 
-if (require.main === module && process.argv[2] === 'script') beforeScript();
+if (require.main === module && process.argv[2] === 'script') tellOfScript();
 else if (require.main === module && process.argv[2] === 'pnpm-gateway')
   void loadBundle(join(__dirname, 'guard.cjs'), 'pnpm-gateway').main(['pnpm-gateway']);
 else if (require.main === module) void serveErrand();

@@ -1,13 +1,13 @@
 /** Which lockfiles pnpm uses: one for a workspace or one for each member, in any folder, and one for each branch. */
 import { spawnSync } from 'node:child_process';
 import { existsSync, readdirSync } from 'node:fs';
-import { dirname, isAbsolute, join, relative, resolve } from 'node:path';
+import { dirname, isAbsolute, join, relative, resolve, sep } from 'node:path';
 import { globSync } from 'tinyglobby';
 import { type Dict, dict, optionalString } from '../../base/data.js';
 import { readData } from '../../base/text.js';
 import type { TreePlaces } from '../../guard/npm/tree.js';
-import type { Lock } from '../../lockfiles/lock.js';
-import { PNPM_LOCK, readPnpmLocks, specifiersOf } from '../../lockfiles/pnpm.js';
+import { unreadableLock } from '../../lockfiles/lock.js';
+import { PNPM_LOCK, type PnpmLock, readPnpmLocks, specifiersOf } from '../../lockfiles/pnpm.js';
 import { readNpmrcFile } from '../../net/npmrc.js';
 import type { Start } from './protocol.js';
 import { prefixesIn, workspaceSettings } from './settings.js';
@@ -68,6 +68,33 @@ export function treePlaces(top: string, bases: readonly string[], settings: Dict
   };
 }
 
+/**
+ * The hoisted linker installs for every importer that a lockfile names, member or not. One that is left over is honest,
+ * so these folders count as part of the tree. A refusal empties them, which is why none may lie outside the project.
+ */
+export function importerFolders(top: string, lock: PnpmLock, modulesDir = 'node_modules'): string[] {
+  return lock.importers.flatMap((path) => {
+    const folder = resolve(lock.dir, path);
+    const isInside = [top, lock.dir].some((base) => `${folder}${sep}`.startsWith(resolve(base) + sep));
+    if (isAbsolute(path) || !(isInside || memberDirs(top).includes(folder)))
+      throw unreadableLock(lock.file, `it installs into "${path}", which is no part of the project`);
+    return [...new Set(['node_modules', modulesDir])].map((name) => resolve(folder, name));
+  });
+}
+
+/** The tree of a project that no pnpm is at work on. */
+export function projectPlaces(top: string): TreePlaces {
+  const settings = workspaceSettings(top);
+  const { folders = [], stores } = treePlaces(top, lockfileDirs(top), settings);
+  const linker =
+    dict(settings.nodeLinker).type ?? settings.nodeLinker ?? readNpmrcFile(join(top, '.npmrc'))['node-linker'];
+  const locks = linker === 'hoisted' ? readProjectLocks(top) : [];
+  return {
+    folders: [...folders, ...locks.flatMap((lock) => importerFolders(top, lock, optionalString(settings.modulesDir)))],
+    stores,
+  };
+}
+
 /** The main lockfile of a folder and those of all branches, as far as they exist. */
 export function lockfilesIn(dir: string): string[] {
   const names = existsSync(dir) ? readdirSync(dir) : [];
@@ -79,7 +106,7 @@ export const labelOf = (top: string, dir: string, name = PNPM_LOCK): string =>
   relative(top, join(dir, name)).replaceAll('\\', '/');
 
 /** Every lockfile that an install of the project may use. */
-export function readProjectLocks(top: string): Lock[] {
+export function readProjectLocks(top: string): PnpmLock[] {
   const prefixes = prefixesIn(workspaceSettings(top));
   return lockfileDirs(top).flatMap((dir) =>
     lockfilesIn(dir).flatMap((name) => readPnpmLocks(dir, { name, label: labelOf(top, dir, name), prefixes })),

@@ -3,9 +3,9 @@ import { dict } from '../../base/data.js';
 import { npmFamily, writeNpmrcRoute } from '../../install/npm-family.js';
 import { setYaml } from '../../project/edit-yaml.js';
 import { parseYaml } from '../../project/yaml.js';
-import { lockfileDirs, readProjectLocks, treePlaces } from './lockfiles.js';
+import { projectPlaces, readProjectLocks } from './lockfiles.js';
 import { pnpmGaps } from './pnpmfiles.js';
-import { pnpmSettings, WORKSPACE_FILE, workspaceRoutes, workspaceSettings } from './settings.js';
+import { pnpmSettings, WORKSPACE_FILE, workspaceRoutes } from './settings.js';
 import { hookPnpm, unhookPnpm } from './setup.js';
 
 export const pnpm = npmFamily({
@@ -13,7 +13,7 @@ export const pnpm = npmFamily({
   hookFiles: () => ['guard.cjs', 'pnpm.cjs'],
   settings: pnpmSettings,
   readLocks: readProjectLocks,
-  places: ({ dir }) => treePlaces(dir, lockfileDirs(dir), workspaceSettings(dir)),
+  places: ({ dir }) => projectPlaces(dir),
   hook: hookPnpm,
   unhook: unhookPnpm,
   gaps: pnpmGaps,

@@ -35,6 +35,8 @@ export interface Start {
   /** Settings that move parts of the tree, as pnpm reports them. */
   readonly modulesDir: string | undefined;
   readonly virtualStoreDir: string | undefined;
+  /** Whether the hoisted linker may be at work. */
+  readonly isHoisted: boolean;
   /** Whether packages are built and used in a store that other projects use too. */
   readonly hasGlobalStore: boolean;
   /** The shell that scripts run in, if a shell script can stand in for it. */
@@ -75,6 +77,8 @@ export type Question =
   | { readonly kind: 'source' }
   | { readonly kind: 'packages'; readonly entries: readonly LockEntry[] }
   | { readonly kind: 'script'; readonly dir: string; readonly event?: string }
+  // A `preinstall` has succeeded.
+  | { readonly kind: 'scriptEnded'; readonly dir: string }
   | { readonly kind: 'finish' };
 
 export interface Answer {

@@ -34,6 +34,8 @@ export class ScriptGate {
   /** Each turn, by the folder that it looked below. */
   readonly #turns = new Map<string, Promise<void>>();
   readonly #heard = new Set<Question['kind'] | 'tellsSources'>();
+  /** What is left to do when a `preinstall` that came before any turn has ended, by its folder. */
+  readonly #early = new Map<string, (() => Promise<void>) | undefined>();
   #installed = new Set<string>();
   #refusal: TufguardError | undefined;
   /** Whether it is certain that no script has run since linking. */
@@ -74,7 +76,12 @@ export class ScriptGate {
       throw (this.#refusal = strayPackage(relative(topDir, dir)).about(relative(topDir, dir)));
     const isRoot = lockfileDir === undefined ? !isPackage : [lockfileDir, topDir, this.#start.dir].some(isHere);
     // From 11 on, the root's preinstall comes before linking, so it accounts for nothing that is linked.
-    if (isRoot && event === 'preinstall' && parseInt(version) >= 11) return;
+    if (isRoot && event === 'preinstall' && parseInt(version) >= 11) {
+      // With a lockfile each, other members may be linked meanwhile.
+      if (lockfileDir !== undefined && this.#turns.size === 0)
+        this.#early.set(dir, await this.#install.beforeEarlyScript(this.#places));
+      return;
+    }
     this.#isUntouched = false;
     // With a lockfile each, other members may be half linked.
     const below = lockfileDir === undefined ? `${dir.replace(/\/node_modules\/.*/, '')}/node_modules/` : '';
@@ -82,6 +89,13 @@ export class ScriptGate {
     const isMember = (): boolean => projectsOf(this.#start).some(isHere);
     if (this.#turns.has(below) || isPackage || this.#installed.has(dir) || isMember())
       await memo(this.#turns, below, () => this.#look(below));
+  }
+
+  /** The `preinstall` in `dir` has succeeded. */
+  async after(dir: string): Promise<void> {
+    const record = this.#early.get(dir);
+    this.#early.delete(dir);
+    await record?.();
   }
 
   /** pnpm goes on if the script that was stopped is optional. */

@@ -14,11 +14,21 @@ import { LAST_COMMAND, type Start } from './protocol.js';
 import { workspaceSettings } from './settings.js';
 
 /** Returns the shell's path, or undefined if pnpm cannot be given one. */
-export function writeScriptShell({ scriptShell, args, projectDir, pnpmPid }: Start, url: string): string | undefined {
+export function writeScriptShell(
+  { scriptShell, args, projectDir, pnpmPid, version }: Start,
+  url: string,
+): string | undefined {
   // A flag outranks the hook.
   if (scriptShell === undefined || args.some((arg) => /^--.*script-?shell/i.test(arg))) return undefined;
   const file = join(privateDir('pnpm'), `shell-${pnpmPid}`);
   const hook = [process.execPath, join(projectDir, HOOK_DIR, 'pnpm.cjs'), 'script'].map(shellQuote).join(' ');
+  // See `ScriptGate.after`.
+  const toTellItsEnd = [
+    'case "$npm_lifecycle_event $PWD" in',
+    '  */node_modules/*) ;;',
+    `  'preinstall '*) ${shellQuote(scriptShell)} "$@" && echo ${shellQuote(url)} | NODE_OPTIONS= ${hook} ended; exit ;;`,
+    'esac',
+  ];
   const lines = [
     '#!/bin/sh',
     'case "$npm_lifecycle_event $npm_lifecycle_script" in',
@@ -26,6 +36,7 @@ export function writeScriptShell({ scriptShell, args, projectDir, pnpmPid }: Sta
     // pnpm's NODE_OPTIONS may load packages, and other users can read a command's arguments.
     `  *) echo ${shellQuote(url)} | NODE_OPTIONS= ${hook} || exit ;;`,
     'esac',
+    ...(parseInt(version) >= 11 ? toTellItsEnd : []),
     `exec ${shellQuote(scriptShell)} "$@"\n`,
   ];
   writeAtomic(file, lines.join('\n'), 0o700);

@@ -12,8 +12,9 @@ import type { RegistryInstall } from '../../install/registry-install.js';
 import type { LockEntry } from '../../lockfiles/lock.js';
 import { BUILT_IN_PREFIXES, parsePnpmLock, type PnpmLock, readPnpmLocks, specifiersOf } from '../../lockfiles/pnpm.js';
 import { isLockfileOnly, REBUILDING } from './command.js';
+import { linkedByCommand, LINKING, recordLinks } from './links.js';
 import { Checksum } from './loaders.js';
-import { labelOf, lockfilesFor, ownerOf, projectsOf, treePlaces } from './lockfiles.js';
+import { importerFolders, labelOf, lockfilesFor, ownerOf, projectsOf, treePlaces } from './lockfiles.js';
 import type { Answer, Opened, Question, Start } from './protocol.js';
 import { ScriptGate } from './script-gate.js';
 
@@ -38,7 +39,7 @@ function placesOf(start: Start): TreePlaces {
   return {
     ...treePlaces(topDir, bases, { modulesDir, virtualStoreDir }),
     // From 10 on, `pnpm link` writes the link into a manifest.
-    keepsLinks: parseInt(version) >= 10 || !['link', 'ln', ...UNLINKING].includes(command),
+    keepsLinks: parseInt(version) >= 10 || ![...LINKING, ...UNLINKING].includes(command),
   };
 }
 
@@ -48,6 +49,8 @@ export class Session {
   readonly #start: Start;
   readonly #isNative: boolean;
   readonly #places: TreePlaces;
+  /** The folders of `#places`, to which lockfiles add. */
+  readonly #folders: string[];
   #checksum: Checksum | undefined;
   /** The tree gate's work, until pnpm starts on the tree again. */
   #finished: Promise<void> | undefined;
@@ -57,7 +60,10 @@ export class Session {
     this.#install = install;
     this.#start = start;
     this.#isNative = parseInt(start.version) >= 12;
-    this.#places = placesOf(start);
+    const places = placesOf(start);
+    this.#folders = [...(places.folders ?? [])];
+    this.#places = { ...places, folders: this.#folders };
+    if (parseInt(start.version) < 10) install.gate.declare(linkedByCommand(install.guard.cache, start));
     this.scripts = new ScriptGate(install, start, this.#places);
   }
 
@@ -66,8 +72,15 @@ export class Session {
     const install = this.#install;
     const { command, args, writesTree } = this.#start;
     install.gate.warmUp(false);
-    if (writesTree) await this.#prepare();
-    const { locks, isRead } = this.#locksOnDisk();
+    let read;
+    try {
+      read = this.#locksOnDisk();
+      this.#followImporters(read.locks);
+    } finally {
+      // A bad tree must not outlast the refusal of a lockfile.
+      if (writesTree) await this.#prepare();
+    }
+    const { locks, isRead } = read;
     if (locks.length === 0 || RESOLVING.includes(command)) install.gate.warmUp(command !== 'add');
     if (command === 'add') install.expect(operandsOf(args, 'add'));
     await this.#gateAsRead(locks);
@@ -96,6 +109,7 @@ export class Session {
       return {};
     }
     if (question.kind === 'script') return this.scripts.before(question.dir, question.event).then(() => ({}));
+    if (question.kind === 'scriptEnded') return this.scripts.after(question.dir).then(() => ({}));
     this.scripts.hear(question);
     if (question.kind === 'source') return {};
     this.#finished = undefined;
@@ -120,6 +134,7 @@ export class Session {
       prefixes: start.prefixes,
       isDropped: question.kind === 'wanted' ? this.#isDropped : undefined,
     });
+    this.#followImporters([lock]);
     if (question.kind === 'wanted') {
       await this.#gateAsRead([lock]);
       const checksum = start.hasUnlistedMembers && dir === start.topDir ? new Checksum(start, []) : this.#checksum;
@@ -150,6 +165,13 @@ export class Session {
     if (this.#isNative && question.kind === 'resolved' && this.#start.writesTree) this.#install.discard(this.#places);
   }
 
+  #followImporters(locks: readonly PnpmLock[]): void {
+    const { isHoisted, writesTree, topDir, modulesDir } = this.#start;
+    if (!isHoisted || !writesTree || this.#places.dir !== undefined) return;
+    for (const folder of locks.flatMap((lock) => importerFolders(topDir, lock, modulesDir)))
+      if (!this.#folders.includes(folder)) this.#folders.push(folder);
+  }
+
   async #gateAsRead(locks: readonly PnpmLock[]): Promise<void> {
     // `fetch` is made for a copy without manifests. It links no workspace, and the install that does is judged itself.
     // `unlink` starts from the very link that no manifest asks for any more.
@@ -159,7 +181,8 @@ export class Session {
   }
 
   async #closingLine(): Promise<string | undefined> {
-    const { writesTree, command, args } = this.#start;
+    const { writesTree, command, args, version } = this.#start;
+    if (parseInt(version) < 10 && LINKING.includes(command)) recordLinks(this.#install.guard.cache, this.#start);
     if (writesTree) return this.scripts.finish();
     return command === 'import' || isLockfileOnly(args) ? this.#install.finishWithoutTree() : undefined;
   }

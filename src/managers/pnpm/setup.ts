@@ -108,6 +108,8 @@ function setGlobalHook(edits: Edits, dir: string, isWanted: boolean): void {
       );
       return theirs;
     }
+    if (text === theirs)
+      edits.notes.push('With a relative lockfileDir, run pnpm 9 and 10 in this folder, or else as "tufguard pnpm".');
     return text === theirs ? text.replace(/([^\n])$/, '$1\n') + GLOBAL_HOOK : text;
   });
 }

@@ -1,0 +1,20 @@
+import assert from 'node:assert/strict';
+import { test } from 'node:test';
+import { readPnpmLocks } from '../../dist/lockfiles/pnpm.js';
+import { tempDir, writeFiles } from '../support/process.js';
+
+test("pnpm's lockfile 6: each entry is judged under the names that pnpm 9 installs it as", () => {
+  const dir = tempDir('lock');
+  const read = (version, key, entry) => {
+    const dependencies = { leaf: { specifier: '1.0.0', version } };
+    writeFiles(dir, { 'pnpm-lock.yaml': { lockfileVersion: '6.0', dependencies, packages: { [key]: entry } } });
+    return readPnpmLocks(dir)[0].entries.map(({ name, aliases, url }) => [name, aliases, url]);
+  };
+  const tarball = 'https://127.0.0.1:1/x.tgz';
+  const folder = { type: 'directory', directory: 'x' };
+  assert.deepEqual(read('1.0.0(a@1.0.0)', '/leaf@1.0.0(a@1.0.0)', { resolution: {} }), [['leaf', ['leaf'], undefined]]);
+  assert.deepEqual(read('host/x', 'host/x', { name: 'x', resolution: { tarball } }), [['x', ['leaf'], tarball]]);
+  assert.deepEqual(read('file:x', 'file:x', { name: 'leaf', resolution: folder }), [['leaf', ['leaf'], 'file:x']]);
+  assert.deepEqual(read('1.0.0', '1.0.0', { name: 'leaf', resolution: folder }), [['leaf', ['leaf'], 'file:x']]);
+  assert.throws(() => read('1.0.0', 'xleaf@1.0.0', { resolution: { tarball } }), { code: 'LOCKFILE_INVALID' });
+});
