@@ -23,6 +23,7 @@ export interface BinaryPackage {
   /** For git, what Bun checks out. */
   readonly tag?: string;
   readonly integrity?: string;
+  readonly scripts?: Readonly<Record<string, string>>;
   readonly dependencies: readonly BinaryDependency[];
 }
 
@@ -31,6 +32,7 @@ const HEADER = '#!/usr/bin/env bun\nbun-lockfile-format-v0\n';
 const TABLE_AT = HEADER.length + 4 + 32 + 8;
 /** The table is stored column by column. These are their widths, but format 2 has shorter numbers in `source`. */
 const COLUMNS = { name: 8, nameHash: 8, source: 72, dependencies: 8, targets: 8, meta: 88, bin: 20, scripts: 49 };
+const SCRIPTS = ['preinstall', 'install', 'postinstall', 'preprepare', 'prepare', 'postprepare'];
 const DEPENDENCY_BYTES = 26;
 /** By a source's first byte. */
 const [ROOT, REGISTRY, GITHUB, GIT] = [1, 2, 16, 32];
@@ -114,6 +116,11 @@ function readTable(bytes: Buffer): BinaryPackage[] {
     const scripts = hasScripts ? cell('scripts').subarray(0, -1) : Buffer.of();
     if (source.url !== undefined && scripts.some(Boolean))
       throw invalid("it gives a registry's package an install script");
+    // It does write those of an archive at a URL, which may be a signed one.
+    const commands = scripts.some(Boolean) && /^https?:/i.test(source.reference) ? SCRIPTS : [];
+    const locked = commands
+      .map((event, k) => [event, textAt(strings, scripts, 8 * k)] as const)
+      .filter(([, text]) => text);
     // Bun pairs the two lists by place, at times through either.
     const [first, length] = [cell('dependencies').readUInt32LE(0), cell('dependencies').readUInt32LE(4)];
     const isPaired = cell('targets').equals(cell('dependencies')) || length + cell('targets').readUInt32LE(4) === 0;
@@ -131,7 +138,13 @@ function readTable(bytes: Buffer): BinaryPackage[] {
     });
     const digest = DIGESTS[cell('meta').readUInt8(20)];
     const integrity = digest && `${digest[0]}-${slice(cell('meta'), 21, digest[1]).toString('base64')}`;
-    return { name: textAt(strings, cell('name'), 0), ...source, integrity, dependencies };
+    return {
+      name: textAt(strings, cell('name'), 0),
+      ...source,
+      integrity,
+      dependencies,
+      ...(locked.length > 0 && { scripts: Object.fromEntries(locked) }),
+    };
   });
 }
 

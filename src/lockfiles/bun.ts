@@ -138,6 +138,7 @@ function parseBinaryLock(bytes: Buffer, dir: string): Lock {
       ...entryOf(file, { ...found, alias, label: alias }, members),
       edges,
       specs,
+      ...(found.scripts && { scripts: found.scripts }),
     }));
   });
   return { file, dir, entries, roots: packages.filter((found) => pathOf(found) !== undefined).flatMap(edgesOf) };

@@ -15,6 +15,8 @@ export interface LockEntry {
   readonly integrity?: string;
   /** The patches that the lockfile applies to it. */
   readonly patches?: readonly LockPatch[];
+  /** Install scripts that the manager runs from the lockfile, in place of the package's own. */
+  readonly scripts?: Readonly<Record<string, string>>;
   /** It names only a version, as npm may write. It is installed under the signed digest. */
   readonly unpinned?: boolean;
   /** What each of its dependencies is locked to, by the name that it uses for them. */

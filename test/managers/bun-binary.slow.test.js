@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { test } from 'node:test';
 import { readBunLocks } from '../../dist/lockfiles/bun.js';
 import { succeeded } from '../support/process.js';
-import { Registry } from '../support/registry.js';
+import { archivePath, Registry } from '../support/registry.js';
 import { tarball } from '../support/tarball.js';
 import { App, managerIds, World } from '../support/world.js';
 
@@ -55,6 +55,20 @@ for (const id of managerIds('bun')) {
     victim.write({ 'bun.lockb': bytes });
     await victim.run(good.manager.frozen);
     world.assertNothingBad(victim);
+  });
+
+  test(`${id}: bun.lockb cannot change the script of a signed archive that is asked for by URL`, async (t) => {
+    const world = await World.start(t, id);
+    const dependencies = { [LEAF]: world.registry.url + archivePath(LEAF, '1.0.0') };
+    const app = await world.app({ dependencies }, { files: BINARY });
+    world.assertInstalled(app, await app.run());
+    const bytes = bytesOf(app);
+    // The table ends with the last package's scripts, of which postinstall is the third.
+    bytes.write('touch x\0', Number(bytes.readBigUInt64LE(118)) - 49 + 16);
+    const victim = app.clone(app.home);
+    victim.write({ 'bun.lockb': bytes });
+    world.assertRefused(victim, await victim.run(app.manager.frozen), 'LOCKFILE_INVALID');
+    assert.equal(victim.has('node_modules'), false);
   });
 
   test(`${id}: bun.lockb reads as the same project's bun.lock does`, async (t) => {

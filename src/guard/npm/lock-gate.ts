@@ -111,7 +111,7 @@ class LockCheck {
       if (localPath(url, this.#lock.dir) !== undefined) return;
       // Bun locks no version for a URL, even for that of a signed archive.
       const id = router.protectedAt(url);
-      if (id) return void (await this.#gate.admit(id));
+      if (id) return this.#checkByUrl(entry, id);
       const { registry } = router.route(name);
       await guard.admit({ name, version, source: guarded.length === 0 && url.startsWith(registry) ? registry : url });
       return;
@@ -137,6 +137,14 @@ class LockCheck {
     }
     if (this.#options.deep || !isIndexSigned) await this.#checkEdges(entry);
     this.verified.add(entry);
+  }
+
+  async #checkByUrl({ name, scripts }: LockEntry, id: PackageId): Promise<void> {
+    const target = await this.#gate.admit(id);
+    if (!target || !scripts) return;
+    const signed = dict((await this.#gate.contents(id, target)).manifest.scripts);
+    if (Object.entries(scripts).some(([event, command]) => signed[event] !== command))
+      throw unreadableLock(this.#lock.file, `it gives ${name} an install script that its archive does not have`);
   }
 
   /** Where npm's signature is all it takes, anyone's package is signed. It must not stand in for one that the project asks for. */
