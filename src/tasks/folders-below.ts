@@ -1,5 +1,4 @@
 /** Finds the folders below a project in which a manager would install without ever seeing the project's hook. */
-import { spawnSync } from 'node:child_process';
 import { dirname, join, relative } from 'node:path';
 import { globSync } from 'tinyglobby';
 import { dict } from '../base/data.js';
@@ -11,6 +10,7 @@ import { SILENT } from '../guard/report.js';
 import type { ManagerName } from '../install/manager.js';
 import { directoriesUpward, HOOK_DIR } from '../project/places.js';
 import { type Project, requireProject } from '../project/project.js';
+import { ignoredByGit } from './git.js';
 import { detectManagers, lockedFoldersBelow, MANAGERS, NOT_SOURCES } from './managers.js';
 import { isClassicYarn } from './yarn-generation.js';
 
@@ -23,14 +23,6 @@ export interface LooseFolder {
 function hasDependencies(dir: string): boolean {
   const manifest = dict(readData(join(dir, 'package.json')));
   return dependenciesOf(manifest, [...DEPENDENCY_FIELDS, 'devDependencies']).length > 0;
-}
-
-/** Build output is ignored, and often holds a manifest. Without git nothing is. */
-function ignoredByGit(top: string, folders: readonly LooseFolder[]): string[] {
-  if (folders.length === 0) return [];
-  const input = folders.map(({ path }) => `${path}\0`).join('');
-  const { stdout } = spawnSync('git', ['check-ignore', '-z', '--stdin'], { cwd: top, input, encoding: 'utf8' });
-  return (stdout as string | null)?.split('\0') ?? [];
 }
 
 /** Whether a manager that starts in `dir` loads a hook: the folder's own, or for Yarn one from above. */
@@ -84,7 +76,11 @@ export function looseFolders({ dir: top }: Project, skip: readonly string[] = []
         throw error;
       }
     });
-  const ignored = ignoredByGit(top, loose);
+  // Build output is ignored, and often holds a manifest.
+  const ignored = ignoredByGit(
+    top,
+    loose.map(({ path }) => path),
+  );
   return loose.filter(({ path }) => !ignored.includes(path));
 }
 

@@ -11,6 +11,7 @@ import { isStrict } from '../managers/npm/npmrc-settings.js';
 import { hasDependabot, renovateConfigs } from '../project/bots.js';
 import type { Edits } from '../project/edit.js';
 import { HOOK_DIR, NO_LINT, RC_FILES } from '../project/places.js';
+import { ignoredByGit } from './git.js';
 
 const SETTINGS = {
   // Prettier takes every JSON file to have the pragma, unless it reads it as JavaScript.
@@ -105,6 +106,19 @@ export const botWarnings = (dir: string): string[] => [
   ...strictWarnings(dir),
   ...(lacksRecord(dir) ? [RECORD_WARNING] : []),
 ];
+
+/** Many projects ignore .npmrc, or every name with a dot. One that ignores its lockfile means to. */
+export function gitWarnings(dir: string, changed: readonly string[]): string[] {
+  const needed = changed.filter((file) => !/\block\b[^/]*$/.test(file) && existsSync(join(dir, file)));
+  const ignored = [...new Set(ignoredByGit(dir, needed).map((file) => file.replace(/^\.pki\/.*/, '.pki')))];
+  if (ignored.length === 0) return [];
+  const tokens = ignored.some((file) => /\.(npm|yarn)rc|bunfig/.test(file))
+    ? 'Move any token to your home folder. '
+    : '';
+  return [
+    `warning: Git ignores files that teammates and CI need. ${tokens}Run "git add --force ${ignored.join(' ')}".`,
+  ];
+}
 
 /** What the user has to do by hand, once the hook is in place. */
 export function notesOnTools(dir: string, manager: ManagerName): string[] {

@@ -17,7 +17,7 @@ import { findProject, findRootFile, type Project, requireProject } from '../proj
 import type { Pin, RepositoryConfig } from '../project/schema.js';
 import { removeAges, writeEntry } from './config-edits.js';
 import { MANAGERS, requireManagers } from './managers.js';
-import { setToolSettings } from './other-tools.js';
+import { gitWarnings, setToolSettings } from './other-tools.js';
 import { routesOf, settleIn } from './settle-in.js';
 import { isSameRoot, obtainRoot, rootFilesFor, type RootOptions } from './starting-root.js';
 
@@ -72,7 +72,8 @@ export function finish(edits: Edits, dir: string): Changes {
 function finishHooking(edits: Edits, dir: string, managers: readonly ManagerName[], previous?: Router): Changes {
   const first = finish(edits, dir);
   const then = finish(settleIn(dir, managers, previous), dir);
-  return { files: [...new Set([...first.files, ...then.files])].sort(), notes: [...first.notes, ...then.notes] };
+  const files = [...new Set([...first.files, ...then.files])].sort();
+  return { files, notes: [...first.notes, ...then.notes, ...gitWarnings(dir, files)] };
 }
 
 /**

@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict';
+import { execFileSync } from 'node:child_process';
 import { readdirSync, renameSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
@@ -64,6 +65,17 @@ test('a Dockerfile gets its COPY lines unless it has the whole project when it i
   assert.match(await notesFor('COPY . .\nRUN npm ci\nFROM node\nCOPY package.json .\nRUN npm ci\n'), /COPY \.pki/);
   assert.doesNotMatch(await notesFor('COPY --chown=node . .\nRUN npm ci\n'), /COPY|dockerignore/);
   assert.match(await notesFor('COPY . .\nRUN npm ci\n', { '.dockerignore': '.*\n' }), /!\.pki.* to \.dockerignore/);
+});
+
+test('files that Git would leave out of the commit are named, with a command that adds them', async () => {
+  const notesFor = async (ignored) => {
+    const files = { 'package.json': {}, 'package-lock.json': { lockfileVersion: 3, packages: { '': {} } } };
+    const dir = writeFiles(tempDir(), { ...files, '.gitignore': ignored });
+    execFileSync('git', ['init', '--quiet'], { cwd: dir });
+    return (await protect(dir, NEW, { root })).notes.join('\n');
+  };
+  assert.match(await notesFor('.*\n'), /Git ignores.* token .*"git add --force \.npmrc \.pki"/);
+  assert.doesNotMatch(await notesFor('node_modules\npackage-lock.json\n'), /Git ignores/);
 });
 
 test('folders that install by themselves are named, and members, fragments and other repositories are not', async () => {
