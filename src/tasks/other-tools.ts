@@ -11,6 +11,7 @@ import { isStrict } from '../managers/npm/npmrc-settings.js';
 import { hasDependabot, renovateConfigs } from '../project/bots.js';
 import type { Edits } from '../project/edit.js';
 import { HOOK_DIR, NO_LINT, RC_FILES } from '../project/places.js';
+import { formatterNotes, setFormatterSettings } from './formatters.js';
 import { ignoredByGit } from './git.js';
 
 const SETTINGS = {
@@ -29,6 +30,7 @@ export function setToolSettings(edits: Edits, dir: string, present: boolean): vo
     const isWanted = present && (file !== '.pki/.npmignore' || isLibrary(dir));
     edits.text(join(dir, file), (text) => (text !== '' && text !== settings ? text : isWanted ? settings : ''));
   }
+  setFormatterSettings(edits, dir, present);
 }
 
 /** The files beside the manifest and the lockfile that route names, hold policy or load a hook. */
@@ -122,5 +124,5 @@ export function gitWarnings(dir: string, changed: readonly string[]): string[] {
 
 /** What the user has to do by hand, once the hook is in place. */
 export function notesOnTools(dir: string, manager: ManagerName): string[] {
-  return [...dockerNotes(dir, manager), ...eslintNotes(dir), ...botWarnings(dir)];
+  return [...dockerNotes(dir, manager), ...eslintNotes(dir), ...formatterNotes(dir, manager), ...botWarnings(dir)];
 }

@@ -78,6 +78,22 @@ test('files that Git would leave out of the commit are named, with a command tha
   assert.doesNotMatch(await notesFor('node_modules\npackage-lock.json\n'), /Git ignores/);
 });
 
+test("Biome and Deno's tools are kept out of the hook, until unprotect", async () => {
+  const deno = '{\n  "exclude": [\n    "dist" // built\n  ]\n}\n';
+  const { dir } = await protectedWith({ 'biome.json': {}, 'deno.jsonc': deno }, { manager: 'deno' });
+  assert.deepEqual(JSON.parse(readText(join(dir, '.pki/biome.json'))), { root: false, files: { includes: ['!**'] } });
+  assert.match(readText(join(dir, 'deno.jsonc')), /"dist", \/\/ built\n +"\.pki\/"/);
+  assert.deepEqual((await protect(dir, NEW, { manager: 'deno' })).files, []);
+  unprotect(dir, NEW);
+  assert.equal(readText(join(dir, 'deno.jsonc')), deno);
+  assert.equal(readdirSync(dir).includes('.pki'), false);
+
+  assert.match((await protectedWith({}, { manager: 'deno' })).notes, /deno lint.*"exclude"/);
+  const notesFor = async (biome) => (await protectedWith({ 'biome.json': biome }, { manager: 'pnpm' })).notes;
+  assert.match(await notesFor({}), /Have biome\.json ignore \.pnpmfile\.cjs,/);
+  assert.doesNotMatch(await notesFor({ files: { includes: ['**', '!.pnpmfile.cjs'] } }), /biome/);
+});
+
 test('folders that install by themselves are named, and members, fragments and other repositories are not', async () => {
   const dependencies = { a: '1' };
   const lock = { lockfileVersion: 3, packages: {} };

@@ -37,7 +37,7 @@ for (const id of managerIds('npm11', 'pnpm10', 'pnpm12', 'yarn1', 'yarn4', 'bun'
     for (const { registry } of [world, previous]) registry.add({ name: 'top', version: '1.0.0' });
     const app = previous.unprotectedApp(
       { private: undefined, main: 'index.js', dependencies },
-      { files: { 'index.js': '' } },
+      { files: { 'index.js': '', ...(id === 'deno' && { 'deno.json': '{}\n' }) } },
     );
     succeeded(await app.run());
     const before = app.lockfile;
@@ -58,6 +58,11 @@ for (const id of managerIds('npm11', 'pnpm10', 'pnpm12', 'yarn1', 'yarn4', 'bun'
     });
 
     await t.test('adds no lint', async () => assert.deepEqual(await lintProblems(app), []));
+
+    await t.test("passes Deno's own linter and formatter", { skip: id !== 'deno' }, async () => {
+      succeeded(await app.plain(['lint']));
+      succeeded(await app.plain(['fmt', '--check']));
+    });
 
     await t.test('packs no hook', { skip: id === 'deno' }, async () => {
       if (id === 'yarn4') succeeded(await app.run());
