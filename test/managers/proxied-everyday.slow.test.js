@@ -170,3 +170,20 @@ for (const id of managerIds('pnpm12', 'bun', 'deno')) {
     world.assertInstalled(app, await app.run(['install'], { env: { SSL_CERT_FILE: join(app.dir, 'ca.pem') } }));
   });
 }
+
+const UNCHECKED_TLS = {
+  bun: [['install'], { env: { NODE_TLS_REJECT_UNAUTHORIZED: '0' } }],
+  deno: [['install', '--unsafely-ignore-certificate-errors']],
+};
+
+for (const id of managerIds(...Object.keys(UNCHECKED_TLS))) {
+  test(`${id}: the manager's own switch turns off the check of certificates, and not that of archives`, async (t) => {
+    const { key, cert } = issueCertificates(['127.0.0.1']);
+    const world = await World.start(t, id, { tls: { key, cert } });
+    const app = await world.app();
+    const victim = app.clone();
+    world.assertInstalled(app, await app.run(...UNCHECKED_TLS[id]));
+    world.registry.replace(LEAF, '1.0.0', world.evilArchive());
+    world.assertRefused(victim, await victim.run(...UNCHECKED_TLS[id]), 'ARCHIVE_MISMATCH');
+  });
+}

@@ -64,6 +64,7 @@ export function bunSettings(dir: string, args: readonly string[] = []): ManagerS
   const effective: Record<string, unknown> = {
     ...files,
     ...Object.fromEntries(stringEntries({ registry })),
+    ...(env.NODE_TLS_REJECT_UNAUTHORIZED === '0' && { 'strict-ssl': false }),
     ...npmrcFromArguments(args),
   };
   const token =

@@ -14,7 +14,12 @@ export function denoSettings(dir: string, args: readonly string[] = []): Manager
   const env = Object.assign({}, ...envFiles.map((file) => readData(file, parseEnv)), process.env) as NodeJS.ProcessEnv;
   const files = { ...readNpmrcFile(join(homedir(), '.npmrc')), ...readNpmrcFile(join(dir, '.npmrc')) };
   const registry = env.NPM_CONFIG_REGISTRY || files.registry;
-  const { routing, network } = settingsFromNpmrc(dir, { ...files, registry, offline: args.includes('--cached-only') });
+  const { routing, network } = settingsFromNpmrc(dir, {
+    ...files,
+    ...(args.includes('--unsafely-ignore-certificate-errors') && { 'strict-ssl': false }),
+    registry,
+    offline: args.includes('--cached-only'),
+  });
   const extra = readPem(flagValue(args, '--cert') ?? env.DENO_CERT);
   const ca = extra === undefined ? network.ca : [extra, ...(network.ca ?? defaultAuthorities())];
   return { routing, network: withAllProxy({ ...network, ca }), offlineSwitch: 'add --cached-only' };
