@@ -79,6 +79,9 @@ test("a command is told from a script's arguments and from flags' values", () =>
   for (const [line, expected, named] of [
     ['--store-dir here install', 'install'],
     ['--stream build add', undefined],
+    ['-r --parallel build add', undefined],
+    ['--color build update', undefined],
+    ['--color always update', 'update'],
     ['--unheard-of run add', undefined],
     ['--filter add run build', undefined],
     ['recursive --stream add top', 'add'],

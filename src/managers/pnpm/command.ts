@@ -13,10 +13,12 @@ const HARMLESS = words(`run run-script exec test t tst start stop restart access
   ignored-builds info init issues la lane licences licenses list ll login logout ls outdated owner owners pack pack-app
   peers ping pkg prefix profile publish purge repo root s sbom se search self-update server set set-script setup shim show
   ss stage star stars store tasks team token undeprecate unpublish unstar v version view whoami why`);
+/** The first major version that has a command. Before it, the word names a script. */
+const SINCE: Dict<number> = { runtime: 11, rt: 11, pipeline: 12, approve: 12 };
 export const REBUILDING = ['rebuild', 'rb', 'approve-builds', 'approve'];
 const PREFIXES = words('recursive multi m pm');
 const WITH_VALUE = words('-C --dir -F --filter --filter-prod --loglevel --reporter --workspace-concurrency with');
-const ALONE = words('-r --recursive -w --workspace-root -s --silent -y');
+const ALONE = words('-r --recursive -w --workspace-root -s --silent -y --parallel --sequential');
 const TREELESS = words('import audit patch dlx create');
 
 const camelCase = (flag: string): string =>
@@ -27,6 +29,7 @@ function commandWord(args: readonly string[], config: Dict): string | undefined 
   for (let i = 0; i < args.length; i++) {
     const [arg = '', next = ''] = args.slice(i);
     if (WITH_VALUE.has(arg)) i++;
+    else if (arg === '--color') i += Number(['always', 'auto', 'never', 'true', 'false'].includes(next));
     else if (PREFIXES.has(arg) || ALONE.has(arg) || /^-.*=/.test(arg)) continue;
     else if (!arg.startsWith('-')) return arg;
     else if (INSTALLING.has(next) || HARMLESS.has(next) || next.startsWith('-')) continue;
@@ -44,6 +47,8 @@ export function pnpmCommand(args: readonly string[], config: Dict = {}, named?: 
   if (command === 'audit' && !args.some((arg) => arg.startsWith('--fix'))) return undefined;
   return INSTALLING.has(command) || (named !== undefined && !HARMLESS.has(command)) ? command : undefined;
 }
+
+export const isTooNew = (command: string, major: number): boolean => major < (own(SINCE, command) ?? 0);
 
 export const isRecursive = (args: readonly string[]): boolean =>
   args.some((arg) => /^(-r|--recursive|recursive|multi|m|-F.*|--filter.*)$/.test(arg));
