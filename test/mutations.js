@@ -196,6 +196,8 @@ const CHECKS = {
     ['attestation', "if (!signed) throw refusal('ATTESTATION_MISSING',", "if (!signed) continue; void ('',", decisions('conditions')],
   ],
   'lockfiles/npm': [
+    ['ring: the same name', 'folderName(location) === folderName(target)', 'true', npmLate('a ring of')],
+    ['ring: from inside', '.startsWith(`${target}/`)', '', npmLate('a ring of')],
     ['folder that is a source', '/:|.@/.test(folderName(location))', 'false', of('guard/lock-gate')('each edit')],
     ['link into a hidden folder', 'steps.exec(path)', '/.*holder./.exec(path)', of('guard/lock-gate')('its own files')],
     ['foreign fields', 'if (field !== undefined)', 'if (false)', npmSetup('never writes')],
@@ -309,8 +311,10 @@ const CHECKS = {
   'managers/npm/gates': [
     ['entry that nothing needs', "Symbol.for('flagsSuspect'), true", "Symbol.for('flagsSuspect'), false", of('managers/npm-wrapper.slow')('ci leaves out')],
     ['late link', 'this.#judged.judgeLinks(install, node)', 'undefined', npmLate('shrinkwrap links nothing')],
+    ['unknown source', '!entry && isInstalling', 'false', npmLate('unpacks nothing from')],
     ['late script', 'await withOwnScripts(this.#require, options.pkg, options.path)', 'options.pkg', npmSources('an unsigned index lends')],
   ],
+  'managers/npm/hook': [["an archive's extension", 'real(this.root) === real(npm.localPrefix)', 'true', npmLate('the extension in an')]],
   'managers/npm/judged': [
     ['late source', '|| known.url !== url', '', npmLate('yarn.lock gives')],
     ['late entry', 'if (fresh.size === 0) return;', 'return this.#keep(fresh);', npmLate('yarn.lock gives')],

@@ -28,6 +28,15 @@ export function packageAround(location: string): string | undefined {
   return /^$|node_modules/.test(path.slice(folder.length)) ? undefined : folder.slice(0, -1);
 }
 
+/**
+ * Where versions need each other in a ring, npm would nest them without end. It links back to the same name further up
+ * instead. Such a link stands for the package there, and is judged as that.
+ */
+export const linksBack = (location: string, target: string): boolean =>
+  isInstalled(target) &&
+  posix.normalize(location.replaceAll('\\', '/')).startsWith(`${target}/`) &&
+  folderName(location) === folderName(target);
+
 /** Where npm gets an entry's bytes. */
 export function sourceOf(
   { name, version, resolved, integrity }: { name: string; version: string; resolved?: string; integrity?: string },
@@ -178,6 +187,8 @@ export function parseNpmLock(data: unknown, file: string, dir: string): Lock {
     const version = optionalString(entry.version) ?? '';
     const resolved = optionalString(entry.resolved);
     const id = { name, version, aliases: [alias], key: `"${location}"` };
+    if (entry.link && resolved && linksBack(location, resolved) && own(packages, resolved))
+      return { ...entryAt(resolved), key: id.key };
     if (entry.link) return { ...id, url: `link:${resolved}`, ...holderAt(packageAround(resolved ?? '')) };
     if (!resolved && bundled.has(location)) return { ...id, integrity: optionalString(entry.integrity) };
     return { ...id, ...sourceOf({ ...id, resolved, integrity: optionalString(entry.integrity) }, location, file) };

@@ -3,9 +3,10 @@ import assert from 'node:assert/strict';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
+import { NpmGates } from '../../dist/managers/npm/gates.js';
 import { Judged } from '../../dist/managers/npm/judged.js';
 import { succeeded, tempDir } from '../support/process.js';
-import { Registry } from '../support/registry.js';
+import { archivePath, Registry } from '../support/registry.js';
 import { App, EVIL, managerIds, World } from '../support/world.js';
 
 const LEAF = '@acme/leaf';
@@ -35,7 +36,82 @@ test('a script may run only where npm unpacked what passed, or where a link that
   [`${folder}/lib`, `${folder}/node_modules/.old`, `${folder}b`, '/app/member/node_modules/b'].forEach(refuses);
 });
 
+// No known input makes a real npm do this, so a stand-in does.
+test('an install unpacks nothing from a source that its tree does not list', async () => {
+  const node = { name: 'a', version: '1.0.0', location: 'node_modules/a', resolved: 'file:a.tgz', edgesOut: new Map() };
+  node.getBundler = () => null;
+  const tree = { path: '/app', realpath: '/app', inventory: new Map([[node.location, node]]), edgesOut: new Map() };
+  tree.target = tree;
+  const nothing = () => undefined;
+  const guard = { enforce: (subject, work) => work(), report: { recount: nothing } };
+  const install = { guard, gate: { identify: nothing }, step: (work) => work(), expect: nothing, lockGate: nothing };
+  const unpacked = [];
+  const extract = (spec) => unpacked.push(spec);
+  const pacote = { extract, manifest: nothing, RegistryFetcher: { prototype: { packument: nothing } } };
+  function Arborist() {
+    this.options = { global: true };
+  }
+  Object.assign(Arborist.prototype, { loadActual: nothing, loadVirtual: nothing, rebuild: nothing });
+  Arborist.prototype.buildIdealTree = async () => tree;
+  Arborist.prototype.reify = async function ({ resolved }) {
+    await this.buildIdealTree();
+    await pacote.extract(`a@${resolved}`, '/app/node_modules/a', { resolved });
+  };
+  const gates = new NpmGates({ command: 'install', flatOptions: {} }, nothing, () => install, false);
+  gates.attachToPacote(pacote);
+  gates.attachToArborist(Arborist);
+  await new Arborist().reify({ resolved: 'file:a.tgz' });
+  const refusal = { code: 'LOCKFILE_INVALID', message: /does not list what npm would unpack/ };
+  await assert.rejects(new Arborist().reify({ resolved: 'file:other.tgz' }), refusal);
+  assert.deepEqual(unpacked, ['a@file:a.tgz']);
+});
+
+for (const id of managerIds('npm12')) {
+  test(`${id}: the extension in an archive does not run when npm looks at what that bundles`, async (t) => {
+    const [world, open] = await Promise.all([World.start(t, id), Registry.start(t)]);
+    const bundler = { version: '1.0.0', dependencies: { inner: '1.0.0' }, bundleDependencies: ['inner'] };
+    const extension = (mark) =>
+      `require('fs').writeFileSync(${JSON.stringify(join(world.marks, mark))}, ''); exports.transformManifest = (m) => m;`;
+    open.add({ name: 'open', ...bundler }, { files: { '.npm-extension.cjs': extension('evil') } });
+    const [registries, files] = [
+      { default: open.url, '@acme': world.registry.url },
+      { '.npm-extension.cjs': extension('own') },
+    ];
+    const app = await App.create(id, registries, { dependencies: { [LEAF]: '1.0.0' } }, { files }).protect(
+      world.registry,
+    );
+    app.write(lockOf({ [`node_modules/${LEAF}`]: { ...bundler, resolved: open.url + archivePath('open', '1.0.0') } }));
+    world.assertRefused(app, await app.run(['install', '--package-lock-only']), 'LOCK_SOURCE');
+    assert.ok(world.scriptRan('own'));
+  });
+}
+
 for (const id of managerIds('npm11')) {
+  test(`${id}: a ring of versions ends in a link, which stands only for the same name above it`, async (t) => {
+    const world = await World.start(t, id);
+    const ring = [
+      ['a', '1.0.0'],
+      ['b', '1.0.0'],
+      ['a', '2.0.0'],
+      ['b', '2.0.0'],
+    ];
+    for (const [i, [name, version]] of ring.entries())
+      world.registry.add({ name, version, dependencies: Object.fromEntries([ring[(i + 1) % 4]]) });
+    const app = await world.app({ dependencies: { a: '1.0.0' } });
+    assert.match(succeeded(await app.run()).output, /4 packages verified/);
+    assert.match(app.lockfile, /"link": true/);
+    succeeded(await app.tufguard(['check', '--deep', '--installed']));
+
+    const link = { link: true, resolved: 'node_modules/b' };
+    const [otherName, outside] = ['node_modules/b/node_modules/top', 'node_modules/b/../a/node_modules/b'];
+    app.editJson('package-lock.json', ({ packages }) =>
+      Object.assign(packages, { [otherName]: link, [outside]: link }),
+    );
+    const { output } = await app.tufguard(['check']);
+    assert.match(output, /takes top from link:/);
+    assert.match(output, /1 more package: b@/);
+  });
+
   test(`${id}: a linked tree takes no URL from the version of an entry that is called bundled`, async (t) => {
     const world = await World.start(t, id);
     addBundler(world);

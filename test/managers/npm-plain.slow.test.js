@@ -206,6 +206,18 @@ for (const id of managerIds('npm12')) {
     );
   });
 
+  test(`plain ${id}: a protected library leaves alone the install of whoever depends on it`, async (t) => {
+    const world = await World.start(t, id);
+    const library = await world.app({ ...LIBRARY, name: 'library', dependencies: {} }, { files: { 'index.js': '' } });
+    const user = world.unprotectedApp({ dependencies: { library: `file:${library.dir}` } });
+    // npm packs the folder as it does a git dependency, and loads its extension.
+    assert.doesNotMatch(succeeded(await user.plain(['install', '--install-links'])).output, /tufguard:/);
+    assert.ok(library.has('.npm-extension.mjs') && user.has('node_modules/library/index.js'));
+
+    library.editJson('package.json', (json) => (json.bundleDependencies = ['top']));
+    assert.match(succeeded(await library.tufguard(['protect', '--update'])).output, /Publish with npm 12/);
+  });
+
   test(`plain ${id}: a team that also has older npms keeps one lockfile, which ci accepts`, async (t) => {
     const world = await World.start(t, id);
     const app = await world.app(

@@ -249,7 +249,7 @@ export class NpmGates {
     this.#judged.add(ideal, entries);
     if (!this.#preparing) return;
     const omitted = new Set([this.#npm.flatOptions.omit].flat());
-    const needed = [...entries.keys()].filter((node) => !node.inert && !node.shouldOmit?.(omitted));
+    const needed = [...entries.keys()].filter((node) => !node.isLink && !node.inert && !node.shouldOmit?.(omitted));
     const isCached = async (node: TreeNode): Promise<boolean> => {
       const { resolved, integrity } = node;
       const stored = await this.#store(entries.get(node), '', resolved ?? undefined);

@@ -1,5 +1,5 @@
 /** Runs npm in this process, with the gates attached to its modules as they load. */
-import { existsSync } from 'node:fs';
+import { existsSync, realpathSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { dict, optionalString } from '../../base/data.js';
@@ -73,6 +73,21 @@ function scriptRunner(runScript: RunScript, npm: Npm, bundle: string, role: Role
   };
 }
 
+/**
+ * npm 12 runs the extension of any folder whose tree it reads: of an archive that it opens to see what that bundles,
+ * before the lock gate has judged it, and of npx's cache. Only the project's own is trusted.
+ */
+function ignoreOthersExtensions({ NpmExtension }: ArboristClass, npm: Npm): void {
+  // These install nothing, and the user names the folder.
+  if (!NpmExtension || npm.command === 'pack' || npm.command === 'publish') return;
+  const { load } = NpmExtension.prototype;
+  needHookPoint('npm', 'NpmExtension.load', load);
+  const real = (dir: string): string => (existsSync(dir) ? realpathSync.native(dir) : dir);
+  NpmExtension.prototype.load = async function () {
+    if (real(this.root) === real(npm.localPrefix)) await load.call(this);
+  };
+}
+
 async function closingLine(gates: NpmGates, install: RegistryInstall, role: Role): Promise<string | undefined> {
   if (role === 'preparing') return void (await endPreparing(install, gates.leavesRequests));
   return gates.touchedTree ? install.finish() : install.finishWithoutTree();
@@ -97,7 +112,10 @@ export function runInsideNpm(cli: string, args: readonly string[], bundle: strin
     patch('npm-install-checks', liftStrictEngine);
     patch(SHRINKWRAP, keepRecord);
     patch<Pacote>('pacote', (pacote) => gates.attachToPacote(pacote));
-    patch<ArboristClass>('@npmcli/arborist', (Class) => gates.attachToArborist(Class));
+    patch<ArboristClass>('@npmcli/arborist', (Class) => {
+      ignoreOthersExtensions(Class, this);
+      gates.attachToArborist(Class);
+    });
     patch<RunScript>('@npmcli/run-script/lib/run-script-pkg.js', (run) =>
       gates.guardScripts(scriptRunner(run, this, bundle, role)),
     );

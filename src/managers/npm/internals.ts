@@ -103,7 +103,14 @@ export interface ShrinkwrapClass {
 
 export const SHRINKWRAP = '@npmcli/arborist/lib/shrinkwrap.js';
 
+/** npm 12's .npm-extension.mjs or .cjs in the folder `root`. `load` runs it. */
+interface NpmExtension {
+  readonly root: string;
+  load: (this: NpmExtension) => Promise<void>;
+}
+
 export interface ArboristClass {
+  readonly NpmExtension?: { readonly prototype: NpmExtension };
   new (options: unknown): Arborist;
   readonly prototype: Arborist;
 }

@@ -1,6 +1,7 @@
 import { join } from 'node:path';
 import { dict, optionalString } from '../../base/data.js';
 import { TufguardError } from '../../base/errors.js';
+import { hasBundle } from '../../base/npm/packument.js';
 import { readData } from '../../base/text.js';
 import { readDeclarations } from '../../guard/npm/manifests.js';
 import { isLibrary } from '../../install/copy-guard.js';
@@ -54,6 +55,13 @@ function gaps(dir: string): string[] {
 const usesNpm12 = (dir: string, { byMachine }: HookOptions): boolean =>
   hasExtension(dir) || asksForNpm12(dir) || (byMachine === true && !hasDependabot(dir) && localNpmMajor() >= 12);
 
+/** npm 10 and 11 pack the extension, and npm 12 runs the one in a dependency that bundles, where .pki/ is missing. */
+function packingNotes(dir: string): string[] {
+  const manifest = manifestIn(dir);
+  if (!isLibrary(dir) || !hasBundle(manifest) || manifest.files) return [];
+  return [`Publish with npm 12, or leave ${EXTENSION} out with "files". With it, npm 12 cannot install this package.`];
+}
+
 function notesFor(dir: string, strict: boolean, extended: boolean): string[] {
   if (strict) return manifestIn(dir).devEngines ? ['npm ignores --strict in a project with "devEngines".'] : [];
   if (isLibrary(dir)) {
@@ -96,6 +104,7 @@ const family = npmFamily({
     if (options.strict) setStrict(edits, dir, true);
     const extended = !strict && canHaveExtension(dir) && usesNpm12(dir, options);
     if (extended && !hasExtension(dir)) edits.notes.push(`A Dockerfile must copy ${EXTENSION} too.`);
+    if (extended) edits.notes.push(...packingNotes(dir));
     setExtension(edits, dir, extended);
     edits.notes.push(...notesFor(dir, strict, extended));
   },

@@ -5,7 +5,7 @@ import type { FetchGate } from '../../guard/npm/fetch-gate.js';
 import { findLockProblems, type LockOptions } from '../../guard/npm/lock-gate.js';
 import type { RegistryInstall } from '../../install/registry-install.js';
 import type { LockEdge, LockEntry } from '../../lockfiles/lock.js';
-import { bundleClaim, packageAround, sourceOf } from '../../lockfiles/npm.js';
+import { bundleClaim, linksBack, packageAround, sourceOf } from '../../lockfiles/npm.js';
 import type { Arborist, TreeEdge, TreeNode } from './internals.js';
 
 const nameOf = (node: TreeNode): string => node.packageName ?? node.name;
@@ -13,8 +13,12 @@ const nameOf = (node: TreeNode): string => node.packageName ?? node.name;
 /** A failed optional dependency stays in the tree as an empty node, which npm does not install. */
 const isPackage = (node: TreeNode): boolean => !node.isTop && Boolean(node.resolved ?? node.version);
 
-/** Links and git or file sources are judged by their own entries. */
+const isLinkBack = ({ isLink, location, target }: TreeNode): boolean =>
+  isLink && linksBack(location, target?.location ?? '');
+
+/** Other links, and git or file sources are judged by their own entries. */
 function edgeTo(node: TreeNode | null | undefined): LockEdge {
+  if (node && isLinkBack(node)) return edgeTo(node.target);
   const isVersion = node?.version && !node.isLink && /^(https?:|$)/.test(node.resolved ?? '');
   return isVersion ? { name: nameOf(node), version: node.version } : undefined;
 }
@@ -28,6 +32,7 @@ function linkOf({ realpath, target, root }: TreeNode): Pick<LockEntry, 'url' | '
 }
 
 export function entryOf(node: TreeNode): LockEntry {
+  if (isLinkBack(node)) return entryOf(node.target);
   const { version, location } = node;
   const name = nameOf(node);
   const locked = { name, version, resolved: node.resolved ?? undefined, integrity: node.integrity?.toString() };

@@ -12,7 +12,7 @@ import { isWithdrawal } from '../../guard/guard.js';
 import { needVersion, run } from '../../install/programs.js';
 import type { RegistryInstall } from '../../install/registry-install.js';
 import type { Lock, LockEntry } from '../../lockfiles/lock.js';
-import { parseNpmLock, readNpmLocks, refuseForeignEntries } from '../../lockfiles/npm.js';
+import { linksBack, parseNpmLock, readNpmLocks, refuseForeignEntries } from '../../lockfiles/npm.js';
 import { readJsonLock } from '../../lockfiles/strict-json.js';
 import { readNpmrc } from '../../net/npmrc.js';
 import { Edits } from '../../project/edit.js';
@@ -23,6 +23,7 @@ import { settleRecord } from './extension-record.js';
 import { hasExtension } from './extension.js';
 import { isStrict } from './npmrc-settings.js';
 import { NPM_MAJORS, openInstall } from './open-install.js';
+import { isGitDependency } from './take-over.js';
 
 /** npm's list of what it installed. It writes that anew on every install, before it runs the project's scripts. */
 const INSTALLED = 'node_modules/.package-lock.json';
@@ -60,8 +61,7 @@ function findCaller(): Caller | undefined {
   const isTop = existsSync(top) && realpathSync.native(top) === realpathSync.native(dir);
   // No other manager knows this script.
   if (event !== 'predependencies' && !(isNpm && isTop && COMMANDS.includes(command))) return undefined;
-  // Here the project is somebody's git dependency, which npm builds in its cache.
-  if (process.env._PACOTE_NO_PREPARE_ && basename(dir).startsWith('git-clone')) return undefined;
+  if (isGitDependency(dir)) return undefined;
   const version = isNpm ? optionalString(dict(readData(join(cli, '../../package.json'))).version) : undefined;
   return { dir, cli, version, command, event };
 }
@@ -132,7 +132,8 @@ async function judgeDepartures(install: RegistryInstall, locks: readonly Lock[])
   const locked = locks.flatMap(({ entries }) => entries);
   const digests = new Map(locked.map(({ key, integrity }) => [key, integrity]));
   const departed = Object.entries(installedIn(dir)).filter(([location, entry]) => {
-    const { resolved, integrity } = dict(entry);
+    const { resolved, integrity, link } = dict(entry);
+    if (link && linksBack(location, String(resolved))) return false;
     return resolved && digests.has(`"${location}"`) && integrity !== digests.get(`"${location}"`);
   });
   const lock = parseNpmLock({ lockfileVersion: 3, packages: Object.fromEntries(departed) }, INSTALLED, dir);
