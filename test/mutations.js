@@ -239,9 +239,12 @@ const CHECKS = {
   'guard/npm/lock-patches': [['declared patch', 'if (await isAskedFor(patch)) continue;', 'continue;', fields('Yarn')]],
   'managers/pnpm/session': [['links in place of dependencies', 'keepsLinks: parseInt', 'other: parseInt', pnpmStore('stays only')]],
   'managers/pnpm/lockfiles': [
+    ['importer that is no member', 'return lock.importers.flatMap', 'return [].flatMap', pnpmStore('no member is compared')],
+    ['importer outside the project', '!(isInside ||', '!(true ||', pnpmStore('no member is compared')],
     ['moved virtual store', '], stores, };', '] };', pnpmStore('was moved')],
     ['projects below', 'hasUnlistedMembers ? projectsBelow', 'false ? projectsBelow', pnpmStore('recursive commands')],
   ],
+  'lockfiles/pnpm-v6': [['keys that pnpm 9 renames', 'lock.snapshots ||', 'true ||', of('guard/pnpm-v6')('lockfile 6')]],
   'lockfiles/pnpm': [
     ['resolution in a snapshot', "'resolution' in dict(snapshot)", 'false', fields('is cut')],
     ['document boundary', '(?<=^|\\n)---', '---', fields('is cut')],

@@ -250,6 +250,17 @@ for (const id of managerIds('pnpm12')) {
 }
 
 for (const id of managerIds('pnpm10')) {
+  test(`${id}: a member's package.yaml declares as a package.json does`, async (t) => {
+    const world = await World.start(t, id);
+    const files = {
+      'members/a/package.yaml': 'name: a\nversion: 1.0.0\ndependencies:\n  b: workspace:*\n',
+      'members/b/package.yaml': 'name: b\nversion: 1.0.0\n',
+    };
+    const app = await world.app({ workspaces: ['members/*'] }, { files });
+    for (const args of [['install'], app.manager.frozen]) world.assertInstalled(app, await app.run(args));
+    assert.ok(app.has('members/a/node_modules/b/package.yaml'));
+  });
+
   test(`${id}: without a workspace file, recursive commands verify the projects below`, { skip }, async (t) => {
     const world = await World.start(t, id);
     const scripts = { postinstall: 'echo > built' };

@@ -80,10 +80,19 @@ export function readDeclarations(projectDir: string, members: readonly string[] 
     .flatMap(substitutesIn)
     .concat(readDenoLinks(projectDir).map(({ name, spec }): [string, string] => [name, spec]))
     .map(([name, spec]) => ({ name, spec, optional: true, dir: projectDir, kind: 'substitute' }));
-  const workspaces = new Set([...workspaceDirs(projectDir, [pnpm.packages, denoIn(projectDir).workspace]), ...members]);
+  const workspaces = new Set([
+    ...workspaceDirs(projectDir, [pnpm.packages, denoIn(projectDir).workspace]),
+    ...membersOf(projectDir, patternsIn([pnpm.packages].flat()) ?? [], ['package.yaml', 'package.json5']),
+    ...members,
+  ]);
+  // pnpm takes a package.yaml where there is no package.json.
+  const manifestIn = (dir: string): Dict =>
+    existsSync(join(dir, 'package.json')) || !workspaces.has(dir)
+      ? read(join(dir, 'package.json'))
+      : read(join(dir, 'package.yaml'), parseYaml);
   const dirs = new Set(workspaces);
   for (const dir of dirs) {
-    const manifest = dir === projectDir ? root : read(join(dir, 'package.json'));
+    const manifest = dir === projectDir ? root : manifestIn(dir);
     // A member without a name still has a node_modules.
     const name = optionalString(manifest.name) ?? (dir === projectDir ? undefined : '');
     if (name !== undefined && workspaces.has(dir)) {
