@@ -27,6 +27,7 @@ const model = (id, ...steps) => [
   { MODEL_PLAN: JSON.stringify({ id, layout: 'transitive', setting: 'none', steps }) },
 ];
 const records = of('composer/records.slow');
+const oldVendor = of('composer/old-tree.slow');
 const rootCa = of('project/root-ca.slow');
 
 // By source file: what is checked, the code that does it, what replaces that code, and the tests that must notice.
@@ -209,13 +210,18 @@ const CHECKS = {
   ],
   'guard/composer/fields': [['path out of a folder', "field !== 'extra'", 'false', composerLock('own files')]],
   'guard/composer/locations': [['requested commit', 'commits.includes(reference)', 'true', honest('dev-main')]],
+  'guard/composer/believed': [['file in a package', 'holders.length === 0', 'true', oldVendor('changed patch')]],
+  'guard/composer/unpacked': [['rest of a name', 'name.endsWith(end)', 'true', of('composer/unpacked.slow')('odd names')]],
   'guard/composer/installed': [
+    ['files in strays', '...findStrays(places, project, installed, [])', '', oldVendor('in a stray')],
+    ['nested library', "typeOf(known.manifest) !== 'library'", 'true', oldVendor('cannot move')],
     ['usual folders', '...usual, ...usualFolders(places, project, entry),', '', records('clean copy')],
     ['claimed folder', 'isClaimed: !usual.includes(path)', 'isClaimed: false', records('hides neither')],
     ['locked folder', 'locked.find(({ id }) => id === entry.id) ?? entry', 'entry', records('installer-name')],
     ['beside a target-dir', '...beside,', '', records('beside a target-dir')],
   ],
   'guard/composer/tree': [
+    ['own package as locked', '{ ...entry, manifest: local }', 'entry', oldVendor('cannot move')],
     ['strays', 'if (!this.#isCheck) return packages;', 'return packages;', vendor('finds changed')],
     ['locked source', 'if (isElsewhere &&', 'if (false &&', records('locked as signed')],
     ['own plugin', 'isOwn && entry.name !== PLUGIN_NAME', 'isOwn', records('switched off')],
@@ -286,15 +292,15 @@ const CHECKS = {
   'guard/tree/tree-gate': [
     ['digest of files, offline', 'listed === undefined || mayDiffer(signed, files)', 'true', tree('lack their signed digest')],
     ['unpacked', '&& !installed.isUnpacked', '', of('guard/before-scripts')('inside a package')],
-    ['files', 'compare(files, contents.files)', '[]', tree('a changed file')],
-    ['files, by the model', 'compare(files, contents.files)', '[]', model('bun', 'install', 'editTree', 'install')],
+    ['files', 'compare(files, contents.files, disk.has)', '[]', tree('a changed file')],
+    ['files, by the model', 'compare(files, contents.files, disk.has)', '[]', model('bun', 'install', 'editTree', 'install')],
     ['stamp', "moment !== 'check' && known?.stamp === disk.stamp", "moment !== 'check' && known", tree('a changed file')],
     ['command', "if (isMade()) return apart('generated');", "return apart('generated');", tree('a command')],
   ],
   'net/pools': [['certificate check', 'rejectUnauthorized: strictSsl', 'rejectUnauthorized: false', credentials('private CA')]],
   'guard/tree/contents': [['signed digest of files', 'listDigest(digests) !== listed', 'false', tree('a changed file')]],
   'guard/tree/survey': [['same disk', '!isSame(...sight)', 'false', verdicts('written in place')]],
-  'guard/tree/files': [['listing', 'known?.[0] === stamp', 'known', verdicts('new place')]],
+  'guard/tree/files': [['case', '??= ignoresCase(files, has)', '??= true', oldVendor('another case')],['listing', 'known?.[0] === stamp', 'known', verdicts('new place')]],
   'guard/npm/tree': [
     ['declared patches', 'this.#layout.patches(), this.hasScripts()', 'this.hasScripts()', verdicts('no longer declares')],
   ],
