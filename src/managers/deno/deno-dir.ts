@@ -1,10 +1,24 @@
 /** DENO_DIR, which under the wrapper is the verified cache. */
-import { cpSync, existsSync, lstatSync, mkdirSync, readdirSync, readlinkSync, rmSync, symlinkSync } from 'node:fs';
+import {
+  cpSync,
+  existsSync,
+  lstatSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  readlinkSync,
+  rmSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs';
 import { homedir } from 'node:os';
-import { join, resolve } from 'node:path';
+import { dirname, join, resolve } from 'node:path';
 import { escapePath, globSync } from 'tinyglobby';
+import { dict, isDict, own } from '../../base/data.js';
 import { codeOf } from '../../base/errors.js';
+import { manifestIn } from '../../guard/npm/tree-layout.js';
 import type { TreePlaces } from '../../guard/npm/tree.js';
+import { parseManifest } from '../../guard/tree/contents.js';
 import type { CacheLayout } from '../../install/verified-cache.js';
 import type { Lock } from '../../lockfiles/lock.js';
 
@@ -47,9 +61,22 @@ export function forgetIndexes(cacheDir: string): void {
   for (const file of indexesIn(cacheDir)) rmSync(join(cacheDir, file), { force: true });
 }
 
-/** Deno may look up a package's commands or scripts in its index. */
+/**
+ * Deno may look up a package's commands in its index, and takes a deprecated version's scripts from there. Under npm's
+ * signatures those were made inert, so the copy gets the scripts of the verified archive beside it.
+ */
 export function copyIndexes(cacheDir: string, to: string): void {
-  for (const file of indexesIn(cacheDir)) cpSync(join(cacheDir, file), join(to, file));
+  for (const file of indexesIn(cacheDir)) {
+    cpSync(join(cacheDir, file), join(to, file));
+    const bytes = readFileSync(join(to, file));
+    if (!bytes.includes('"deprecated"')) continue;
+    const [index, folder] = [parseManifest(bytes), dirname(join(cacheDir, file))];
+    for (const version of readdirSync(folder)) {
+      const listed = own(dict(index.versions), version);
+      if (isDict(listed)) Object.assign(listed, { scripts: dict(manifestIn(join(folder, version)).scripts) });
+    }
+    writeFileSync(join(to, file), JSON.stringify(index));
+  }
 }
 
 /**
