@@ -283,7 +283,7 @@ const CHECKS = {
     ['revoked version', 'if (!target) return delete versions[version];', 'if (!target) return false;', decisions('an index')],
     ['denied version', "policy.ruling(name, version).action !== 'deny'", 'true', decisions('an index')],
   ],
-  'install/behind-proxy': [['held git source', "/^https?:/i.test(url ?? '') &&", '', of('managers/yarn-lockfile.slow')('slip a git source')]],
+  'install/behind-proxy': [['prerelease hash', 'namesFoundByHash(before)', '[]', of('managers/bun-binary.slow')('prerelease')], ['held git source', "/^https?:/i.test(url ?? '') &&", '', of('managers/yarn-lockfile.slow')('slip a git source')]],
   'managers/yarn/resolutions': [['copied peer', ', manifest.peerDependencies]', ']', of('managers/yarn-lockfile.slow')('only the lockfile asks')]],
   'lockfiles/yarn-requests': [
     ['tag that is a folder', 'spec: asRead(name, spec)', 'spec', fields('as Yarn will fetch')],
@@ -342,15 +342,17 @@ const CHECKS = {
   'guard/tree/record': [['shape: no record', 'place !== undefined || hasNotes', 'false', of('guard/shape')('no verified install made')]],
   'guard/npm/shape': [
     ['shape: links', 'of survey.links()', 'of []', of('managers/proxied-sources.slow')('folder of the store')],
+    ['shape: link to the project', "!file.slice(folder.length).split(sep).includes('node_modules')", 'true', of('guard/shape')('come or changed')],
     ['shape: packages', 'isLocal || isCached || zip', 'true', of('managers/proxied-sources.slow')('another signed')],
   ],
-  'lockfiles/bun-binary': [['locked script', 'scripts.some(Boolean)', 'false', of('managers/proxied-sources.slow')('a script')]],
+  'lockfiles/bun-binary': [['locked script', 'source.url !== undefined &&', 'false &&', of('managers/proxied-sources.slow')('a script')]],
   'managers/yarn-classic/offline-mirror': [['digest', 'integrity === undefined', 'true', of('managers/proxied-sources.slow')('swapped file')]],
   'lockfiles/bun': [
-    ['hidden entry', '[...lock.entries, ...hidden]', 'lock.entries', of('managers/proxied-sources.slow')('hide behind')],
+    ['binary alias', 'aliases.get(i) ??', '', of('managers/bun-binary.slow')('protected name')],
+    ['binary script', 'found.scripts &&', 'false &&', of('managers/bun-binary.slow')('by URL')],
     ['unlisted workspace', '[...entries, ...links]', 'entries', of('managers/edits.slow')('a workspace that')],
-    ['git tag', '!isTagOf(fields[2], url)', 'false', of('guard/proxied-lockfiles')('tag')],
-    ['real name', '[...chain.slice(-1), name]', 'chain.slice(-1)', of('guard/proxied-lockfiles')('real name')],
+    ['git tag', '!isTagOf(tag, source)', 'false', of('guard/proxied-lockfiles')('tag')],
+    ['real name', '[alias, name]', '[alias]', of('guard/proxied-lockfiles')('real name')],
   ],
   'guard/npm/routing': [['mirror', '[normalizeRegistry(claimed), registry]', '[registry]', decisions('same metadata')]],
 };

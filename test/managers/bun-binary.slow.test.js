@@ -97,7 +97,7 @@ for (const id of managerIds('bun')) {
       succeeded(await app.plain(['install', '--lockfile-only']));
       const [{ file, entries, roots }] = readBunLocks(app.dir);
       const described = entries
-        .map(({ key, ...entry }) => entry)
+        .map((entry) => ({ ...entry, key: undefined }))
         .sort((a, b) => (a.name + a.version < b.name + b.version ? -1 : 1));
       return [file, described, new Map(roots)];
     };
