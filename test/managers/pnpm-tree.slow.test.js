@@ -52,7 +52,7 @@ for (const id of managerIds('pnpm10', 'pnpm11', 'pnpm12')) {
 
     test('scripts need no registry, and what installs from one is verified', async (t) => {
       const world = await World.start(t, id);
-      const scripts = { hello: 'echo hello', setup: 'pnpm install' };
+      const scripts = { hello: 'echo hello', approve: 'echo hello', setup: 'pnpm install', postinstall: 'env > seen' };
       const files = { 'vendor/top/package.json': { name: 'top', version: '1.0.0' } };
       const app = await world.app({ scripts, dependencies: { [LEAF]: '1.0.0', top: 'file:vendor/top' } }, { files });
       const locked = succeeded(await app.run(['install', '--lockfile-only']));
@@ -60,11 +60,14 @@ for (const id of managerIds('pnpm10', 'pnpm11', 'pnpm12')) {
       // A local dependency that is replaced by hand is still in the lockfile.
       app.editJson('package.json', (json) => (json.dependencies.top = '1.0.0'));
       world.assertInstalled(app, await app.run(['run', 'setup']));
+      assert.doesNotMatch(app.read('seen'), /127\.0\.0\.1:\d+\/[0-9a-f]{32}/, "a script got the gateway's URL");
 
       world.registry.host.requests.length = 0;
       for (const args of [
         ['--aggregate-output', 'hello', 'add'],
         ['--stream', 'run', 'hello', 'install'],
+        // A command only since pnpm 12.
+        ...(id === 'pnpm12' ? [] : [['approve', 'it']]),
         ['--loglevel', 'warn', 'exec', 'echo', 'hello', 'i'],
       ])
         assert.match(succeeded(await app.run(args)).stdout, /^hello \w+$/m);

@@ -2,7 +2,7 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { type Dict, dict, optionalString, stringEntries } from '../../base/data.js';
-import { isRecursive, pnpmCommand, writesTree } from './command.js';
+import { isRecursive, isTooNew, pnpmCommand, writesTree } from './command.js';
 import { type Opened, PNPM_PID, type Start } from './protocol.js';
 
 const registriesKey = (config: Dict): string => (config.registriesByScope ? 'registriesByScope' : 'registries');
@@ -78,7 +78,7 @@ export function startOf(config: Dict, args: readonly string[], pnpmPid: number):
     prefixes: mapOf(config.registriesByPrefix ?? config.namedRegistries),
     pnpmPid,
     version,
-    command: major === 11 && isShadowed(command, args, dir) ? '' : command,
+    command: isTooNew(command, major) || (major === 11 && isShadowed(command, args, dir)) ? '' : command,
     args,
     npmrc: { ...dict(config.authConfig ?? config.rawConfig), ...Object.fromEntries(settings) },
     writesTree: writesTree(command, args, config),
@@ -112,7 +112,12 @@ export function changesFor(config: Dict, { pnpmPid, version, lockfileDir }: Star
     // With a relative one, pnpm 10 takes its own tree for another's at the next install.
     ...(parseInt(version) < 11 && Boolean(config.lockfileDir) && lockfileDir !== undefined && { lockfileDir }),
     extraBinPaths: [...[config.extraBinPaths ?? []].flat(), opened.shims],
-    extraEnv: { ...dict(extraEnv), [PNPM_PID]: parseInt(version) >= 12 ? String(pnpmPid) : '' },
+    extraEnv: {
+      // pnpm 9 and 10 hand their registry to scripts, which may record it in a file or outlive the gateway.
+      ...(parseInt(version) < 11 && { npm_config_registry: dict(config[key]).default }),
+      ...dict(extraEnv),
+      [PNPM_PID]: parseInt(version) >= 12 ? String(pnpmPid) : '',
+    },
     ...(scriptShell !== undefined && { scriptShell }),
     ...(!sharesBuilds && NO_SHARED_BUILDS),
     // The up-to-date shortcut calls no other hook.
