@@ -22,7 +22,7 @@ const manifestIn = (dir: string): Dict => dict(readData(join(dir, 'package.json'
 /** A request in words that no one could take for another kind of source than Yarn does. */
 export function asRead({ name, spec }: Request, cwd: string): string {
   // Even a fragment that ends in `.git` makes it clone an archive's URL.
-  if (/^https?:/i.test(spec) && GIT.test(spec) && !GIT.test(spec.split('#')[0] ?? '')) return `git+${spec}`;
+  if (/^https?:[^#]*#.*\.git(#|$)/i.test(spec)) return `git+${spec}`;
   // It takes a tag for a folder, if that has a manifest.
   const isTag = /^[^:@]+$/.test(spec) && registrySpec(name, spec) && validRange(spec) === null;
   return isTag && existsSync(resolve(cwd, spec, 'package.json')) ? `file:${resolve(cwd, spec)}` : spec;

@@ -5,7 +5,7 @@ import { readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { succeeded, tempDir, writeFiles } from '../support/process.js';
-import { archivePath, Registry } from '../support/registry.js';
+import { Registry } from '../support/registry.js';
 import { App, EVIL, managerIds, World } from '../support/world.js';
 
 const LEAF = '@acme/leaf';
