@@ -250,6 +250,7 @@ const CHECKS = {
     ['moved virtual store', '], stores, };', '] };', pnpmStore('was moved')],
     ['projects below', 'hasUnlistedMembers ? projectsBelow', 'false ? projectsBelow', pnpmStore('recursive commands')],
   ],
+  'install/install': [['changes from before a preinstall', 'passed.has(path) ? now : gate.record.get(path)', 'now', pnpmStore('does not account')]],
   'lockfiles/pnpm-v6': [['keys that pnpm 9 renames', 'lock.snapshots ||', 'true ||', of('guard/pnpm-v6')('lockfile 6')]],
   'lockfiles/pnpm': [
     ['resolution in a snapshot', "'resolution' in dict(snapshot)", 'false', fields('is cut')],

@@ -117,9 +117,17 @@ for (const id of managerIds('pnpm12')) {
 for (const id of managerIds('pnpm11', 'pnpm12')) {
   test(`${id}: a preinstall script does not account for what the store lied about`, { skip }, async (t) => {
     const world = await World.start(t, id);
-    world.registry.add({ name: 'plain', version: '1.0.0' });
-    const manifest = { dependencies: { plain: '1.0.0' }, scripts: { preinstall: 'true' }, workspaces: ['member'] };
-    const member = { name: 'member', scripts: { preinstall: 'test -d ../node_modules/plain' } };
+    for (const name of ['plain', 'sound']) world.registry.add({ name, version: '1.0.0' });
+    const manifest = {
+      dependencies: { plain: '1.0.0', sound: '1.0.0' },
+      scripts: { preinstall: 'true' },
+      workspaces: ['member'],
+    };
+    const member = {
+      name: 'member',
+      dependencies: { plain: '1.0.0', sound: '1.0.0' },
+      scripts: { preinstall: 'test -d ../node_modules/plain' },
+    };
     const app = await world.app(manifest, { files: { 'member/package.json': member } });
     succeeded(await app.run());
     const text = app.read('node_modules/plain/index.js');
@@ -130,6 +138,10 @@ for (const id of managerIds('pnpm11', 'pnpm12')) {
     if (id === 'pnpm12') victim.editJson('member/package.json', (json) => delete json.scripts);
     world.assertRefused(victim, await victim.run(app.manager.frozen), 'TREE_MISMATCH', /plain/);
     assert.ok(!victim.has('node_modules/plain'));
+    if (id !== 'pnpm11') return;
+    // In the command's own folder it may be either, so it accounts only for packages that passed before it.
+    const inMember = await victim.run(app.manager.frozen, { cwd: 'member' });
+    world.assertRefused(victim, inMember, 'TREE_MISMATCH', /plain/);
   });
 }
 
