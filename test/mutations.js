@@ -247,7 +247,7 @@ const CHECKS = {
   'managers/pnpm/lockfiles': [
     ['importer that is no member', 'return lock.importers.flatMap', 'return [].flatMap', pnpmStore('no member is compared')],
     ['importer outside the project', '!(isInside ||', '!(true ||', pnpmStore('no member is compared')],
-    ['moved virtual store', '], stores, };', '] };', pnpmStore('was moved')],
+    ['moved virtual store', ')), ], stores, };', '))] };', pnpmStore('was moved')],
     ['projects below', 'hasUnlistedMembers ? projectsBelow', 'false ? projectsBelow', pnpmStore('recursive commands')],
   ],
   'install/install': [['changes from before a preinstall', 'passed.has(path) ? now : gate.record.get(path)', 'now', pnpmStore('does not account')]],
