@@ -286,9 +286,13 @@ const CHECKS = {
   ],
   'install/behind-proxy': [['prerelease hash', 'namesFoundByHash(before)', '[]', of('managers/bun-binary.slow')('prerelease')], ['held git source', "/^https?:/i.test(url ?? '') &&", '', of('managers/yarn-lockfile.slow')('slip a git source')]],
   'managers/yarn/resolutions': [['copied peer', ', manifest.peerDependencies]', ']', of('managers/yarn-lockfile.slow')('only the lockfile asks')]],
+  'managers/yarn-classic/watch-requests': [['barred request', '!requests.includes(request.pattern)', 'true', of('managers/yarn-requests.slow')('narrow resolution')]],
+  'managers/yarn-classic/install': [['unseen unplugged folder', 'removeUnseenUnplugged(dir);', ';', of('managers/yarn-requests.slow')('unplugged')]],
+  'lockfiles/yarn-classic': [['name that is a source', '!DEPENDENCY_NAME.test(name)', 'false', of('managers/yarn-requests.slow')('cannot be a source')]],
   'lockfiles/yarn-requests': [
-    ['tag that is a folder', 'spec: asRead(name, spec)', 'spec', fields('as Yarn will fetch')],
-    ['git request for an archive', 'url: urlOf(entry),', '', fields('as Yarn will fetch')],
+    ['fragment that means git', 'return `git+${spec}`;', ';', fields('as Yarn will fetch')],
+    ['tag that is a folder', 'spec: asRead(request, cwd)', 'spec: request.spec', fields('as Yarn will fetch')],
+    ['git request for an archive', 'url: urlOf(entry, dir),', '', fields('as Yarn will fetch')],
   ],
   'guard/tree/tree-gate': [
     ['digest of files, offline', 'listed === undefined || mayDiffer(signed, files)', 'true', tree('lack their signed digest')],
