@@ -15,13 +15,17 @@ export interface Unhooked {
   readonly hint: string;
 }
 
+/** Managers echo the script on every install, so this must be true of one that passes. */
+const OPENING = "'tufguard: installs here must be verified. '";
+const FIRST_OPENING = "'tufguard: this install is not verified. '";
+
 /** It reads alike in sh, cmd.exe and Bun's shell. Below node_modules the package is somebody's dependency. */
 function commandFor(files: readonly string[], unhooked?: Unhooked): string {
   const otherwise = unhooked ? `${unhooked.test}&&'${unhooked.hint}'` : '0';
   const script = [
     'a=process.argv.slice(1);d=process.cwd()',
     `m=a.every(require('fs').existsSync)?${otherwise}:'Copy '+a.join(' and ')+' along with package.json.'`,
-    "if(m&&!/node_modules/.test(d)){console.error('tufguard: this install is not verified. '+m);process.exit(1)}",
+    `if(m&&!/node_modules/.test(d)){console.error(${OPENING}+m);process.exit(1)}`,
   ];
   return [`node -e "${script.join(';')}"`, '.pki/', ...files].join(' ');
 }
@@ -35,8 +39,14 @@ export function isLibrary(dir: string): boolean {
   return manifest.private !== true && Boolean(manifest.name && manifest.version) && hasContent;
 }
 
-/** `command` taken out of a chain of commands. */
-function without(script: string, command: string): string {
+/** The first wording still protects, so `status` does not ask for this. */
+export function renewCopyGuard(edits: Edits, dir: string): void {
+  edits.text(join(dir, 'package.json'), (text) => text.replaceAll(FIRST_OPENING, OPENING));
+}
+
+/** `current`, in either wording, taken out of a chain of commands. */
+function without(script: string, current: string): string {
+  const command = script.includes(FIRST_OPENING) ? current.replace(OPENING, FIRST_OPENING) : current;
   const rest = script.replace(`${command} && `, '');
   return rest === command ? '' : rest.endsWith(` && ${command}`) ? rest.slice(0, -command.length - 4) : rest;
 }

@@ -15,7 +15,7 @@ export async function openPool(settings: NetworkSettings, url: URL): Promise<Poo
     const { rejectUnauthorized, ...trust } = await trustOf(settings, ca);
     // Made once, since parsing a bundle of authorities costs more than a handshake.
     const secureContext = (await import('node:tls')).createSecureContext({ ...trust, cert, key, passphrase });
-    tls = { secureContext, rejectUnauthorized };
+    tls = { secureContext, rejectUnauthorized: rejectUnauthorized && !settings.uncheckedHosts?.includes(url.hostname) };
   }
   const proxy = proxyFor(settings, url);
   if (proxy === undefined) return directPool(tls);

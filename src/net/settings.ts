@@ -26,6 +26,8 @@ export interface NetworkSettings {
   readonly cert?: string;
   readonly key?: string;
   readonly strictSsl?: boolean;
+  /** The hosts whose certificates are not checked, whatever `strictSsl` says. */
+  readonly uncheckedHosts?: readonly string[];
   readonly hosts?: readonly HostSettings[];
   readonly offline?: boolean;
   readonly retries?: number;

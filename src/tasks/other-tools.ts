@@ -2,13 +2,15 @@
 import { existsSync, readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { globSync } from 'tinyglobby';
-import { readText } from '../base/text.js';
+import { dict } from '../base/data.js';
+import { readData, readText } from '../base/text.js';
 import { isLibrary } from '../install/copy-guard.js';
 import type { ManagerName } from '../install/manager.js';
 import { lacksRecord } from '../managers/npm/extension-record.js';
 import { EXTENSION } from '../managers/npm/extension.js';
 import { isStrict } from '../managers/npm/npmrc-settings.js';
 import { hasDependabot, renovateConfigs } from '../project/bots.js';
+import { getJson, setJson } from '../project/edit-json.js';
 import type { Edits } from '../project/edit.js';
 import { HOOK_DIR, NO_LINT, RC_FILES } from '../project/places.js';
 import { formatterNotes, setFormatterSettings } from './formatters.js';
@@ -24,12 +26,27 @@ const SETTINGS = {
   '.pki/.npmignore': '*\n',
 };
 
+const UNPACKED = '!.pki/**';
+
+const reachesHook = (files: unknown): boolean =>
+  Array.isArray(files) && files.some((pattern) => /^(\.?\/)?(\*|\.?$)/.test(String(pattern)));
+
+/** Under Bun, a wildcard in `files` outranks .npmignore. */
+function withoutHookInFiles(manifest: string, present: boolean): string {
+  const files = getJson(manifest, ['files']);
+  if (!Array.isArray(files)) return manifest;
+  const at = files.indexOf(UNPACKED);
+  if (present && reachesHook(files)) return at < 0 ? setJson(manifest, ['files', files.length], UNPACKED) : manifest;
+  return at < 0 ? manifest : setJson(manifest, ['files', at], undefined);
+}
+
 export function setToolSettings(edits: Edits, dir: string, present: boolean): void {
   for (const [file, settings] of Object.entries(SETTINGS)) {
     // An application may be packed to be deployed, and then needs its hook.
     const isWanted = present && (file !== '.pki/.npmignore' || isLibrary(dir));
     edits.text(join(dir, file), (text) => (text !== '' && text !== settings ? text : isWanted ? settings : ''));
   }
+  edits.text(join(dir, 'package.json'), (text) => withoutHookInFiles(text, present && isLibrary(dir)));
   setFormatterSettings(edits, dir, present);
 }
 
@@ -81,6 +98,16 @@ function dockerNotes(dir: string, manager: ManagerName): string[] {
   ];
 }
 
+/** Yarn 1 lets nothing exclude what `files` matches. */
+function packNotes(dir: string): string[] {
+  const isClassic = existsSync(join(dir, HOOK_DIR, 'yarn-classic.cjs'));
+  return isClassic && isLibrary(dir) && reachesHook(dict(readData(join(dir, 'package.json'))).files)
+    ? [
+        'Yarn 1 packs whatever a wildcard in "files" matches, also in .pki/. Name your folders there, or publish with npm.',
+      ]
+    : [];
+}
+
 /** Before version 10, ESLint hands even a disabled file to a parser that wants it in a tsconfig.json. */
 function eslintNotes(dir: string): string[] {
   return readdirSync(dir)
@@ -124,5 +151,11 @@ export function gitWarnings(dir: string, changed: readonly string[]): string[] {
 
 /** What the user has to do by hand, once the hook is in place. */
 export function notesOnTools(dir: string, manager: ManagerName): string[] {
-  return [...dockerNotes(dir, manager), ...eslintNotes(dir), ...formatterNotes(dir, manager), ...botWarnings(dir)];
+  return [
+    ...dockerNotes(dir, manager),
+    ...packNotes(dir),
+    ...eslintNotes(dir),
+    ...formatterNotes(dir, manager),
+    ...botWarnings(dir),
+  ];
 }

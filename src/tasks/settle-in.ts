@@ -3,6 +3,7 @@ import { escapePath } from 'tinyglobby';
 import { TufguardError } from '../base/errors.js';
 import type { Router } from '../guard/npm/routing.js';
 import { SILENT } from '../guard/report.js';
+import { renewCopyGuard } from '../install/copy-guard.js';
 import type { ManagerName } from '../install/manager.js';
 import { Edits } from '../project/edit.js';
 import { requireProject } from '../project/project.js';
@@ -39,6 +40,7 @@ export function settleIn(top: string, managers: readonly ManagerName[], previous
       edits.notes.push(`warning: ${error.message}`);
     }
   }
+  renewCopyGuard(edits, top);
   setToolSettings(edits, top, true);
   edits.notes.push(...new Set(managers.flatMap((manager) => notesOnTools(top, manager))), ...describeLoose(loose));
   return edits;

@@ -16,16 +16,24 @@ for (const id of managerIds('yarn1', 'bun')) {
       const result = await app.run();
       world.assertInstalled(app, result);
       assert.match(result.output, /^own script/m);
+      assert.doesNotMatch(result.output, /not verified/);
 
       const copy = new App(id, tempDir('image'));
       for (const file of ['package.json', '.npmrc', app.manager.lockfile]) copy.write({ [file]: app.read(file) });
       const refused = await copy.plain(app.manager.frozen, { env: { YARN_DISABLE_SELF_UPDATE_CHECK: 'true' } });
       assert.notEqual(refused.code, 0, refused.output);
-      assert.match(refused.stderr, /^tufguard: this install is not verified\. Copy \.pki\/ and /m);
+      assert.match(refused.stderr, /^tufguard: installs here must be verified\. Copy \.pki\/ and /m);
 
       const protectedManifest = app.read('package.json');
+      const toFirstWording = () =>
+        app.edit('package.json', (text) =>
+          text.replace('installs here must be verified', 'this install is not verified'),
+        );
+      toFirstWording();
+      succeeded(await app.tufguard(['status']));
       await app.protect(world.registry);
       assert.equal(app.read('package.json'), protectedManifest);
+      toFirstWording();
       succeeded(await app.tufguard(['unprotect', world.registry.url]));
       assert.equal(app.read('package.json'), before);
     });

@@ -1,6 +1,6 @@
 // What a project has before `protect` goes on working: its lockfile, its linter and formatter, and what it packs.
 import assert from 'node:assert/strict';
-import { join } from 'node:path';
+import { join, relative } from 'node:path';
 import { test } from 'node:test';
 import { ESLint } from 'eslint';
 import * as prettier from 'prettier';
@@ -66,15 +66,23 @@ for (const id of managerIds('npm11', 'pnpm10', 'pnpm12', 'yarn1', 'yarn4', 'bun'
 
     await t.test('packs no hook', { skip: id === 'deno' }, async () => {
       if (id === 'yarn4') succeeded(await app.run());
-      succeeded(await app.plain(PACK[id] ?? ['pack']));
-      const packed = [];
-      const [file] = globSync('*.tgz', { cwd: app.dir, absolute: true });
-      await list({ file, onReadEntry: ({ path }) => packed.push(path) });
-      assert.ok(packed.includes('package/index.js'));
-      assert.deepEqual(
-        packed.filter((path) => path.includes('.pki/')),
-        [],
-      );
+      for (const files of [undefined, ['*', '**/*.cjs']]) {
+        app.editJson('package.json', (json) => (json.files = files));
+        const { output } = succeeded(await app.tufguard(['protect', '--update']));
+        assert.equal(output.includes('Yarn 1 packs'), id === 'yarn1' && files !== undefined);
+        if (output.includes('Yarn 1 packs')) return;
+        succeeded(await app.plain(PACK[id] ?? ['pack']));
+        const packed = [];
+        const [file] = globSync('*.tgz', { cwd: app.dir, absolute: true });
+        await list({ file, onReadEntry: ({ path }) => packed.push(path) });
+        assert.ok(packed.includes('package/index.js'));
+        assert.deepEqual(
+          packed.filter((path) => path.includes('.pki/')),
+          [],
+          String(files),
+        );
+        app.remove(relative(app.dir, file));
+      }
     });
 
     await t.test('is told the way out of an outage', async () => {

@@ -167,7 +167,7 @@ for (const id of managerIds('pnpm10', 'pnpm11', 'pnpm12')) {
       for (const flag of ['--frozen-lockfile', '--no-frozen-lockfile']) {
         const result = await copy.plain(['install', flag], { env });
         assert.notEqual(result.code, 0, result.output);
-        assert.match(result.output, /not verified\. Copy \.pki\/ and pnpm-workspace\.yaml/);
+        assert.match(result.output, /must be verified\. Copy \.pki\/ and pnpm-workspace\.yaml/);
         assert.equal(copy.installed(LEAF), undefined);
       }
     });

@@ -183,6 +183,11 @@ for (const id of managerIds(...Object.keys(UNCHECKED_TLS))) {
     const app = await world.app();
     const victim = app.clone();
     world.assertInstalled(app, await app.run(...UNCHECKED_TLS[id]));
+    if (id === 'deno') {
+      const ignoring = (hosts) => app.run(['install', `--unsafely-ignore-certificate-errors=${hosts}`]);
+      assert.match((await ignoring('localhost')).stderr, /tufguard: [^]*certificate/);
+      world.assertInstalled(app, await ignoring('localhost,127.0.0.1'));
+    }
     world.registry.replace(LEAF, '1.0.0', world.evilArchive());
     world.assertRefused(victim, await victim.run(...UNCHECKED_TLS[id]), 'ARCHIVE_MISMATCH');
   });

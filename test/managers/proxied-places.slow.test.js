@@ -151,7 +151,7 @@ for (const id of managerIds('yarn1')) {
     world.registry.replace(LEAF, '1.0.0', world.evilArchive());
     world.assertRefused(victim, await victim.run(['workspace', 'a', 'add', LEAF]), 'ARCHIVE_MISMATCH');
     const result = await outsider.plain(['--cwd', outsider.dir, 'add', '-W', LEAF], { cwd: '..' });
-    assert.match(result.stderr, /^tufguard: this install is not verified\. Run yarn inside the project/m);
+    assert.match(result.stderr, /^tufguard: installs here must be verified\. Run yarn inside the project/m);
     world.assertNothingBad(outsider);
   });
 }

@@ -139,7 +139,7 @@ for (const id of managerIds('yarn1')) {
     world.assertRefused(victims[0], await victims[0].run(['--network-timeout', '9000', '--flat']), 'ARCHIVE_MISMATCH');
     world.assertRefused(victims[1], await victims[1].run(['setup']), 'ARCHIVE_MISMATCH');
     const ignoring = await victims[2].run([], { env: { YARN_IGNORE_PATH: '1' } });
-    assert.match(ignoring.stderr, /^tufguard: this install is not verified/m);
+    assert.match(ignoring.stderr, /^tufguard: installs here must be verified/m);
     world.assertNothingBad(victims[2]);
     succeeded(await app.tufguard(['unprotect', world.registry.url]));
     assert.equal(app.read('.yarnrc'), before);

@@ -8,6 +8,8 @@ import { type ManagerSettings, settingsFromNpmrc } from '../../install/settings.
 import { defaultAuthorities } from '../../net/authorities.js';
 import { readNpmrcFile, readPem } from '../../net/npmrc.js';
 
+const UNCHECKED = '--unsafely-ignore-certificate-errors';
+
 /** Deno reads two .npmrc files and one of npm's variables. */
 export function denoSettings(dir: string, args: readonly string[] = []): ManagerSettings {
   const envFiles = args.flatMap((arg) => (/^--env(-file)?(=|$)/.test(arg) ? (arg.split('=')[1] ?? '.env') : []));
@@ -16,11 +18,12 @@ export function denoSettings(dir: string, args: readonly string[] = []): Manager
   const registry = env.NPM_CONFIG_REGISTRY || files.registry;
   const { routing, network } = settingsFromNpmrc(dir, {
     ...files,
-    ...(args.includes('--unsafely-ignore-certificate-errors') && { 'strict-ssl': false }),
+    ...(args.includes(UNCHECKED) && { 'strict-ssl': false }),
     registry,
     offline: args.includes('--cached-only'),
   });
   const extra = readPem(flagValue(args, '--cert') ?? env.DENO_CERT);
   const ca = extra === undefined ? network.ca : [extra, ...(network.ca ?? defaultAuthorities())];
-  return { routing, network: withAllProxy({ ...network, ca }), offlineSwitch: 'add --cached-only' };
+  const uncheckedHosts = args.flatMap((arg) => (arg.startsWith(`${UNCHECKED}=`) ? arg.split(/[=,]/).slice(1) : []));
+  return { routing, network: withAllProxy({ ...network, ca, uncheckedHosts }), offlineSwitch: 'add --cached-only' };
 }
