@@ -43,6 +43,17 @@ describe('check reads composer.lock', () => {
     assert.deepEqual({ ok, verified, warnings }, { ok: true, verified: 2, warnings: [] });
   });
 
+  test("a download calls no function but one that a repository's options name", async () => {
+    const options = { timeout: 5, prevent_url_access_callable: 'var_dump' };
+    const clone = project.clone().editLocked('acme/lib', (entry) => (entry['transport-options'] = options));
+    assert.deepEqual(await found(clone), ['LOCK_MISMATCH acme/lib@1.0.0']);
+    clone.edit(
+      'composer.json',
+      ({ repositories }) => (repositories.find(({ type }) => type === 'composer').options = options),
+    );
+    assert.deepEqual(await found(clone), []);
+  });
+
   const edits = {
     'another URL': ['LOCK_SOURCE', (entry) => (entry.dist = elsewhere)],
     "another signed package's URL": [

@@ -32,6 +32,10 @@ export function reachingOut(locked: Dict): Fields {
   return { ...Object.fromEntries(outward.filter(([field]) => field !== 'extra')), ...patches };
 }
 
+/** Newer Composers call the PHP function that such an option of a download names, with its URL or address. */
+export const callbacksIn = (options: unknown): [option: string, callback: unknown][] =>
+  Object.entries(dict(options)).filter(([option]) => /call(able|back)/i.test(option));
+
 export const LINKS: Fields = Object.fromEntries(
   ['require', 'replace', 'provide', 'conflict'].map((field) => [
     field,

@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from 'node:util';
 import { hasArchive, linkNames, releaseTime, typeOf } from '../../base/composer/index-file.js';
 import {
   archiveTarget,
@@ -14,7 +15,7 @@ import { isFromPackagist, type Lock, type LockEntry, referenceOf, requiredNames 
 import { type Guard, unsigned } from '../guard.js';
 import { checkSize } from '../repository.js';
 import type { Catalog } from './catalog.js';
-import { difference, EFFECTS, type Fields, LINKS, reachingOut } from './fields.js';
+import { callbacksIn, difference, EFFECTS, type Fields, LINKS, reachingOut } from './fields.js';
 import { copyOf, requestedCommit, strayLocation } from './locations.js';
 import { type Owner, ownerOf } from './ownership.js';
 import { locateRepository, type Route, type Router } from './routing.js';
@@ -64,6 +65,7 @@ export class LockCheck {
 
   async verdict(entry: LockEntry): Promise<Verdict> {
     try {
+      this.#checkCallbacks(entry);
       const admission = await this.#admit(entry);
       if (this.#options.deep) this.#checkWanted(entry);
       return { entry, ...admission };
@@ -157,6 +159,20 @@ export class LockCheck {
       `That name belongs to ${catalog.repository.url}, which signs: ${where}`,
       stray.locked,
     );
+  }
+
+  /** Composer copies a repository's `options` into its entries, and uses them from there. */
+  #checkCallbacks({ id, name, manifest }: LockEntry): void {
+    const isDeclared = (callback: unknown): boolean =>
+      this.#context.repositories.some(({ options }) =>
+        callbacksIn(options).some((own) => isDeepStrictEqual(own, callback)),
+      );
+    const [option] = callbacksIn(manifest['transport-options']).find((callback) => !isDeclared(callback)) ?? [];
+    if (option === undefined) return;
+    throw new TufguardError('LOCK_MISMATCH', `${this.#lock.file} has Composer call a function as it downloads ${id}.`, {
+      details: [`No repository has that "${option.slice(0, 100)}" among its options.`],
+      hint: restore(name),
+    });
   }
 
   /** An entry that says it is from a protected repository is held to that, also if the whole name was withdrawn. */
