@@ -19,6 +19,7 @@ class SitePlugin implements Composer\\Plugin\\PluginInterface {
         $composer->getInstallationManager()->addInstaller(new Modules($io, $composer, 'host-module'));
         $composer->getEventDispatcher()->addListener('pre-autoload-dump', function () {
             exec('patch -sN --no-backup-if-mismatch -r - -p1 -d vendor/acme/lib < vendor/acme/kit/lib.patch');
+            exec('patch -sN --no-backup-if-mismatch -r - -p1 -d vendor/acme/kit < vendor/acme/kit/own.patch');
         });
     }
     public function deactivate($composer, $io) {}
@@ -57,7 +58,12 @@ describe('what an old vendor/ says of other packages', withComposer, () => {
         extra: { class: 'SitePlugin', 'plugin-modifies-install-path': true },
       },
     );
-    await add('acme/kit', { 'lib.patch': patchTo('patched'), 'libraries.json': '{}' });
+    await add('acme/kit', {
+      'id.txt': 'good\n',
+      'own.patch': patchTo('mended'),
+      'lib.patch': patchTo('patched'),
+      'libraries.json': '{}',
+    });
     await add('acme/lib', { 'id.txt': 'good\n', 'Guard.php': 'guard' });
     await add('acme/host', { 'id.txt': 'host' });
     await add('acme/module', { 'id.txt': 'module' }, { type: 'host-module', require: { 'acme/host': '*' } });
@@ -67,7 +73,7 @@ describe('what an old vendor/ says of other packages', withComposer, () => {
       repositories: [{ type: 'path', url: 'own', options: { symlink: false } }],
       config: { 'allow-plugins': { 'cweagans/composer-patches': true } },
       extra: {
-        patches: { 'acme/lib': { Fix: 'vendor/acme/kit/lib.patch' } },
+        patches: { 'acme/lib': { Fix: 'vendor/acme/kit/lib.patch' }, 'acme/kit': { Own: 'vendor/acme/kit/own.patch' } },
         'merge-plugin': { include: ['vendor/*/*/libraries.json'] },
       },
     }).write({ 'own/composer.json': { name: 'me/own', version: '1.0.0' } });
@@ -77,10 +83,10 @@ describe('what an old vendor/ says of other packages', withComposer, () => {
   });
   after(() => registry.host.close());
 
-  test('a patch that a package ships, and a package inside another, pass', async () => {
+  test('a patch that a package ships, also for itself, and a package inside another, pass', async () => {
     assert.deepEqual(
-      [project.installed('acme/lib'), project.installed('acme/host/modules/module')],
-      ['patched', 'module'],
+      ['acme/lib', 'acme/kit', 'acme/host/modules/module'].map((name) => project.installed(name)),
+      ['patched', 'mended', 'module'],
     );
     assert.deepEqual(await found(copy()), []);
     assert.match(succeeded(await copy().composer(['install'])).stderr, /Nothing to install[^]*5 packages verified\n$/);
@@ -88,6 +94,7 @@ describe('what an old vendor/ says of other packages', withComposer, () => {
 
   test('a changed patch excuses nothing', async () => {
     const site = copy().write({ 'vendor/acme/kit/lib.patch': patchTo(BAD), 'vendor/acme/lib/id.txt': `${BAD}\n` });
+    site.write({ 'vendor/acme/kit/own.patch': patchTo(BAD), 'vendor/acme/kit/id.txt': `${BAD}\n` });
     const { stderr } = succeeded(await site.composer(['install']));
     assert.deepEqual([site.badFiles(), site.installed('acme/lib')], [[], 'patched'], stderr);
     assert.match(stderr, /5 packages verified\n$/);

@@ -23,7 +23,7 @@ import type { Guard } from '../guard.js';
 import { mismatchError } from '../verified-file.js';
 import type { Catalog } from './catalog.js';
 import type { Router } from './routing.js';
-import { canUnpack, unpacked } from './unpacked.js';
+import { canUnpack, contentsOf } from './unpacked.js';
 
 /** An index's bytes, or that there is none, or that Composer may fetch the URL itself. */
 export type IndexAnswer = Buffer | 'missing' | 'direct';
@@ -116,7 +116,7 @@ export class FetchGate {
         const hashes = check.mismatch();
         // Now, since Composer is about to delete the file, and the tree gate would have to download it again.
         if (!hashes && dist && canUnpack(dist))
-          inBackground(this.#guard.contents.of(target.hashes, () => unpacked(dist.type, readFileSync(file))));
+          inBackground(contentsOf(this.#guard.contents, target.hashes, dist.type, () => readFileSync(file)));
         if (!hashes) return Promise.resolve();
         if (check.length <= target.length) received = `${strongestSri(hashes)}  ${count(check.length, 'byte')}`;
       }

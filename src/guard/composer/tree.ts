@@ -34,7 +34,7 @@ import {
 import { LockCheck, type LockContext } from './lock-gate.js';
 import type { Believes } from './settings.js';
 import { declaredSource } from './sources.js';
-import { canUnpack, respelled, unpacked } from './unpacked.js';
+import { canUnpack, contentsOf, respelled } from './unpacked.js';
 
 const EMPTY: Contents = { files: {}, manifest: {} };
 const NO_FILES: OnDisk = { stamp: '', changedAt: 0, files: () => Promise.resolve(new Map()) };
@@ -88,10 +88,11 @@ export class ComposerTree implements Tree {
     this.believes = doubts.believes;
     for (;;) {
       const packages = await this.#walk(lock);
-      const holders = packages.filter(({ path }) => doubts.wanted.has(path));
-      const part: Tree = { dir, packages: () => holders, hasScripts: () => false, discard: () => undefined };
-      const findings = holders.length > 0 ? await new TreeGate(guard, part).findings(this.#moment) : [];
-      if (!doubts.clear(findings.flatMap(({ installed, error }) => (error ? [] : installed.path)))) return packages;
+      const judge = (holders: InstalledPackage[]): Promise<Finding[]> => {
+        const part: Tree = { dir, packages: () => holders, hasScripts: () => false, discard: () => undefined };
+        return new TreeGate(guard, part).findings(this.#moment);
+      };
+      if (!(await doubts.settle(packages, judge))) return packages;
     }
   }
 
@@ -253,6 +254,7 @@ export class ComposerTree implements Tree {
     return {
       id,
       digest: strongestSri(archive.hashes),
+      keepsLinks: true,
       patches: await Promise.all(patches.map((patch) => readPatch(guard, dir, patch, this.#isCheck))),
       contents: async () => {
         const { files, manifest } = await this.#contents(archive, dist.type, copy ?? dist.url);
@@ -276,14 +278,14 @@ export class ComposerTree implements Tree {
 
   #contents(archive: Target, type: string, url: string): Promise<Contents> {
     const { contents, http } = this.#context.guard;
-    return contents.of(archive.hashes, async () => {
+    return contentsOf(contents, archive.hashes, type, async () => {
       const spool = await downloadVerified(http, url, archive, 'archive').catch((cause) => {
         // An archive that is gone for good must not keep the version that replaces it from being installed.
         if (codeOf(cause) === 'NOT_FOUND' && !this.#isCheck)
           throw new TufguardError('OFFLINE', `${url} is gone.`, { cause });
         throw cause;
       });
-      return unpacked(type, await spool.bytes());
+      return spool.bytes();
     });
   }
 

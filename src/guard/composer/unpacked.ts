@@ -1,7 +1,8 @@
 import { posix } from 'node:path';
 import { topFolderOf } from '../../base/composer/zip.js';
 import type { Location } from '../../lockfiles/composer.js';
-import { type Contents, fileDigest, LINK, readZip, tarballContents } from '../tree/contents.js';
+import type { Hashes } from '../../tuf/metadata.js';
+import { type Contents, type ContentsStore, fileDigest, LINK, readZip, tarballContents } from '../tree/contents.js';
 import type { OnDisk } from '../tree/files.js';
 
 /** Composer also knows rar, xz, phar and lone files. */
@@ -9,21 +10,39 @@ export function canUnpack({ type, url }: Pick<Location, 'type' | 'url'>): boolea
   return type === 'zip' || (type === 'tar' && !/\.t?bz2?$/.test(url));
 }
 
-/** The files that Composer makes of an archive. */
-export async function unpacked(type: string, archive: Buffer): Promise<Contents> {
+/** Counts the changes to what `unpacked` makes of an archive, so that no earlier listing is believed. */
+const READER = 2;
+
+/** The files that Composer makes of an archive. `read` must give bytes that were verified against `hashes`. */
+export function contentsOf(
+  store: ContentsStore,
+  hashes: Hashes,
+  type: string,
+  read: () => Promise<Buffer> | Buffer,
+): Promise<Contents> {
+  return store.of(hashes, async () => unpacked(type, await read()), undefined, `composer ${READER} ${type} `);
+}
+
+const slashed = (path: string): string => path.replaceAll('\\', '/');
+
+async function unpacked(type: string, archive: Buffer): Promise<Contents> {
   const found = new Map<string, string>();
   if (type === 'zip') {
-    await readZip(archive, (path, read, isLink) =>
-      found.set(posix.normalize(path), isLink ? LINK + read().toString() : fileDigest(read())),
+    // unzip and PHP both put an absolute path, or one that starts with "..", below the folder.
+    await readZip(
+      archive,
+      (path, read, isLink) =>
+        found.set(posix.join('/', path).slice(1), isLink ? LINK + read().toString() : fileDigest(read())),
+      { anyName: true },
     );
   } else {
     const { files } = await tarballContents([archive], { keepTop: true });
     for (const [path, digest] of Object.entries(files)) found.set(path, digest);
   }
   // In a zip, an empty folder too keeps another from being the only one.
-  const top = topFolderOf([...found.keys()].filter((path) => path !== './'));
+  const top = topFolderOf([...found.keys()].map(slashed).filter((path) => path && path !== './'));
   const files = [...found].flatMap(([path, digest]) =>
-    path.startsWith(top) && !path.endsWith('/') ? [[path.slice(top.length), digest] as const] : [],
+    slashed(path).startsWith(top) && /[^\\/]$/.test(path) ? [[path.slice(top.length), digest] as const] : [],
   );
   return { files: Object.fromEntries(files), manifest: {} };
 }

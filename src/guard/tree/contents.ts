@@ -9,7 +9,7 @@ import { digestOf, strongestSri } from '../../tuf/hashes.js';
 import type { Hashes } from '../../tuf/metadata.js';
 
 export interface Contents {
-  /** Digests by path. A link has `link:` before its target or its target's digest, and managers may leave it out. */
+  /** Digests by path. A link has `link:` before its target or its target's digest, and npm's managers may leave it out. */
   readonly files: Dict<string>;
   /** Its package.json or composer.json. */
   readonly manifest: Dict;
@@ -80,14 +80,18 @@ export async function tarballContents(
   return { files, manifest: parseManifest(Buffer.concat(manifest)) };
 }
 
-/** Calls `each` with every entry of a zip. A folder's path ends in a slash, and a link's content is its target. */
+/**
+ * Calls `each` with every entry of a zip. A folder's path ends in a slash, and a link's content is its target.
+ * With `anyName`, a path keeps its backslashes, and may lead anywhere.
+ */
 export async function readZip(
   zip: Buffer,
   each: (path: string, read: () => Buffer, isLink: boolean) => void,
+  { anyName = false } = {},
 ): Promise<void> {
   const [{ default: yauzl }, { inflateRawSync }] = await Promise.all([import('yauzl'), import('node:zlib')]);
   await new Promise((resolve, reject) =>
-    yauzl.fromBuffer(zip, (error, file) => {
+    yauzl.fromBuffer(zip, { decodeStrings: !anyName }, (error, file) => {
       if (error) return reject(error);
       file.on('error', reject).on('end', resolve);
       file.on('entry', (entry: import('yauzl').Entry) => {
@@ -98,7 +102,10 @@ export async function readZip(
           const data = zip.subarray(start, start + entry.compressedSize);
           return entry.compressionMethod === 0 ? data : inflateRawSync(data);
         };
-        each(entry.fileName, read, entry.externalFileAttributes >>> 28 === 0xa);
+        const path = anyName
+          ? yauzl.getFileNameLowLevel(entry.generalPurposeBitFlag, entry.fileNameRaw, entry.extraFields, true)
+          : entry.fileName;
+        each(path, read, entry.externalFileAttributes >>> 28 === 0xa);
       });
     }),
   );
@@ -117,10 +124,10 @@ export class ContentsStore {
 
   /**
    * `read` must read bytes that were verified against `hashes`. It is called only if they were never read before, and
-   * no folder was seen to have the signed digest `listed`.
+   * no folder was seen to have the signed digest `listed`. Each `reader` has listings of its own; npm's has no name.
    */
-  of(hashes: Hashes, read: () => Promise<Contents>, listed?: string): Promise<Contents> {
-    const name = nameOf(strongestSri(hashes));
+  of(hashes: Hashes, read: () => Promise<Contents>, listed?: string, reader = ''): Promise<Contents> {
+    const name = nameOf(reader + strongestSri(hashes));
     // Another target may have the same bytes, and owe nothing to whoever signed `listed`.
     const key = `${name} ${listed}`;
     return memo(this.#known, key, async () => {

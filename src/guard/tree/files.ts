@@ -101,12 +101,8 @@ export function readZipped(zip: string, prefix: string): OnDisk {
   return { stamp: fileDigest(stampOf(stat)), changedAt: stat.ctimeMs, files };
 }
 
-/** File systems and managers differ in Unicode form and separator, and npm renames .gitignore. */
-const plainName = (path: string): string =>
-  path
-    .normalize()
-    .replaceAll('\\', '/')
-    .replace(/\.gitignore$/, '.npmignore');
+/** File systems differ in Unicode form, and npm renames .gitignore. */
+const plainName = (path: string): string => path.normalize().replace(/\.gitignore$/, '.npmignore');
 
 const withCarriageReturn = (content: Buffer): Buffer =>
   Buffer.from(content.toString('latin1').replace(/^(#![^\n]*)\n/, '$1\r\n'), 'latin1');
@@ -134,28 +130,37 @@ function ignoresCase(files: Files, has: OnDisk['has']): boolean {
   return [file.toUpperCase(), file.toLowerCase()].some((other) => other && !files.has(other) && has?.(other));
 }
 
-/** Reads every file. */
-export function compare(files: Files, signed: Contents['files'], has?: OnDisk['has']): Difference[] {
+/** Reads every file. A signed link may be missing, unless the manager `keepsLinks`. */
+export function compare(
+  files: Files,
+  signed: Contents['files'],
+  has?: OnDisk['has'],
+  keepsLinks = false,
+): Difference[] {
   let isCaseless: boolean | undefined;
   const loose = (path: string): string => {
     isCaseless ??= ignoresCase(files, has);
     return plainName(isCaseless ? path.toLowerCase() : path);
   };
+  // An archive's backslash may become a separator, but no separator becomes a backslash.
+  const forms = (path: string): string[] => [loose(path), loose(path.replaceAll('\\', '/'))];
   const differences: Difference[] = [];
   const unmatched = new Set(Object.keys(signed));
-  const spellings = (file: string): string[] => Object.keys(signed).filter((other) => loose(other) === loose(file));
+  const spellings = (file: string): string[] =>
+    Object.keys(signed).filter((other) => forms(other).includes(loose(file)));
   let known: Set<string> | undefined;
   for (const [file, read] of files) {
     const content = read();
     const digest = typeof content === 'string' ? content : fileDigest(content);
     unmatched.delete(file);
     if (isSigned(content, digest, own(signed, file))) continue;
-    const others = (known ??= new Set(Object.keys(signed).map(loose))).has(loose(file)) ? spellings(file) : [];
+    const others = (known ??= new Set(Object.keys(signed).flatMap(forms))).has(loose(file)) ? spellings(file) : [];
     if (!others.some((other) => isSigned(content, digest, signed[other])))
       differences.push({ file, kind: others.length > 0 ? 'changed' : 'added', digest });
   }
   const present = new Set(unmatched.size > 0 ? [...files.keys()].map(loose) : []);
   for (const file of unmatched)
-    if (!present.has(loose(file)) && !signed[file]?.startsWith(LINK)) differences.push({ file, kind: 'missing' });
+    if (!forms(file).some((form) => present.has(form)) && (keepsLinks || !signed[file]?.startsWith(LINK)))
+      differences.push({ file, kind: 'missing' });
   return differences;
 }

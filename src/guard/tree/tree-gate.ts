@@ -23,6 +23,8 @@ export interface SignedOrigin {
   readonly shippedPatches?: () => Promise<string[]>;
   /** The signed digest of its files, if there is one. Files that have it need no archive to be compared with. */
   readonly listed?: string;
+  /** Set if the manager makes something of each link in an archive. */
+  readonly keepsLinks?: boolean;
   contents(): Promise<Contents>;
   /**
    * Whether the package's own install script, or the manager, may have made this difference. With `justRan`, so may
@@ -236,7 +238,7 @@ export class TreeGate {
       if (listed === undefined || mayDiffer(signed, files)) return { id, uncompared: true };
       return mismatch('does not have the signed digest of its files', ['Install online to see which files differ.']);
     }
-    let changes = compare(files, contents.files, disk.has);
+    let changes = compare(files, contents.files, disk.has, signed.keepsLinks);
     const texts = changes.length > 0 ? [...patches, ...((await signed.shippedPatches?.()) ?? [])] : [];
     if (texts.length > 0) changes = (await import('./patches.js')).unpatched(changes, texts, files, contents.files);
     if (changes.length === 0) return (intactSoFar.add(key), whole);

@@ -115,8 +115,9 @@ final class Archives
         $this->showSource($package);
         $options = $package->getTransportOptions();
         $this->originals[self::target($package)] ??= [$options, $package->getDistSha1Checksum()];
-        // Without curl, Composer gives up on reaching this size, not on passing it.
-        $bound = ['max_file_size' => $limits['length'] + 1, 'tufguard' => ['target' => self::target($package)]];
+        // Composer counts the bytes on the wire, where gzip makes a zip longer, and those of a redirect's page too.
+        $size = $limits['length'] + intdiv($limits['length'], 8) + 65536;
+        $bound = ['max_file_size' => $size, 'tufguard' => ['target' => self::target($package)]];
         $package->setTransportOptions($bound + $options);
         // The signed hashes are stronger, and the guard's refusal says more than Composer's.
         $package->setDistSha1Checksum(null);
