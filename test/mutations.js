@@ -208,9 +208,9 @@ const CHECKS = {
     ['entry against its archive', 'compare(manifest);', '', drupal('nothing that the lockfile says')],
     ['metapackage', "compare({ type: 'metapackage' });", '', drupal('nothing that the lockfile says')],
   ],
-  'guard/composer/fields': [['path out of a folder', "field !== 'extra'", 'false', composerLock('own files')]],
+  'guard/composer/fields': [['function to call', '/call(able|back)/i.test(option)', 'false', composerLock('calls no function')], ['path out of a folder', "field !== 'extra'", 'false', composerLock('own files')]],
   'guard/composer/locations': [['requested commit', 'commits.includes(reference)', 'true', honest('dev-main')]],
-  'guard/composer/believed': [['file in a package', 'holders.length === 0', 'true', oldVendor('changed patch')]],
+  'guard/composer/believed': [['file in a package', 'holders.length === 0', 'true', oldVendor('changed patch')], ['signed file in a package', '!(await isSigned(installed, rest))', 'false', oldVendor('changed patch')]],
   'guard/composer/unpacked': [['rest of a name', 'name.endsWith(end)', 'true', of('composer/unpacked.slow')('odd names')]],
   'guard/composer/installed': [
     ['files in strays', '...findStrays(places, project, installed, [])', '', oldVendor('in a stray')],
@@ -221,6 +221,7 @@ const CHECKS = {
     ['beside a target-dir', '...beside,', '', records('beside a target-dir')],
   ],
   'guard/composer/tree': [
+    ['deleted link', 'keepsLinks: true', 'keepsLinks: false', of('composer/unpacked.slow')('odd names')],
     ['own package as locked', '{ ...entry, manifest: local }', 'entry', oldVendor('cannot move')],
     ['strays', 'if (!this.#isCheck) return packages;', 'return packages;', vendor('finds changed')],
     ['locked source', 'if (isElsewhere &&', 'if (false &&', records('locked as signed')],
@@ -297,15 +298,15 @@ const CHECKS = {
   'guard/tree/tree-gate': [
     ['digest of files, offline', 'listed === undefined || mayDiffer(signed, files)', 'true', tree('lack their signed digest')],
     ['unpacked', '&& !installed.isUnpacked', '', of('guard/before-scripts')('inside a package')],
-    ['files', 'compare(files, contents.files, disk.has)', '[]', tree('a changed file')],
-    ['files, by the model', 'compare(files, contents.files, disk.has)', '[]', model('bun', 'install', 'editTree', 'install')],
+    ['files', 'compare(files, contents.files, disk.has, signed.keepsLinks)', '[]', tree('a changed file')],
+    ['files, by the model', 'compare(files, contents.files, disk.has, signed.keepsLinks)', '[]', model('bun', 'install', 'editTree', 'install')],
     ['stamp', "moment !== 'check' && known?.stamp === disk.stamp", "moment !== 'check' && known", tree('a changed file')],
     ['command', "if (isMade()) return apart('generated');", "return apart('generated');", tree('a command')],
   ],
   'net/pools': [['certificate check', 'rejectUnauthorized: strictSsl', 'rejectUnauthorized: false', credentials('private CA')]],
   'guard/tree/contents': [['signed digest of files', 'listDigest(digests) !== listed', 'false', tree('a changed file')]],
   'guard/tree/survey': [['same disk', '!isSame(...sight)', 'false', verdicts('written in place')]],
-  'guard/tree/files': [['case', '??= ignoresCase(files, has)', '??= true', oldVendor('another case')],['listing', 'known?.[0] === stamp', 'known', verdicts('new place')]],
+  'guard/tree/files': [['backslash on disk', '.normalize()', ".normalize().replaceAll(String.fromCharCode(92), '/')", of('composer/unpacked.slow')('odd names')], ['case', '??= ignoresCase(files, has)', '??= true', oldVendor('another case')],['listing', 'known?.[0] === stamp', 'known', verdicts('new place')]],
   'guard/npm/tree': [
     ['declared patches', 'this.#layout.patches(), this.hasScripts()', 'this.hasScripts()', verdicts('no longer declares')],
   ],
