@@ -54,11 +54,15 @@ for (const id of managerIds(...OLDER)) {
 for (const id of managerIds('pnpm9', 'pnpm10')) {
   test(`${id}: with a relative lockfile-dir, an install is verified or fails`, async (t) => {
     const world = await World.start(t, id);
-    const app = world.unprotectedApp(BUILDS, { files: { 'locks/.keep': '' } });
+    const app = world.unprotectedApp(BUILDS, { files: { 'locks/.keep': '', 'src/.keep': '' } });
     app.remove('pnpm-workspace.yaml');
     app.edit('.npmrc', (text) => `${text}update-notifier=false\nlockfile-dir=locks\n`);
     await app.protect(world.registry);
     assert.notEqual((await app.run(['install'], { env: { PWD: app.home } })).code, 0);
+    const below = { cwd: 'src', env: { PWD: join(app.dir, 'src') } };
+    const unhooked = await app.run(['install'], below);
+    assert.notEqual(unhooked.code, 0, unhooked.output);
+    if (id === 'pnpm9') assert.match(unhooked.output, /Run "tufguard pnpm install" in the top folder/);
     assert.ok(!app.has('node_modules'));
     for (const args of [['install'], app.manager.frozen])
       world.assertInstalled(app, await app.run(args, { env: { PWD: app.dir } }));

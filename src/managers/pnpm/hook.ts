@@ -8,6 +8,7 @@ import { loadBundle } from '../../project/load-bundle.js';
 import { argumentsOf } from './command.js';
 import { changesFor, startOf } from './configuration.js';
 import { askGateway, askGatewaySync, serveErrand, startGateway, startGatewaySync } from './gateway-client.js';
+import { liftLatch } from './latch.js';
 import { STUB_FILE } from './loaders.js';
 import { catchConfiguration, findRelativePnpmfiles, isOlderPnpm } from './older.js';
 import { type Answer, PNPM_PID, type Question, type Start, type Started } from './protocol.js';
@@ -87,6 +88,7 @@ function adopt(config: Dict, cooked: Dict, start: Start, started: Started): Dict
 }
 
 function startFor(config: Dict): Start | undefined {
+  liftLatch(config, join(__dirname, '../..'));
   // pnpm 10 hands its settings to scripts, where this path would mislead a pnpm that runs in another folder.
   if (dict(config.rawConfig).pnpmfile === STUB_FILE) Reflect.deleteProperty(dict(config.rawConfig), 'pnpmfile');
   // The hook can be loaded twice: as the project's pnpmfile, and as the wrapper's global one.

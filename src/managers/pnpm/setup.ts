@@ -11,6 +11,7 @@ import { getJson, pruneJson, setJson } from '../../project/edit-json.js';
 import { setYaml } from '../../project/edit-yaml.js';
 import type { Edits } from '../../project/edit.js';
 import { HOOK_DIR } from '../../project/places.js';
+import { withLatch, withoutLatch } from './latch.js';
 import { checksumOf, DEFAULT_FILE, lastLinesIn, loadsHook, STUB_FILE, stubIn, theirPart, unlinted } from './loaders.js';
 import { lockfileDirs, lockfilesIn, memberDirs, projectsBelow, relativeLockfileDir } from './lockfiles.js';
 import { loadedFiles } from './pnpmfiles.js';
@@ -112,6 +113,7 @@ function setGlobalHook(edits: Edits, dir: string, isWanted: boolean): void {
       edits.notes.push('With a relative lockfileDir, run pnpm 9 and 10 in this folder, or else as "tufguard pnpm".');
     return text === theirs ? text.replace(/([^\n])$/, '$1\n') + GLOBAL_HOOK : text;
   });
+  edits.text(join(dir, '.npmrc'), isWanted ? withLatch : withoutLatch);
 }
 
 function guardCopies(edits: Edits, dir: string, needed: string | undefined): void {
