@@ -250,3 +250,25 @@ for (const id of managerIds('pnpm12')) {
     assert.deepEqual(await problemsOf(app), ['pnpm-lock.yaml LOCK_MISMATCH']);
   });
 }
+
+for (const id of managerIds('pnpm12')) {
+  test(`${id}: fetch is held to the lockfile that it takes among the branches'`, async (t) => {
+    const world = await World.start(t, id);
+    const app = await world.app();
+    succeeded(await app.run(['install', '--lockfile-only']));
+    const [good, bad] = [app.lockfile, withDigest(OTHER_DIGEST)(app.lockfile)];
+    const git = async (...args) =>
+      succeeded(await app.exec('git', ['-c', 'user.name=test', '-c', 'user.email=test@example.com', ...args]));
+    const fetch = (main, branch) => {
+      app.write({ 'pnpm-lock.yaml': main, 'pnpm-lock.work.yaml': branch });
+      return app.run(['fetch']);
+    };
+    addSettings(app, 'gitBranchLockfile: true\n');
+    await git('init', '--initial-branch', 'work');
+    world.assertRefused(app, await fetch(bad, '\n'), 'LOCK_MISMATCH');
+    await git('commit', '--allow-empty', '--message', 'First');
+    await git('checkout', '--detach');
+    world.assertRefused(app, await fetch(good, bad), 'LOCK_MISMATCH');
+    succeeded(await fetch(bad, good));
+  });
+}

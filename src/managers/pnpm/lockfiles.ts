@@ -1,14 +1,14 @@
 /** Which lockfiles pnpm uses: one for a workspace or one for each member, in any folder, and one for each branch. */
-import { spawnSync } from 'node:child_process';
 import { existsSync, readdirSync } from 'node:fs';
 import { dirname, isAbsolute, join, relative, resolve, sep } from 'node:path';
 import { globSync } from 'tinyglobby';
 import { type Dict, dict, optionalString } from '../../base/data.js';
-import { readData } from '../../base/text.js';
+import { readData, readText } from '../../base/text.js';
 import type { TreePlaces } from '../../guard/npm/tree.js';
 import { unreadableLock } from '../../lockfiles/lock.js';
 import { PNPM_LOCK, type PnpmLock, readPnpmLocks, specifiersOf } from '../../lockfiles/pnpm.js';
 import { readNpmrcFile } from '../../net/npmrc.js';
+import { branchLockfiles } from './branches.js';
 import type { Start } from './protocol.js';
 import { prefixesIn, workspaceSettings } from './settings.js';
 
@@ -113,20 +113,21 @@ export function readProjectLocks(top: string): PnpmLock[] {
   );
 }
 
-function branchLockfile(cwd: string): string[] {
-  const { stdout, status } = spawnSync('git', ['symbolic-ref', '--short', 'HEAD'], { cwd, encoding: 'utf8' });
-  const branch = status === 0 ? stdout.trim().replace(/[^\w.-]/g, '!') : '';
-  return branch ? [`pnpm-lock.${branch.toLowerCase()}.yaml`] : [];
+/** Whether every pnpm takes this for a lockfile. It passes over one that is empty, or has only the first document. */
+function isTaken(file: string): boolean {
+  const text = readText(file)?.replaceAll('\r\n', '\n') ?? '';
+  return text.replace(/^---\n.*?(\n---\n|$)/s, '').trim() !== '';
 }
 
 /** The files that this command reads. Without a lockfile, pnpm takes the copy that it keeps in node_modules. */
 export function lockfilesFor(start: Start): { dir: string; name: string }[] {
   const { topDir, lockfileDir, branches, modulesDir = 'node_modules', virtualStoreDir } = start;
-  const preferred = [...(branches === 'current' ? branchLockfile(topDir) : []), PNPM_LOCK];
+  const preferred = [...(branches === 'current' ? branchLockfiles(topDir, parseInt(start.version)) : []), PNPM_LOCK];
   const copy = join(virtualStoreDir ?? join(modulesDir, '.pnpm'), 'lock.yaml');
   return (lockfileDir === undefined ? projectsOf(start) : [lockfileDir]).flatMap((dir) => {
-    const first = [...preferred, copy].find((name) => existsSync(resolve(dir, name)));
-    const names = new Set([first ?? [], branches === 'all' ? lockfilesIn(dir) : []].flat());
+    const present = [...preferred, copy].filter((name) => existsSync(resolve(dir, name)));
+    const last = present.findIndex((name, i) => i === present.length - 1 || isTaken(resolve(dir, name)));
+    const names = new Set([present.slice(0, last + 1), branches === 'all' ? lockfilesIn(dir) : []].flat());
     return [...names].map((name) => ({ dir, name }));
   });
 }
