@@ -77,6 +77,13 @@ function sourceOf(resolution: Dict, key: string, file: string): string | undefin
   throw unreadableLock(file, `"${key}" has a resolution of an unknown kind`);
 }
 
+/** Tools that prune a lockfile leave out the resolution of a folder, which pnpm then takes from the key. */
+function folderIn(key: string): Dict | undefined {
+  const directory = /^file:(.*)$/.exec(splitSpec(baseKey(key))[1] ?? '')?.[1];
+  const isFolder = directory !== undefined && !/\.(tgz|tar(\.gz|\.bz2)?|tbz2?)$/i.test(directory);
+  return isFolder ? { type: 'directory', directory } : undefined;
+}
+
 /** `work:1.0.0` is a version from the registry that the settings call `work`. */
 function qualified(reference: string): { prefix?: string; version: string } {
   const [, prefix, version = ''] = /^([a-z][\w.-]*):(.*)$/i.exec(reference) ?? [];
@@ -158,7 +165,7 @@ export function parsePnpmLock(data: unknown, dir: string, options: PnpmLockOptio
       throw unreadableLock(file, `"${key}" has dependencies outside its snapshot`);
     // pnpm takes this one if it cuts the key short elsewhere than we do.
     if ('resolution' in dict(snapshot)) throw unreadableLock(file, `"${key}" has a resolution in its snapshot`);
-    return [key, { ...dict(snapshot), ...entry }] as const;
+    return [key, { resolution: folderIn(key), ...dict(snapshot), ...entry }] as const;
   });
   const described = new Set(snapshots.map(([key]) => baseKey(key)));
   const all = [...snapshots, ...Object.entries(packages).filter(([key]) => !described.has(key))];

@@ -18,3 +18,13 @@ test("pnpm's lockfile 6: each entry is judged under the names that pnpm 9 instal
   assert.deepEqual(read('1.0.0', '1.0.0', { name: 'leaf', resolution: folder }), [['leaf', ['leaf'], 'file:x']]);
   assert.throws(() => read('1.0.0', 'xleaf@1.0.0', { resolution: { tarball } }), { code: 'LOCKFILE_INVALID' });
 });
+
+test('a pruned pnpm lockfile has the source of a folder in its key', () => {
+  const dir = tempDir('lock');
+  const read = (key) => {
+    writeFiles(dir, { 'pnpm-lock.yaml': { lockfileVersion: '9.0', snapshots: { [key]: {} } } });
+    return readPnpmLocks(dir)[0].entries.map(({ url }) => url);
+  };
+  assert.deepEqual(read('m@file:packages/m(a@1.0.0)'), ['file:packages/m']);
+  for (const key of ['m@file:m.tgz', 'm@1.0.0']) assert.throws(() => read(key), { code: 'LOCKFILE_INVALID' });
+});

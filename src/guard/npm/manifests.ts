@@ -1,5 +1,6 @@
 import { existsSync, statSync } from 'node:fs';
 import { join } from 'node:path';
+import JSON5 from 'json5';
 import { parse as parseJsonc } from 'jsonc-parser';
 import { type Dict, dict, optionalString, stringEntries } from '../../base/data.js';
 import { withoutJsr } from '../../base/npm/jsr.js';
@@ -18,6 +19,13 @@ export interface Declaration extends Dependency {
   /** `substitute`: an override or catalogue entry, which matters only if something depends on the name. */
   readonly kind: 'dependency' | 'substitute' | 'workspace';
 }
+
+/** pnpm takes the first that a member has. */
+const MANIFESTS: [file: string, parse: (text: string) => unknown][] = [
+  ['package.json', JSON.parse],
+  ['package.json5', JSON5.parse],
+  ['package.yaml', parseYaml],
+];
 
 /** The package that an override's key ends in: `a>b@1`, `**` `/@scope/b`, `a/b`. */
 function overriddenName(key: string): string {
@@ -85,14 +93,13 @@ export function readDeclarations(projectDir: string, members: readonly string[] 
     ...membersOf(projectDir, patternsIn([pnpm.packages].flat()) ?? [], ['package.yaml', 'package.json5']),
     ...members,
   ]);
-  // pnpm takes a package.yaml where there is no package.json.
-  const manifestIn = (dir: string): Dict =>
-    existsSync(join(dir, 'package.json')) || !workspaces.has(dir)
-      ? read(join(dir, 'package.json'))
-      : read(join(dir, 'package.yaml'), parseYaml);
+  const manifestIn = (dir: string): Dict => {
+    const found = workspaces.has(dir) ? MANIFESTS.find(([file]) => existsSync(join(dir, file))) : undefined;
+    return read(join(dir, found?.[0] ?? 'package.json'), found?.[1]);
+  };
   const dirs = new Set(workspaces);
   for (const dir of dirs) {
-    const manifest = dir === projectDir ? root : manifestIn(dir);
+    const manifest = manifestIn(dir);
     // A member without a name still has a node_modules.
     const name = optionalString(manifest.name) ?? (dir === projectDir ? undefined : '');
     if (name !== undefined && workspaces.has(dir)) {
