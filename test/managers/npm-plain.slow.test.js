@@ -206,6 +206,13 @@ for (const id of managerIds('npm12')) {
     );
   });
 
+  test(`plain ${id}: an extension-file of the user's does not keep an install from being verified in time`, async (t) => {
+    const world = await World.start(t, id);
+    const app = await world.app({}, { files: { 'own.cjs': 'exports.transformManifest = (manifest) => manifest;' } });
+    app.edit('.npmrc', (text) => `${text}extension-file=own.cjs\n`);
+    assertEnds(await app.plain(), '2 packages verified');
+  });
+
   test(`plain ${id}: a protected library leaves alone the install of whoever depends on it`, async (t) => {
     const world = await World.start(t, id);
     const library = await world.app({ ...LIBRARY, name: 'library', dependencies: {} }, { files: { 'index.js': '' } });

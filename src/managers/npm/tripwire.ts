@@ -29,6 +29,8 @@ import { isGitDependency } from './take-over.js';
 const INSTALLED = 'node_modules/.package-lock.json';
 /** The commands that run the project's `preinstall` or `preprepare`. */
 const COMMANDS = ['install', 'ci', 'install-test', 'install-ci-test', 'rebuild'];
+/** npm 12 hands these settings to its scripts, but refuses or ignores them when they come back as variables. */
+const ONLY_AS_FLAGS = ['extension-file', 'allow-unused-patches', 'ignore-patch-failures'];
 /** The project's own scripts that npm runs between its work and `preprepare`. */
 export const SCRIPTS_AFTER_UNPACKING = ['install', 'postinstall'];
 
@@ -95,14 +97,16 @@ export async function endPreparing(install: RegistryInstall, leavesRequests: boo
 }
 
 function runVerified({ cli }: Caller, bundle: string, job: string, flags: readonly string[]): Promise<number> {
-  const args = [bundle, job, cli, 'install', '--no-audit', '--no-fund', '--loglevel=silent', ...flags];
+  const kept = ONLY_AS_FLAGS.flatMap((key) => (setting(key) ? `--${key}=${setting(key)}` : []));
+  const args = [bundle, job, cli, 'install', '--no-audit', '--no-fund', '--loglevel=silent', ...kept, ...flags];
   return run(process.env.npm_node_execpath ?? process.execPath, args);
 }
 
 /** A verified npm settles the lockfile and fills the cache. The npm that called us then has only that to install. */
 async function prepare(caller: Caller, bundle: string): Promise<number> {
   const { dir, command } = caller;
-  if (hasExtension(dir) && !isFrozen(command) && !isOn('ignore-extension')) return 0;
+  const loadsOurs = hasExtension(dir) && !isOn('ignore-extension') && !setting('extension-file');
+  if (loadsOurs && !isFrozen(command)) return 0;
   if (isStrict(dir)) {
     throw new TufguardError(
       'UNVERIFIED_INSTALL',
