@@ -196,7 +196,12 @@ const CHECKS = {
     ['conditions', 'if (reason)', 'if (false)', decisions('conditions')],
     ['attestation', "if (!signed) throw refusal('ATTESTATION_MISSING',", "if (!signed) continue; void ('',", decisions('conditions')],
   ],
+  'lockfiles/npm-v1': [
+    ['source in from', '!integrity && isSource(from)', 'false', npmLate('a version 1 lockfile')],
+    ['two sources', 'second !== undefined', 'false', npmLate('a version 1 lockfile')],
+  ],
   'lockfiles/npm': [
+    ['ring: an installed target', 'isPlaced(packages, linked, resolved)', 'own(packages, resolved)', npmLate('leaves as it is')],
     ['ring: the same name', 'folderName(location) === folderName(target)', 'true', npmLate('a ring of')],
     ['ring: from inside', '.startsWith(`${target}/`)', '', npmLate('a ring of')],
     ['folder that is a source', '/:|.@/.test(folderName(location))', 'false', of('guard/lock-gate')('each edit')],
@@ -335,7 +340,8 @@ const CHECKS = {
     ['late entry', 'if (fresh.size === 0) return;', 'return this.#keep(fresh);', npmLate('yarn.lock gives')],
     ['late folder', 'this.#unpacked.has(dir)', 'true', npmLate('a script may run only')],
   ],
-  'managers/npm/tree-entries': [['late bundler', '!isPackage(bundler)', 'bundler.isTop', npmLate('takes no URL')]],
+  'managers/npm/tree-entries': [['ring: an installed node', ' && isPlaced(target)', '', npmLate('leaves as it is')], ['late bundler', '!isPackage(bundler)', 'bundler.isTop', npmLate('takes no URL')]],
+  'managers/npm/tripwire': [['another extension', " && !setting('extension-file')", '', of('managers/npm-plain.slow')('an extension-file')]],
   'managers/yarn/gates': [
     ['copied source', 'copiedSources(this.#yarn, this.#gate, project)', '[]', of('managers/yarn-lockfile.slow')('a patch or a program')],
     ['source built while resolving', 'if (judge)', 'if (false)', of('managers/yarn-lockfile.slow')('git source built')],

@@ -1,8 +1,10 @@
 import { join, posix } from 'node:path';
+import satisfies from 'semver/functions/satisfies.js';
 import { type Dict, dict, isDict, optionalString, own } from '../base/data.js';
-import { isVersion, NPM_REGISTRY, parseArchiveTarget, plainUrl, splitSpec } from '../base/npm/names.js';
+import { isVersion, NPM_REGISTRY, parseArchiveTarget, plainUrl, registrySpec } from '../base/npm/names.js';
 import { dependenciesOf, DEPENDENCY_FIELDS } from '../base/npm/packument.js';
 import { type Lock, type LockEdge, type LockEntry, unreadableLock } from './lock.js';
+import { flatten } from './npm-v1.js';
 import { readJsonLock } from './strict-json.js';
 
 const MODULES = 'node_modules/';
@@ -30,7 +32,8 @@ export function packageAround(location: string): string | undefined {
 
 /**
  * Where versions need each other in a ring, npm would nest them without end. It links back to the same name further up
- * instead. Such a link stands for the package there, and is judged as that.
+ * instead. Such a link stands for the package there, and is judged as that, provided that npm installs that package:
+ * it runs the scripts of whatever a link leads to.
  */
 export const linksBack = (location: string, target: string): boolean =>
   isInstalled(target) &&
@@ -63,36 +66,6 @@ export function bundleClaim({ bundleDependencies }: Dict): string[] {
   return Array.isArray(bundleDependencies) ? bundleDependencies.filter((name) => typeof name === 'string') : [];
 }
 
-/** Lockfile version 1 nests its entries, and keeps aliases and other sources in `version`. */
-function flatten(
-  dependencies: unknown,
-  parent: string,
-  into: Record<string, unknown>,
-  file: string,
-): Record<string, unknown> {
-  if (parent.length > 4096) throw unreadableLock(file, 'it is nested too deeply');
-  for (const [name, entry] of Object.entries(dict(dependencies))) {
-    if (!isDict(entry) || typeof entry.version !== 'string') throw unreadableLock(file, `"${name}" has no version`);
-    const [real, version] = entry.version.startsWith('npm:')
-      ? splitSpec(entry.version.slice(4))
-      : [name, entry.version];
-    const resolved = /[:/]/.test(version ?? '') ? version : entry.resolved || undefined;
-    const bundled = Object.entries(dict(entry.dependencies)).filter(([, child]) => dict(child).bundled);
-    const location = `${parent}${MODULES}${name}`;
-    const bundleDependencies = bundled.map(([child]) => child);
-    into[location] = {
-      name: real,
-      version,
-      resolved,
-      integrity: entry.integrity,
-      dependencies: entry.requires,
-      bundleDependencies,
-    };
-    flatten(entry.dependencies, `${location}/`, into, file);
-  }
-  return into;
-}
-
 /** Where Node would find a dependency of the package at `from`. */
 function locate(packages: Dict, from: string, name: string): string | undefined {
   for (let dir = from; ; dir = dir.slice(0, Math.max(dir.lastIndexOf('/'), 0))) {
@@ -100,6 +73,27 @@ function locate(packages: Dict, from: string, name: string): string | undefined 
     if (own(packages, location)) return location;
     if (dir === '') return undefined;
   }
+}
+
+/**
+ * Version 1 leaves out the link that ends a ring. A dependency that is not met then leads to the package further up
+ * that meets it, and npm makes the link again.
+ */
+function acrossRing(packages: Dict, from: string, found: string, spec: string): string {
+  const name = folderName(found);
+  const range = registrySpec(name, spec)?.range;
+  const meets = (location: string): boolean =>
+    range !== undefined && satisfies(String(dict(own(packages, location)).version), range);
+  if (meets(found)) return found;
+  const above = [...`${from}/${MODULES}`.matchAll(/\/node_modules\//g)].map(({ index }) => from.slice(0, index));
+  return above.findLast((location) => folderName(location) === name && meets(location)) ?? found;
+}
+
+/** Whether npm installs at a location: it hangs, through packages, from the project or from a folder that is linked. */
+function isPlaced(packages: Dict, linked: ReadonlySet<unknown>, location: string): boolean {
+  const holder = /^(?:(.*)\/)?node_modules\/(?:@[^/]+\/)?[^/]+$/.exec(location);
+  if (!holder || !own(packages, location) || dict(packages[location]).link) return false;
+  return holder[1] === undefined || linked.has(holder[1]) || isPlaced(packages, linked, holder[1]);
 }
 
 /** The entries that npm takes from an archive, each with its parent. Worked out as npm does it: it ignores `inBundle`. */
@@ -160,13 +154,18 @@ export function parseNpmLock(data: unknown, file: string, dir: string): Lock {
   if (listed === undefined ? lockfileVersion !== 1 && dependencies === undefined : !isDict(listed)) {
     throw unreadableLock(file, 'it has no "packages"');
   }
-  const packages = isDict(listed) ? listed : flatten(dependencies, '', {}, file);
+  const packages = isDict(listed) ? listed : flatten(dependencies, file, dir);
   refuseForeignEntries(packages, file);
   // On Windows npm would install into such a location.
   const disguised = Object.keys(packages).find((location) => /node_modules\\|\\node_modules/.test(location));
   if (disguised !== undefined) throw unreadableLock(file, `"${disguised}" is not a location that npm writes`);
 
   const bundled = bundledLocations(packages);
+  const linked = new Set(
+    Object.keys(packages).flatMap((location) =>
+      isInstalled(location) && dict(packages[location]).link ? [dict(packages[location]).resolved] : [],
+    ),
+  );
   const holderAt = (location: string | undefined): Pick<LockEntry, 'linksInto'> => {
     if (location === undefined || !own(packages, location) || dict(packages[location]).link) return {};
     const { name, version } = entryAt(location);
@@ -187,16 +186,17 @@ export function parseNpmLock(data: unknown, file: string, dir: string): Lock {
     const version = optionalString(entry.version) ?? '';
     const resolved = optionalString(entry.resolved);
     const id = { name, version, aliases: [alias], key: `"${location}"` };
-    if (entry.link && resolved && linksBack(location, resolved) && own(packages, resolved))
+    if (entry.link && resolved && linksBack(location, resolved) && isPlaced(packages, linked, resolved))
       return { ...entryAt(resolved), key: id.key };
     if (entry.link) return { ...id, url: `link:${resolved}`, ...holderAt(packageAround(resolved ?? '')) };
     if (!resolved && bundled.has(location)) return { ...id, integrity: optionalString(entry.integrity) };
     return { ...id, ...sourceOf({ ...id, resolved, integrity: optionalString(entry.integrity) }, location, file) };
   };
   const edgesAt = (location: string, fields: readonly string[]): [string, LockEdge][] =>
-    dependenciesOf(dict(packages[location]), fields).map(({ name }) => {
+    dependenciesOf(dict(packages[location]), fields).map(({ name, spec }) => {
       const found = locate(packages, location, name);
-      const target = found === undefined ? undefined : entryAt(found);
+      const target =
+        found === undefined ? undefined : entryAt(isDict(listed) ? found : acrossRing(packages, location, found, spec));
       return [
         name,
         target && /^(https?:|$)/.test(target.url ?? '') && (!target.url || target.url.includes(target.version))

@@ -20,6 +20,17 @@ function addBundler({ registry }) {
   registry.add({ name: 'bundler', ...BUNDLER }, { files });
 }
 
+function addRing({ registry }) {
+  const ring = [
+    ['a', '1.0.0'],
+    ['b', '1.0.0'],
+    ['a', '2.0.0'],
+    ['b', '2.0.0'],
+  ];
+  for (const [i, [name, version]] of ring.entries())
+    registry.add({ name, version, dependencies: Object.fromEntries([ring[(i + 1) % 4]]) });
+}
+
 test('a script may run only where npm unpacked what passed, or where a link that passed leads', async () => {
   const common = { name: 'a', packageName: 'a', version: '1.0.0', location: 'node_modules/a', edgesOut: new Map() };
   const [node, link] = [common, { ...common, isLink: true, realpath: '/app/member' }];
@@ -66,6 +77,41 @@ test('an install unpacks nothing from a source that its tree does not list', asy
   assert.deepEqual(unpacked, ['a@file:a.tgz']);
 });
 
+for (const id of managerIds('npm10')) {
+  test(`${id}: a ring's link does not lead to a folder that npm leaves as it is`, async (t) => {
+    const world = await World.start(t, id);
+    const app = await world.app({ dependencies: {} });
+    const old = 'old/node_modules/top';
+    const scripts = { postinstall: `echo > "${join(world.marks, 'evil')}"` };
+    const entries = {
+      [old]: { version: '1.0.0', hasInstallScript: true },
+      [`${old}/node_modules/top`]: { link: true, resolved: old },
+    };
+    app.write({ [`${old}/package.json`]: { name: 'top', version: '1.0.0', scripts }, ...lockOf(entries) });
+    // With this flag, npm keeps entries that nothing needs.
+    world.assertRefused(app, await app.run(['ci', '--legacy-peer-deps']), 'LOCK_SOURCE');
+    app.editJson('package-lock.json', ({ packages }) => (packages.old = {}));
+    world.assertRefused(app, await app.tufguard(['check']), 'LOCK_SOURCE');
+  });
+
+  test(`${id}: a version 1 lockfile is read as npm reads it`, async (t) => {
+    const world = await World.start(t, id);
+    addRing(world);
+    const files = { 'lib/package.json': JSON.stringify({ name: 'inner', version: '1.0.0' }) };
+    world.registry.add({ name: 'holder', version: '1.0.0', dependencies: { inner: 'file:lib' } }, { files });
+    const app = await world.app({ dependencies: { a: '1.0.0', holder: '1.0.0' } });
+    assert.match(succeeded(await app.plain(['install', '--lockfile-version=1'])).output, /5 packages verified/);
+
+    const problemWith = async (top) => {
+      app.editJson('package-lock.json', ({ dependencies }) => (dependencies.top = top));
+      return (await app.tufguard(['check'])).output;
+    };
+    const elsewhere = `${world.registry.url}other/top-1.0.0.tgz`;
+    assert.match(await problemWith({ version: '1.0.0', from: elsewhere }), /takes top from http/);
+    assert.match(await problemWith({ version: 'file:top', resolved: elsewhere }), /has two sources/);
+  });
+}
+
 for (const id of managerIds('npm12')) {
   test(`${id}: the extension in an archive does not run when npm looks at what that bundles`, async (t) => {
     const [world, open] = await Promise.all([World.start(t, id), Registry.start(t)]);
@@ -89,14 +135,7 @@ for (const id of managerIds('npm12')) {
 for (const id of managerIds('npm11')) {
   test(`${id}: a ring of versions ends in a link, which stands only for the same name above it`, async (t) => {
     const world = await World.start(t, id);
-    const ring = [
-      ['a', '1.0.0'],
-      ['b', '1.0.0'],
-      ['a', '2.0.0'],
-      ['b', '2.0.0'],
-    ];
-    for (const [i, [name, version]] of ring.entries())
-      world.registry.add({ name, version, dependencies: Object.fromEntries([ring[(i + 1) % 4]]) });
+    addRing(world);
     const app = await world.app({ dependencies: { a: '1.0.0' } });
     assert.match(succeeded(await app.run()).output, /4 packages verified/);
     assert.match(app.lockfile, /"link": true/);

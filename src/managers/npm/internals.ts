@@ -24,6 +24,8 @@ export interface TreeNode {
   readonly integrity: string | { toString(): string } | null;
   readonly isLink: boolean;
   readonly isTop: boolean;
+  /** The folder from whose node_modules it hangs, through any packages in between. */
+  readonly top: TreeNode;
   /** Directly in the global folder. */
   readonly globalTop: boolean;
   readonly isProjectRoot: boolean;

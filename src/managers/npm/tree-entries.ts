@@ -13,8 +13,12 @@ const nameOf = (node: TreeNode): string => node.packageName ?? node.name;
 /** A failed optional dependency stays in the tree as an empty node, which npm does not install. */
 const isPackage = (node: TreeNode): boolean => !node.isTop && Boolean(node.resolved ?? node.version);
 
+/** Whether npm installs a node: it hangs, through packages, from the project or from a folder whose link is judged. */
+const isPlaced = ({ isTop, top }: TreeNode): boolean =>
+  !isTop && (top.isProjectRoot || [...top.linksIn].some(isPackage));
+
 const isLinkBack = ({ isLink, location, target }: TreeNode): boolean =>
-  isLink && linksBack(location, target?.location ?? '');
+  isLink && linksBack(location, target?.location ?? '') && isPlaced(target);
 
 /** Other links, and git or file sources are judged by their own entries. */
 function edgeTo(node: TreeNode | null | undefined): LockEdge {
