@@ -45,9 +45,9 @@ function withEmptyFolder() {
 function tarWithLink() {
   const bytes = Buffer.alloc(2560);
   const common = { mode: 0o644, size: 0, uid: 0, gid: 0, mtime: new Date(0) };
-  new Header({ ...common, path: 'p/a', type: 'File' }).encode(bytes, 0);
-  new Header({ ...common, path: 'p/b', type: 'SymbolicLink', linkpath: 'a' }).encode(bytes, 512);
-  new Header({ ...common, path: 'p/c', type: 'Link', linkpath: 'p/a' }).encode(bytes, 1024);
+  new Header({ ...common, path: '/p/a', type: 'File' }).encode(bytes, 0);
+  new Header({ ...common, path: '/p/b', type: 'SymbolicLink', linkpath: 'a' }).encode(bytes, 512);
+  new Header({ ...common, path: '/p/c', type: 'Link', linkpath: '/p/a' }).encode(bytes, 1024);
   return bytes;
 }
 

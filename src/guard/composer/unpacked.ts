@@ -11,7 +11,7 @@ export function canUnpack({ type, url }: Pick<Location, 'type' | 'url'>): boolea
 }
 
 /** Counts the changes to what `unpacked` makes of an archive, so that no earlier listing is believed. */
-const READER = 2;
+const READER = 3;
 
 /** The files that Composer makes of an archive. `read` must give bytes that were verified against `hashes`. */
 export function contentsOf(
@@ -23,21 +23,21 @@ export function contentsOf(
   return store.of(hashes, async () => unpacked(type, await read()), undefined, `composer ${READER} ${type} `);
 }
 
+/** unzip and PHP both put an absolute path, or one that starts with "..", below the folder. */
+const inside = (path: string): string => posix.join('/', path).slice(1);
 const slashed = (path: string): string => path.replaceAll('\\', '/');
 
 async function unpacked(type: string, archive: Buffer): Promise<Contents> {
   const found = new Map<string, string>();
   if (type === 'zip') {
-    // unzip and PHP both put an absolute path, or one that starts with "..", below the folder.
     await readZip(
       archive,
-      (path, read, isLink) =>
-        found.set(posix.join('/', path).slice(1), isLink ? LINK + read().toString() : fileDigest(read())),
+      (path, read, isLink) => found.set(inside(path), isLink ? LINK + read().toString() : fileDigest(read())),
       { anyName: true },
     );
   } else {
     const { files } = await tarballContents([archive], { keepTop: true });
-    for (const [path, digest] of Object.entries(files)) found.set(path, digest);
+    for (const [path, digest] of Object.entries(files)) found.set(inside(path), digest);
   }
   // In a zip, an empty folder too keeps another from being the only one.
   const top = topFolderOf([...found.keys()].map(slashed).filter((path) => path && path !== './'));
