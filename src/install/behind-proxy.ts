@@ -72,12 +72,6 @@ const isElsewhere = (gate: FetchGate, { url }: LockEntry): boolean =>
 const isTunnelled = ({ router }: FetchGate, { name, url }: LockEntry): boolean =>
   isOffRegistry(url, router.route(name).hosts);
 
-/** bun.lockb has a hash beside a version's suffix, by which Bun finds it in the cache. That could be another version's. */
-function namesFoundByHash(locks: readonly Lock[]): string[] {
-  const entries = locks.flatMap(({ file, entries }) => (file === 'bun.lockb' ? entries : []));
-  return [...new Set(entries.flatMap(({ name, version }) => (/[+-]/.test(version) ? name : [])))];
-}
-
 /** Lets the manager rewrite a lockfile with a merge conflict. It installs nothing, and the lock gate comes after. */
 async function mendConflict({ name, mend, kind }: ProxiedRun, gate: FetchGate, cache: VerifiedCache): Promise<void> {
   if (!mend || kind === 'frozen' || !/^<{7}/m.test(readIfPresent(mend.lockfile)?.toString() ?? '')) return;
@@ -125,7 +119,6 @@ async function installBehindProxy(manager: ProxiedRun, install: RegistryInstall)
   cache.evictReplaced(before);
   // Nothing vouches for a withdrawn entry's fields, which could name any folder of the cache.
   if (deferred || manager.prefersCache || http.settings.offline) await cache.review();
-  else await Promise.all(namesFoundByHash(before).map((name) => cache.review(name)));
   // An entry with a URL and no version tells `evictReplaced` nothing.
   for (const { version, url } of before.flatMap(({ entries }) => entries)) {
     const id = version === '' && url !== undefined ? gate.router.protectedAt(url) : undefined;

@@ -2,7 +2,9 @@
  * bun.lockb, which is Bun's own memory written out. What Bun prints of it will not do: that leaves out scripts and the
  * names that packages are installed under.
  */
+import { memo } from '../base/data.js';
 import { TufguardError } from '../base/errors.js';
+import { bunHash } from './bun-hash.js';
 import { unreadableLock } from './lock.js';
 
 export interface BinaryDependency {
@@ -22,9 +24,20 @@ export interface BinaryPackage {
   readonly url?: string;
   /** For git, what Bun checks out. */
   readonly tag?: string;
+  /** For a workspace or a folder, its path. */
+  readonly folder?: string;
   readonly integrity?: string;
   readonly scripts?: Readonly<Record<string, string>>;
+  /** Where in the file its scripts start and end. */
+  readonly scriptsAt: readonly [number, number];
   readonly dependencies: readonly BinaryDependency[];
+}
+
+export interface BinaryLock {
+  /** The first is the project. */
+  readonly packages: readonly BinaryPackage[];
+  /** The aliases that it has other than as a dependency's dependencies: in overrides and catalogs, above all. */
+  readonly aliases: readonly Pick<BinaryDependency, 'name' | 'spec'>[];
 }
 
 const HEADER = '#!/usr/bin/env bun\nbun-lockfile-format-v0\n';
@@ -35,11 +48,17 @@ const COLUMNS = { name: 8, nameHash: 8, source: 72, dependencies: 8, targets: 8,
 const SCRIPTS = ['preinstall', 'install', 'postinstall', 'preprepare', 'prepare', 'postprepare'];
 const DEPENDENCY_BYTES = 26;
 /** By a source's first byte. */
-const [ROOT, REGISTRY, GITHUB, GIT] = [1, 2, 16, 32];
+const [ROOT, REGISTRY, FOLDER, GITHUB, GIT, MEMBER] = [1, 2, 4, 16, 32, 72];
 const PREFIXES: Record<number, string | undefined> = { 4: 'file:', 8: 'file:', 64: 'link:', 72: 'workspace:', 80: '' };
 /** Flags of a dependency. */
 const [OPTIONAL, PEER, WORKSPACE] = [4, 16, 32];
 const DIGESTS = [undefined, ['sha1', 20], ['sha256', 32], ['sha384', 48], ['sha512', 64]] as const;
+/** Of the sections that end the file, which arrays hold dependencies: overrides, catalogs and nested overrides. */
+const SECTIONS: Record<string, ((array: number) => boolean) | undefined> = {
+  oVeRriDs: (array) => array === 1,
+  cAtAlOgS: (array) => array === 1 || (array > 2 && array % 2 === 0),
+  sCoPdOvR: () => true,
+};
 
 const invalid = (problem: string): TufguardError => unreadableLock('bun.lockb', problem);
 const numberAt = (bytes: Buffer, at: number): number => Number(bytes.readBigUInt64LE(at));
@@ -49,22 +68,42 @@ function slice(bytes: Buffer, at: number, length: number): Buffer {
   return bytes.subarray(at, at + length);
 }
 
-/** Eight bytes hold a short string itself, or else where it is in `strings`. */
-function textAt(strings: Buffer, bytes: Buffer, at: number): string {
-  const [offset, length] = [bytes.readUInt32LE(at), bytes.readUInt32LE(at + 4) - 2 ** 31];
-  if (length > 2 ** 13) throw invalid('it has a name or a source that is too long');
-  if (length >= 0) return slice(strings, offset, length).toString();
-  return bytes.toString('utf8', at, at + 8).replace(/\0.*/s, '');
+class Strings {
+  readonly #all: Buffer;
+  readonly #hashes = new Map<string, bigint>();
+  /** Cells can share a string, so a small file could otherwise stand for gigabytes. */
+  #allowance: number;
+
+  constructor(all: Buffer, fileSize: number) {
+    this.#all = all;
+    this.#allowance = 16 * fileSize;
+  }
+
+  /** Eight bytes hold a short string itself, or else say where it is. */
+  text(bytes: Buffer, at: number): string {
+    const [offset, length] = [bytes.readUInt32LE(at), bytes.readUInt32LE(at + 4) - 2 ** 31];
+    if (length < 0) return bytes.toString('utf8', at, at + 8).replace(/\0.*/s, '');
+    if ((this.#allowance -= length) < 0) throw invalid('it repeats more text than a real one could');
+    return slice(this.#all, offset, length).toString();
+  }
+
+  /** Bun finds packages, and a version's suffix in its cache, by the hash stored beside them. It could be another's. */
+  hashed(bytes: Buffer, at: number, hash = bytes.readBigUInt64LE(at + 8)): string {
+    const text = this.text(bytes, at);
+    if (text.length > 2 ** 11) throw invalid('it has a name that is too long');
+    if (hash === memo(this.#hashes, text, () => bunHash(text)) || (text === '' && hash === 0n)) return text;
+    throw invalid(`it files "${text}" under another name`);
+  }
 }
 
-function sourceIn(cell: Buffer, strings: Buffer): Pick<BinaryPackage, 'reference' | 'url' | 'tag'> {
-  const text = (at: number): string => textAt(strings, cell, at);
+function sourceIn(cell: Buffer, strings: Strings): Pick<BinaryPackage, 'reference' | 'url' | 'tag' | 'folder'> {
+  const text = (at: number): string => strings.text(cell, at);
   const kind = cell.readUInt8(0);
-  if (kind === ROOT) return { reference: 'root:' };
+  if (kind === ROOT) return { reference: 'root:', folder: '.' };
   if (kind === REGISTRY) {
     const isWide = cell.length === COLUMNS.source;
     const numbers = [0, 1, 2].map((i) => (isWide ? cell.readBigUInt64LE(16 + 8 * i) : cell.readUInt32LE(16 + 4 * i)));
-    const [pre, build] = [text(cell.length - 32), text(cell.length - 16)];
+    const [pre, build] = [strings.hashed(cell, cell.length - 32), strings.hashed(cell, cell.length - 16)];
     return { reference: numbers.join('.') + (pre && `-${pre}`) + (build && `+${build}`), url: text(8) };
   }
   if (kind === GIT || kind === GITHUB) {
@@ -78,21 +117,39 @@ function sourceIn(cell: Buffer, strings: Buffer): Pick<BinaryPackage, 'reference
   }
   const prefix = PREFIXES[kind];
   if (prefix === undefined) throw invalid('it has a package from an unknown kind of source');
-  return { reference: prefix + text(8) };
+  return { reference: prefix + text(8), ...((kind === FOLDER || kind === MEMBER) && { folder: text(8) }) };
 }
 
-/** The six arrays after the table. Each begins with where its content starts and ends. */
-function arraysAt(bytes: Buffer, at: number): { targets: Buffer; dependencies: Buffer; strings: Buffer } {
+const rowsIn = (array: Buffer): Buffer[] =>
+  Array.from({ length: array.length / DEPENDENCY_BYTES }, (_, i) =>
+    slice(array, i * DEPENDENCY_BYTES, DEPENDENCY_BYTES),
+  );
+
+/** What follows the table: six arrays, then sections of them. An array begins with where its content starts and ends. */
+function arraysAt(bytes: Buffer, at: number): { targets: Buffer; rows: Buffer[]; strings: Buffer; later: Buffer[] } {
   const next = (): Buffer => {
     const start = numberAt(bytes, at);
+    if (start < at + 16) throw new RangeError();
     at = numberAt(bytes, at + 8);
     return slice(bytes, start, at - start);
   };
   const [, , targets, dependencies, , strings] = [next(), next(), next(), next(), next(), next()] as const;
-  return { targets, dependencies, strings };
+  const later: Buffer[] = [];
+  for (let [section, i] = ['', 0]; at + 16 <= bytes.length;) {
+    const word = numberAt(bytes, at);
+    // A section's name is too large to be a place in the file, and padding and the configuration's version too small.
+    if (word > bytes.length) [section, i] = [bytes.toString('latin1', at, at + 8), 0];
+    if (word > bytes.length || word < TABLE_AT) {
+      at += 8;
+      continue;
+    }
+    const array = next();
+    if (SECTIONS[section]?.(i++)) later.push(array);
+  }
+  return { targets, rows: rowsIn(dependencies), strings, later: later.flatMap(rowsIn) };
 }
 
-function readTable(bytes: Buffer): BinaryPackage[] {
+function readTable(bytes: Buffer): BinaryLock {
   const format = bytes.toString('latin1', 0, HEADER.length) === HEADER ? bytes.readUInt32LE(HEADER.length) : 0;
   if (format !== 2 && format !== 3) throw invalid('its format is not 2 or 3');
   const widths = { ...COLUMNS, source: format === 2 ? 64 : COLUMNS.source };
@@ -104,10 +161,11 @@ function readTable(bytes: Buffer): BinaryPackage[] {
   const hasScripts = at === end;
   if (end > bytes.length || (!hasScripts && starts.scripts !== end)) throw new RangeError();
   const arrays = arraysAt(bytes, end);
-  const { strings } = arrays;
-  let unread = arrays.dependencies.length / DEPENDENCY_BYTES;
+  const strings = new Strings(arrays.strings, bytes.length);
+  const unclaimed = new Set(arrays.rows);
+  let unread = arrays.rows.length;
 
-  return Array.from({ length: count }, (_, i): BinaryPackage => {
+  const packages = Array.from({ length: count }, (_, i): BinaryPackage => {
     const cell = (column: keyof typeof COLUMNS): Buffer =>
       slice(bytes, (starts[column] ?? 0) + i * widths[column], widths[column]);
     const source = sourceIn(cell('source'), strings);
@@ -116,40 +174,47 @@ function readTable(bytes: Buffer): BinaryPackage[] {
     const scripts = hasScripts ? cell('scripts').subarray(0, -1) : Buffer.of();
     if (source.url !== undefined && scripts.some(Boolean))
       throw invalid("it gives a registry's package an install script");
-    // It does write those of an archive at a URL, which may be a signed one.
-    const commands = scripts.some(Boolean) && /^https?:/i.test(source.reference) ? SCRIPTS : [];
-    const locked = commands
-      .map((event, k) => [event, textAt(strings, scripts, 8 * k)] as const)
+    const locked = (scripts.some(Boolean) ? SCRIPTS : [])
+      .map((event, k) => [event, strings.text(scripts, 8 * k)] as const)
       .filter(([, text]) => text);
+    const scriptsAt = (starts.scripts ?? 0) + i * widths.scripts;
     // Bun pairs the two lists by place, at times through either.
     const [first, length] = [cell('dependencies').readUInt32LE(0), cell('dependencies').readUInt32LE(4)];
     const isPaired = cell('targets').equals(cell('dependencies')) || length + cell('targets').readUInt32LE(4) === 0;
     if (!isPaired || (unread -= length) < 0) throw new RangeError();
     const dependencies = Array.from({ length }, (_, k): BinaryDependency => {
-      const row = slice(arrays.dependencies, (first + k) * DEPENDENCY_BYTES, DEPENDENCY_BYTES);
+      const row = arrays.rows[first + k];
+      if (!row) throw new RangeError();
+      if (!/^(root|workspace):/.test(source.reference)) unclaimed.delete(row);
       const flags = row.readUInt8(16);
       return {
-        name: textAt(strings, row, 0),
-        spec: textAt(strings, row, 18),
+        name: strings.hashed(row, 0),
+        spec: strings.text(row, 18),
         optional: (flags & (OPTIONAL | PEER)) !== 0,
-        isMember: (flags & WORKSPACE) !== 0,
+        // Bun 1.1 sets this flag on all of a workspace's dependencies too.
+        isMember: i === 0 && (flags & WORKSPACE) !== 0,
         target: arrays.targets.readUInt32LE((first + k) * 4),
       };
     });
     const digest = DIGESTS[cell('meta').readUInt8(20)];
     const integrity = digest && `${digest[0]}-${slice(cell('meta'), 21, digest[1]).toString('base64')}`;
     return {
-      name: textAt(strings, cell('name'), 0),
+      name: strings.hashed(cell('name'), 0, cell('nameHash').readBigUInt64LE()),
       ...source,
       integrity,
       dependencies,
+      scriptsAt: [scriptsAt, scriptsAt + widths.scripts],
       ...(locked.length > 0 && { scripts: Object.fromEntries(locked) }),
     };
   });
+  const aliases = [...unclaimed, ...arrays.later].flatMap((row) => {
+    const spec = strings.text(row, 18);
+    return spec.includes('npm:') ? { name: strings.hashed(row, 0), spec } : [];
+  });
+  return { packages, aliases };
 }
 
-/** The first package is the project. */
-export function readBinaryPackages(bytes: Buffer): BinaryPackage[] {
+export function readBinaryLock(bytes: Buffer): BinaryLock {
   try {
     return readTable(bytes);
   } catch (error) {

@@ -4,7 +4,7 @@ import { readIfPresent } from '../base/files.js';
 import { isName, isVersion, registrySpec, splitSpec } from '../base/npm/names.js';
 import { dependenciesOf, type Dependency, DEPENDENCY_FIELDS } from '../base/npm/packument.js';
 import { readAdoptedLocks } from './adopted.js';
-import { type BinaryPackage, readBinaryPackages } from './bun-binary.js';
+import { type BinaryPackage, readBinaryLock } from './bun-binary.js';
 import { type Lock, type LockEdge, type LockEntry, unreadableLock } from './lock.js';
 import { knownSource } from './protocols.js';
 import { readJsonLock } from './strict-json.js';
@@ -39,7 +39,7 @@ function isTagOf(tag: string, source: string): boolean {
 }
 
 /** A package under one of its names, in either form of the lockfile. */
-interface Locked extends Omit<BinaryPackage, 'dependencies'> {
+interface Locked extends Omit<BinaryPackage, 'dependencies' | 'scriptsAt'> {
   readonly alias: string;
   readonly label: string;
 }
@@ -64,8 +64,18 @@ function entryOf(file: string, locked: Locked, members: Members): LockEntry {
   return { name, aliases: [...new Set([alias, name])], version: reference, url: url || undefined, integrity };
 }
 
+/** The aliases in a table of overrides or a catalog. A key may name parents and a range too, and `.` is the parent. */
+function aliasesIn(table: unknown, parent = '', depth = 0): Pick<Dependency, 'name' | 'spec'>[] {
+  return Object.entries(dict(table)).flatMap(([key, spec]) => {
+    const name = key === '.' ? parent : splitSpec(namesIn(key.split(/>(?=[@a-z])/i).at(-1) ?? '').at(-1) ?? '')[0];
+    if (typeof spec === 'string') return spec.includes('npm:') ? { name, spec } : [];
+    if (depth > 32) throw unreadableLock(FILE, 'it is nested too deeply');
+    return aliasesIn(spec, name, depth + 1);
+  });
+}
+
 export function parseBunLock(data: unknown, dir: string): Lock {
-  const { lockfileVersion, packages = {}, workspaces } = dict(data);
+  const { lockfileVersion, packages = {}, workspaces, overrides, catalog, catalogs } = dict(data);
   if (![0, 1, 2, 3].includes(lockfileVersion as number) || !isDict(packages))
     throw unreadableLock(FILE, 'its lockfileVersion is not 0 to 3');
   const members = Object.entries(dict(workspaces)).map(([path, manifest]) => [path, dict(manifest)] as const);
@@ -109,12 +119,13 @@ export function parseBunLock(data: unknown, dir: string): Lock {
     const isListed = entries.some((entry) => entry.url === url && entry.aliases?.includes(name));
     return path === '' || isListed ? [] : [{ name, version: '', aliases: [name], url, key: `"${path}": {` }];
   });
-  return { file: FILE, dir, entries: [...entries, ...links], roots };
+  const specs = [overrides, catalog, catalogs].flatMap((table) => aliasesIn(table));
+  return { file: FILE, dir, entries: [...entries, ...links], roots, specs };
 }
 
 function parseBinaryLock(bytes: Buffer, dir: string): Lock {
   const file = 'bun.lockb';
-  const packages = readBinaryPackages(bytes);
+  const { packages, aliases: claimed } = readBinaryLock(bytes);
   const aliases = new Map<number, Set<string>>();
   for (const { name, target } of packages.flatMap(({ dependencies }) => dependencies))
     memo(aliases, target, () => new Set<string>()).add(name);
@@ -138,10 +149,12 @@ function parseBinaryLock(bytes: Buffer, dir: string): Lock {
       ...entryOf(file, { ...found, alias, label: alias }, members),
       edges,
       specs,
-      ...(found.scripts && { scripts: found.scripts }),
+      // An archive at a URL may be a signed one.
+      ...(found.scripts && /^https?:/i.test(found.reference) && { scripts: found.scripts }),
     }));
   });
-  return { file, dir, entries, roots: packages.filter((found) => pathOf(found) !== undefined).flatMap(edgesOf) };
+  const roots = packages.filter((found) => pathOf(found) !== undefined).flatMap(edgesOf);
+  return { file, dir, entries, roots, specs: claimed };
 }
 
 export function readBunLocks(dir: string): Lock[] {

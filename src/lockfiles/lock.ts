@@ -54,6 +54,8 @@ export interface Lock {
   readonly entries: readonly LockEntry[];
   /** The project's own dependencies. */
   readonly roots?: readonly (readonly [name: string, edge: LockEdge])[];
+  /** Aliases outside any entry, as in the lockfile's copy of the overrides, that the manager may follow when it resolves. */
+  readonly specs?: readonly Pick<Dependency, 'name' | 'spec'>[];
   /** The lockfile has no digest of the archive, so the manager's hook must check the bytes itself. */
   readonly withoutIntegrity?: boolean;
   /** Its digests may be those of the archives' uncompressed tars. */

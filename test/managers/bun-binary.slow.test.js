@@ -1,8 +1,10 @@
 // bun.lockb is read as Bun reads it, and not as Bun prints it.
 import assert from 'node:assert/strict';
-import { readFileSync } from 'node:fs';
+import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
+import { readBinaryLock } from '../../dist/lockfiles/bun-binary.js';
+import { bunHash } from '../../dist/lockfiles/bun-hash.js';
 import { readBunLocks } from '../../dist/lockfiles/bun.js';
 import { succeeded } from '../support/process.js';
 import { archivePath, Registry } from '../support/registry.js';
@@ -30,6 +32,7 @@ for (const id of managerIds('bun')) {
     const bytes = bytesOf(app);
     const table = tableIn(bytes);
     bytes.write('evil\0\0\0\0', table + 2 * 8);
+    bytes.writeBigUInt64LE(bunHash('evil'), table + 3 * 8 + 2 * 8);
     bytes.writeBigUInt64LE(0n, table + 3 * 16 + 2 * 72 + 8);
     bytes[table + 3 * 104 + 2 * 88 + 20] = 0;
     const victim = app.clone();
@@ -71,6 +74,65 @@ for (const id of managerIds('bun')) {
     assert.equal(victim.has('node_modules'), false);
   });
 
+  test(`${id}: the scripts of a workspace or a local archive are their own, whatever bun.lockb says`, async (t) => {
+    const world = await World.start(t, id);
+    world.registry.add({ name: 'a', version: '1.0.0' });
+    world.registry.add({ name: 'x', version: '1.0.0', dependencies: { a: '1.0.0' } });
+    const dependencies = { x: '1.0.0', near: 'file:./near.tgz' };
+    const files = {
+      ...BINARY,
+      'packages/a/package.json': { name: 'a', version: '2.0.0' },
+      'near.tgz': tarball({ name: 'near', version: '1.0.0', scripts: { postinstall: '>~/own' } }),
+    };
+    const app = await world.app({ workspaces: ['packages/*'], dependencies, trustedDependencies: ['near'] }, { files });
+    succeeded(await app.run(['install', '--lockfile-only']));
+    const bytes = bytesOf(app);
+    const { packages } = readBinaryLock(bytes);
+    const place = (name, start) => packages.findIndex((found) => found.name === name && found.reference[0] === start);
+    const sourceAt = (i) => tableIn(bytes) + packages.length * 16 + i * 72;
+    const forge = (i) => {
+      const [start, end] = packages[i].scriptsAt;
+      bytes.write('>~/evil\0', start + 16);
+      bytes[end - 1] = 1;
+    };
+    forge(place('near', 'f'));
+    const frozen = app.clone(app.home);
+    frozen.write({ 'bun.lockb': bytes });
+    succeeded(await frozen.run(app.manager.frozen));
+    assert.deepEqual(bytesOf(frozen), bytes);
+    assert.ok(existsSync(join(app.home, 'own')));
+
+    // Bun reads a workspace's scripts afresh, but not those of a second entry for it.
+    const [twin, member] = [place('a', '1'), place('a', 'w')];
+    bytes.copy(bytes, sourceAt(twin), sourceAt(member), sourceAt(member + 1));
+    bytes[tableIn(bytes) + packages.length * 104 + twin * 88 + 85] = 2;
+    forge(twin);
+    app.write({ 'bun.lockb': bytes });
+    succeeded(await app.run());
+    assert.equal(existsSync(join(app.home, 'evil')), false);
+  });
+
+  for (const [file, files] of Object.entries({ 'bun.lock': {}, 'bun.lockb': BINARY }))
+    test(`${id}: an override or a catalog in ${file} alone cannot redirect a protected name`, async (t) => {
+      const [world, other] = [await World.start(t, id), await Registry.start(t)];
+      other.add({ name: 'evil', version: '1.0.0', scripts: { postinstall: `touch ${world.marks}/evil` } });
+      other.add({ name: 'plain', version: '1.0.0' });
+      world.registry.add({ name: '@acme/top', version: '1.0.0', ...ONLY_LEAF });
+      const alias = { [LEAF]: 'npm:evil@1.0.0' };
+      const own = { dependencies: { plain: '1.0.0' }, trustedDependencies: [LEAF, 'evil'] };
+      const workspaces = { packages: [], catalog: alias, catalogs: { a: { plain: '1' }, b: alias } };
+      const routes = { default: other.url, '@acme': world.registry.url };
+      const app = App.create(id, routes, { ...own, overrides: alias, workspaces }, { files });
+      await app.protect(world.registry, '--scope', '@acme');
+      succeeded(await app.run(['install', '--lockfile-only']));
+      succeeded(await app.tufguard(['check']));
+      assert.deepEqual(readBunLocks(app.dir)[0].specs, Array(3).fill({ name: LEAF, spec: alias[LEAF] }));
+
+      const manifest = { ...JSON.parse(app.read('package.json')), overrides: undefined, workspaces: undefined };
+      app.write({ 'package.json': { ...manifest, dependencies: { plain: '1.0.0', '@acme/top': '1.0.0' } } });
+      world.assertRefused(app, await app.run(), 'LOCK_SOURCE');
+    });
+
   test(`${id}: bun.lockb reads as the same project's bun.lock does`, async (t) => {
     const world = await World.start(t, id);
     world.addLeaf('2.0.0-beta.1');
@@ -99,9 +161,24 @@ for (const id of managerIds('bun')) {
       const described = entries
         .map((entry) => ({ ...entry, key: undefined }))
         .sort((a, b) => (a.name + a.version < b.name + b.version ? -1 : 1));
-      return [file, described, new Map(roots)];
+      return [app, file, described, new Map(roots)];
     };
-    const [[, ...text], binary] = [await read(), await read(BINARY)];
+    const [[, , ...text], [app, ...binary]] = [await read(), await read(BINARY)];
     assert.deepEqual(binary, ['bun.lockb', ...text]);
+
+    const edited = (edit) => {
+      const bytes = bytesOf(app);
+      edit(bytes);
+      const copy = app.clone();
+      copy.write({ 'bun.lockb': bytes });
+      return readBunLocks(copy.dir)[0];
+    };
+    const hashOf = (name) => Buffer.from(BigUint64Array.of(bunHash(name)).buffer);
+    // Bun 1.1 gives a workspace's dependencies the flag of a workspace.
+    const { entries } = edited((bytes) => (bytes[bytes.lastIndexOf(hashOf('near')) + 8] |= 32));
+    assert.equal(entries.find(({ name }) => name === 'near').url, 'file:packages/a/near.tgz');
+    // Bun 1.1 and 1.2 would install it for that name.
+    const refile = (bytes) => hashOf(LEAF).copy(bytes, bytes.indexOf(hashOf('far')));
+    assert.throws(() => edited(refile), /files "far" under another name/);
   });
 }

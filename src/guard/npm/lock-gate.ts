@@ -70,7 +70,10 @@ class LockCheck {
         Promise.resolve().then(() => this.#checkRoot(name, edge)),
       ),
     );
-    return (await Promise.all([...entries, ...roots])).flat();
+    const claims = (this.#lock.specs ?? []).map((claim) =>
+      attempt(undefined, claim.name, this.#checkSpecs({ specs: [{ ...claim, mayStand: true }] })),
+    );
+    return (await Promise.all([...entries, ...roots, ...claims])).flat();
   }
 
   async #check(entry: LockEntry): Promise<void> {
@@ -226,7 +229,7 @@ class LockCheck {
   }
 
   /** A claimed dependency that has no entry yet is fetched from wherever the claim says. */
-  async #checkSpecs({ specs = [] }: LockEntry): Promise<void> {
+  async #checkSpecs({ specs = [] }: Pick<LockEntry, 'specs'>): Promise<void> {
     const { guard, router } = this.#gate;
     for (const { name, spec, mayStand } of specs) {
       const wanted = registrySpec(name, spec);
@@ -326,9 +329,9 @@ class LockCheck {
 export async function findLockProblems(gate: FetchGate, lock: Lock, options: LockOptions = {}): Promise<LockProblem[]> {
   const { deep, adding, only = () => true, isPart } = options;
   const { entries, dir, withoutIntegrity, pinsTars } = lock;
-  // A new field of Lock does not compile until it is here. `file` only labels, and `roots` are judged each time.
+  // A new field of Lock does not compile until it is here. `file` only labels, and `roots` and `specs` are judged each time.
   const inputs = { entries, dir, withoutIntegrity, pinsTars } satisfies Record<
-    Exclude<keyof Lock, 'file' | 'roots'>,
+    Exclude<keyof Lock, 'file' | 'roots' | 'specs'>,
     unknown
   >;
   const verdict = isPart ? undefined : await gate.verdicts.lookFor<number[]>([inputs, deep, adding]);

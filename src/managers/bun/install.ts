@@ -10,6 +10,7 @@ import { readBunLocks } from '../../lockfiles/bun.js';
 import { findProject, requireProject } from '../../project/project.js';
 import { cacheLayout, emptyLocalCache, linkFolders } from './caches.js';
 import { bunCommand } from './command.js';
+import { hideLockedScripts } from './locked-scripts.js';
 import { VERIFIED } from './scanner.js';
 import { pathWithScriptShell } from './script-shell.js';
 import { bunSettings } from './settings.js';
@@ -75,8 +76,14 @@ export function installWithBun(run: BunRun): Promise<number> | undefined {
   const adopts = ['install', 'frozen'].includes(kind) && !has('bun.lock') && !has('bun.lockb') && ADOPTED.some(has);
   const locking = launcher({ ...run, args: mending }, dir);
   emptyLocalCache(dir);
+  const main = launcher(run, dir);
+  let restore: (() => void) | undefined;
   return runProxied({
-    ...launcher(run, dir),
+    ...main,
+    launch(launch) {
+      if (kind !== 'run' && kind !== 'lock') restore ??= hideLockedScripts(dir);
+      return main.launch(launch);
+    },
     name: 'bun',
     majors: [1],
     kind,
@@ -92,5 +99,5 @@ export function installWithBun(run: BunRun): Promise<number> | undefined {
     settings: (folder) => bunSettings(folder, own),
     readLocks: () => readBunLocks(dir),
     places: () => ({ linksIn: linkFolders(dir) }),
-  });
+  }).finally(() => restore?.());
 }
