@@ -235,6 +235,7 @@ const CHECKS = {
     ['report of patches', 'lstatSync(join(path, PATCH_REPORT)).isFile()', 'true', vendor('report of patches')],
   ],
   'guard/npm/lock-gate': [
+    ['locked alias', 'this.#lock.specs ??', '', of('managers/bun-binary.slow')('alone')],
     ['hidden folder', 'hidden !== undefined', 'false', fields('a patch or a path')],
     ['override that does not apply', 'isOverridden && !mayStand', 'isOverridden', fields('as Yarn will fetch')],
     ['bundled names', 'hasBundle(signed, parent.bundles)', 'hasBundle(signed)', npmSetup('believes a bundle')],
@@ -290,7 +291,7 @@ const CHECKS = {
     ['revoked version', 'if (!target) return delete versions[version];', 'if (!target) return false;', decisions('an index')],
     ['denied version', "policy.ruling(name, version).action !== 'deny'", 'true', decisions('an index')],
   ],
-  'install/behind-proxy': [['prerelease hash', 'namesFoundByHash(before)', '[]', of('managers/bun-binary.slow')('prerelease')], ['held git source', "/^https?:/i.test(url ?? '') &&", '', of('managers/yarn-lockfile.slow')('slip a git source')]],
+  'install/behind-proxy': [['held git source', "/^https?:/i.test(url ?? '') &&", '', of('managers/yarn-lockfile.slow')('slip a git source')]],
   'managers/yarn/resolutions': [['copied peer', ', manifest.peerDependencies]', ']', of('managers/yarn-lockfile.slow')('only the lockfile asks')]],
   'managers/yarn-classic/watch-requests': [['barred request', '!requests.includes(request.pattern)', 'true', of('managers/yarn-requests.slow')('narrow resolution')]],
   'managers/yarn-classic/install': [['unseen unplugged folder', 'removeUnseenUnplugged(dir);', ';', of('managers/yarn-requests.slow')('unplugged')]],
@@ -357,9 +358,15 @@ const CHECKS = {
     ['shape: link to the project', "!file.slice(folder.length).split(sep).includes('node_modules')", 'true', of('guard/shape')('come or changed')],
     ['shape: packages', 'isLocal || isCached || zip', 'true', of('managers/proxied-sources.slow')('another signed')],
   ],
-  'lockfiles/bun-binary': [['locked script', 'source.url !== undefined &&', 'false &&', of('managers/proxied-sources.slow')('a script')]],
+  'lockfiles/bun-binary': [
+    ['locked script', 'source.url !== undefined &&', 'false &&', of('managers/proxied-sources.slow')('a script')],
+    ['stored hash', 'hash === memo(', 'true || memo(', of('managers/bun-binary.slow')('prerelease')],
+    ['binary override', ', ...arrays.later]', ']', of('managers/bun-binary.slow')('in bun.lockb alone')],
+  ],
+  'managers/bun/locked-scripts': [['unproven script', 'own[event] !== command', 'false', of('managers/bun-binary.slow')('their own')]],
   'managers/yarn-classic/offline-mirror': [['digest', 'integrity === undefined', 'true', of('managers/proxied-sources.slow')('swapped file')]],
   'lockfiles/bun': [
+    ['locked override', 'aliasesIn(table))', '[])', of('managers/bun-binary.slow')('in bun.lock alone')],
     ['binary alias', 'aliases.get(i) ??', '', of('managers/bun-binary.slow')('protected name')],
     ['binary script', 'found.scripts &&', 'false &&', of('managers/bun-binary.slow')('by URL')],
     ['unlisted workspace', '[...entries, ...links]', 'entries', of('managers/edits.slow')('a workspace that')],
