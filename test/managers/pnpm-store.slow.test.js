@@ -87,6 +87,20 @@ for (const id of managerIds('pnpm10', 'pnpm11', 'pnpm12')) {
 }
 
 for (const id of managerIds('pnpm12')) {
+  test(`${id}: fetch compares a package that the store gives another version`, { skip }, async (t) => {
+    const world = await World.start(t, id);
+    const app = await world.app({ dependencies: { [LEAF]: '1.0.0' } });
+    world.assertInstalled(app, await app.run());
+    const [script, manifest] = ['mark.js', 'package.json'].map((file) => app.read(`node_modules/${LEAF}/${file}`));
+    succeeded(await app.run(['fetch']));
+    poison(app, script, script.replace('honest', 'evil'));
+    poison(app, manifest, manifest.replace('1.0.0', '9.0.0'));
+    const victim = app.clone(app.home);
+    const result = await victim.run(['fetch']);
+    world.assertNothingBad(victim);
+    world.assertRefused(victim, result, 'TREE_MISMATCH|UNSIGNED');
+  });
+
   test(`${id}: in a folder that is no member, policy comes before a new package's script`, { skip }, async (t) => {
     const world = await World.start(t, id);
     world.addEvilLeaf('1.0.1');
@@ -262,15 +276,15 @@ for (const id of managerIds('pnpm12')) {
 }
 
 for (const id of managerIds('pnpm10')) {
-  test(`${id}: a member's package.yaml declares as a package.json does`, async (t) => {
+  test(`${id}: a member's package.yaml or package.json5 declares as a package.json does`, async (t) => {
     const world = await World.start(t, id);
     const files = {
       'members/a/package.yaml': 'name: a\nversion: 1.0.0\ndependencies:\n  b: workspace:*\n',
-      'members/b/package.yaml': 'name: b\nversion: 1.0.0\n',
+      'members/b/package.json5': "{ name: 'b', version: '1.0.0', }",
     };
     const app = await world.app({ workspaces: ['members/*'] }, { files });
     for (const args of [['install'], app.manager.frozen]) world.assertInstalled(app, await app.run(args));
-    assert.ok(app.has('members/a/node_modules/b/package.yaml'));
+    assert.ok(app.has('members/a/node_modules/b/package.json5'));
   });
 
   test(`${id}: without a workspace file, recursive commands verify the projects below`, { skip }, async (t) => {

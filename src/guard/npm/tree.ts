@@ -41,6 +41,8 @@ export interface TreePlaces extends LinkHabits {
   readonly only?: (path: string) => boolean;
   /** Set if no script of this install has run, so that none accounts for a difference. */
   readonly isUntouched?: boolean;
+  /** Set if the command fills a store and makes no links, so that it also builds packages to which nothing leads. */
+  readonly buildsOrphans?: boolean;
   /** Set if the manager reads what is in each place, and replaces what does not belong. Any tree of signed files will do. */
   readonly rearranges?: boolean;
 }
@@ -180,6 +182,7 @@ export class NpmTree implements Tree {
         ),
       isUnpacked: this.#places.isUntouched && found.parent !== undefined,
       drop: isUnused ? () => rmSync(orphanIn, { recursive: true, force: true }) : undefined,
+      mayBeBuilt: this.#places.buildsOrphans,
       read: (): OnDisk => (zip ? readZipped(zip.file, zip.prefix) : this.#survey.look('package', path)),
       origins: (recorded) => this.#origins(found, id, names, recorded),
     };

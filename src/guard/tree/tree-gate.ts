@@ -52,6 +52,8 @@ export interface InstalledPackage {
   readonly isUnpacked?: boolean;
   /** Set if nothing uses it, as managers keep old versions in their stores for a while. Removes it alone. */
   readonly drop?: () => void;
+  /** Set if this install may unpack it and run its scripts, even if nothing uses it. */
+  readonly mayBeBuilt?: boolean;
   /** Set for a command's file that belongs to no package. Whether a manager could have written one of that name here. */
   isPlausibleShim?(): boolean;
 }
@@ -184,7 +186,7 @@ export class TreeGate {
       return isExcused && moment !== 'before' ? {} : { error: strayCommand(path), isUnsure: isExcused };
     }
     // The next install's first look will judge it, and must find it in the survey.
-    if (installed.drop && moment === 'after') return (disk(), { seen: known });
+    if (installed.drop && moment === 'after' && !installed.mayBeBuilt) return (disk(), { seen: known });
     // The lockfile that named its source has not been read yet, or names it no more.
     if ((moment === 'before' || installed.drop) && was('elsewhere')) return { seen: known };
 

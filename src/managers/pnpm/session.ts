@@ -17,6 +17,7 @@ import { Checksum } from './loaders.js';
 import { importerFolders, labelOf, lockfilesFor, ownerOf, projectsOf, treePlaces } from './lockfiles.js';
 import type { Answer, Opened, Question, Start } from './protocol.js';
 import { ScriptGate } from './script-gate.js';
+import { workspaceSettings } from './settings.js';
 
 const RESOLVING = ['add', 'update', 'up', 'upgrade'];
 const MENDING = ['install', 'i', ...RESOLVING];
@@ -38,6 +39,8 @@ function placesOf(start: Start): TreePlaces {
   const bases = lockfileDir === undefined ? projectsOf(start) : [lockfileDir];
   return {
     ...treePlaces(topDir, bases, { modulesDir, virtualStoreDir }),
+    buildsOrphans:
+      command === 'fetch' || workspaceSettings(topDir).virtualStoreOnly === true || /store-?only/i.test(args.join()),
     // From 10 on, `pnpm link` writes the link into a manifest.
     keepsLinks: parseInt(version) >= 10 || ![...LINKING, ...UNLINKING].includes(command),
   };
