@@ -270,5 +270,8 @@ for (const id of managerIds('pnpm12')) {
     await git('checkout', '--detach');
     world.assertRefused(app, await fetch(good, bad), 'LOCK_MISMATCH');
     succeeded(await fetch(bad, good));
+    await git('checkout', '-b', 'release/1');
+    addSettings(app, "mergeGitBranchLockfilesBranchPattern: ['release/*']\n");
+    world.assertRefused(app, await fetch(good, bad), 'LOCK_MISMATCH');
   });
 }
