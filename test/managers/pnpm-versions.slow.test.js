@@ -71,6 +71,17 @@ for (const id of managerIds('pnpm9', 'pnpm10')) {
   });
 }
 
+for (const id of managerIds('pnpm106')) {
+  test(`${id}: with a relative lockfile-dir, the command that a refusal names works`, async (t) => {
+    const world = await World.start(t, id);
+    const app = world.unprotectedApp(BUILDS);
+    app.remove('pnpm-workspace.yaml');
+    app.edit('.npmrc', (text) => `${text}lockfile-dir=.\n`);
+    await app.protect(world.registry);
+    world.assertInstalled(app, await app.tufguard(['pnpm', 'install']));
+  });
+}
+
 for (const id of managerIds('pnpm9')) {
   test(`${id}: what \`link\` made stays on this machine, until it is unlinked`, async (t) => {
     const world = await World.start(t, id);

@@ -8,9 +8,10 @@ import { directoriesUpward, HOOK_DIR } from '../../project/places.js';
 import { requireProject } from '../../project/project.js';
 import { pnpmCommand } from './command.js';
 import { LATE_REFUSAL, lateGateways } from './ending.js';
+import { variablesPastLatch } from './latch.js';
 import { lockfileDirs, memberDirs, relativeLockfileDir } from './lockfiles.js';
 import { isPnpmHooked, pnpmGaps } from './pnpmfiles.js';
-import { WORKSPACE_FILE } from './settings.js';
+import { WORKSPACE_FILE, workspaceSettings } from './settings.js';
 
 const ESCAPE = /^(--(config\.)?(ignore-pnpmfile|(global-)?pnpmfile|global)(=.*)?|-g)$/;
 const MOVES_PNPMFILE = /^--(config\.|no-)?(ignore-workspace|lockfile-dir|shared-workspace-lockfile)(=.*)?$/;
@@ -61,6 +62,7 @@ export async function runPnpm(args: readonly string[]): Promise<number> {
   const verdict = join(privateDir('pnpm'), `refusal-${process.pid}`);
   rmSync(verdict, { force: true });
   const code = await run(findProgram('pnpm'), [...hook, ...absoluteLockfileDir(dir, cwd), ...args], {
+    ...(cwd === dir && variablesPastLatch(dir, workspaceSettings(dir).networkConcurrency)),
     ...env,
     [LATE_REFUSAL]: verdict,
   });

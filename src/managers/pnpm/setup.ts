@@ -113,7 +113,6 @@ function setGlobalHook(edits: Edits, dir: string, isWanted: boolean): void {
       edits.notes.push('With a relative lockfileDir, run pnpm 9 and 10 in this folder, or else as "tufguard pnpm".');
     return text === theirs ? text.replace(/([^\n])$/, '$1\n') + GLOBAL_HOOK : text;
   });
-  edits.text(join(dir, '.npmrc'), isWanted ? withLatch : withoutLatch);
 }
 
 function guardCopies(edits: Edits, dir: string, needed: string | undefined): void {
@@ -189,7 +188,11 @@ export function hookPnpm(edits: Edits, dir: string): void {
     );
   }
 
-  setGlobalHook(edits, dir, relativeLockfileDir(dir) !== undefined && (pinned ?? 0) < 11);
+  const isRelative = relativeLockfileDir(dir) !== undefined;
+  setGlobalHook(edits, dir, isRelative && (pinned ?? 0) < 11);
+  // On 10.0 to 10.7 the hook would come too late to lift it.
+  const needsLatch = pinned === undefined || pinned < 10 || (pinned > 10.075 && pinned < 10.125);
+  edits.text(join(dir, '.npmrc'), isRelative && needsLatch ? withLatch : withoutLatch);
   guardCopies(edits, dir, isListed ? WORKSPACE_FILE : first === DEFAULT_FILE ? DEFAULT_FILE : undefined);
   setLastScript(edits, dir, (pinned ?? Infinity) >= 12);
 }
@@ -215,6 +218,7 @@ export function unhookPnpm(edits: Edits, dir: string): void {
       edits.text(join(folder, DEFAULT_FILE), theirPart),
     );
   setGlobalHook(edits, dir, false);
+  edits.text(join(dir, '.npmrc'), withoutLatch);
   guardCopies(edits, dir, undefined);
   setLastScript(edits, dir, false);
 }
