@@ -251,7 +251,11 @@ const CHECKS = {
   ],
   'guard/npm/lock-patches': [['declared patch', 'if (await isAskedFor(patch)) continue;', 'continue;', fields('Yarn')]],
   'managers/pnpm/session': [['links in place of dependencies', 'keepsLinks: parseInt', 'other: parseInt', pnpmStore('stays only')]],
+  'managers/pnpm/setup': [['pnpm that misses the hook', 'isRelative && needsLatch', 'false', of('managers/pnpm-versions.slow')('verified or fails')]],
+  'managers/pnpm/branches': [['detached HEAD', 'if (!orContaining) return [];', 'return [];', of('managers/pnpm-layouts.slow')('fetch is held')]],
   'managers/pnpm/lockfiles': [
+    ['empty lockfile', '|| isTaken(resolve(dir, name))', '|| true', of('managers/pnpm-layouts.slow')('fetch is held')],
+    ['merging by pattern', 'chosen === undefined &&', 'false &&', of('managers/pnpm-layouts.slow')('fetch is held')],
     ['importer that is no member', 'return lock.importers.flatMap', 'return [].flatMap', pnpmStore('no member is compared')],
     ['importer outside the project', '!(isInside ||', '!(true ||', pnpmStore('no member is compared')],
     ['moved virtual store', ')), ], stores, };', '))] };', pnpmStore('was moved')],
@@ -302,6 +306,7 @@ const CHECKS = {
     ['git request for an archive', 'url: urlOf(entry, dir),', '', fields('as Yarn will fetch')],
   ],
   'guard/tree/tree-gate': [
+    ['what fetch unpacks', '&& !installed.mayBeBuilt', '', pnpmStore('fetch compares')],
     ['digest of files, offline', 'listed === undefined || mayDiffer(signed, files)', 'true', tree('lack their signed digest')],
     ['unpacked', '&& !installed.isUnpacked', '', of('guard/before-scripts')('inside a package')],
     ['files', 'compare(files, contents.files, disk.has, signed.keepsLinks)', '[]', tree('a changed file')],
