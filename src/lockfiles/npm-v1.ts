@@ -1,7 +1,7 @@
 /** Version 1 of npm's lockfile, turned into the `packages` of later ones as npm does it. */
-import { relative, sep } from 'node:path';
+import { posix, relative, sep } from 'node:path';
 import { type Dict, dict, isDict, optionalString } from '../base/data.js';
-import { splitSpec } from '../base/npm/names.js';
+import { isVersion, splitSpec } from '../base/npm/names.js';
 import { localPath } from '../base/npm/sources.js';
 import { unreadableLock } from './lock.js';
 
@@ -16,6 +16,13 @@ function sourcesOf(version: string, { integrity, resolved, from }: Dict): unknow
   if (inVersion.length > 0 && (integrity || GIT.test(version))) return inVersion;
   const other = resolved ? [resolved] : !integrity && isSource(from) ? [from] : [];
   return [...new Set([...inVersion, ...other])];
+}
+
+/** Where no dependant accepts a package, as after `--force`, npm writes its URL for a version, and reads that back. */
+function versionIn(name: string, version = ''): string {
+  const [file, start] = [posix.basename(version, '.tgz'), `${posix.basename(name)}-`];
+  const found = /^https?:/.test(version) && file.startsWith(start) ? file.slice(start.length) : '';
+  return isVersion(found) ? found : version;
 }
 
 export function flatten(dependencies: unknown, file: string, dir: string): Dict {
@@ -39,7 +46,14 @@ export function flatten(dependencies: unknown, file: string, dir: string): Dict 
       const bundleDependencies = bundled.map(([child]) => child);
       packages[location] =
         target === undefined
-          ? { name: real, version, resolved, integrity, dependencies: requires, bundleDependencies }
+          ? {
+              name: real,
+              version: versionIn(real, version),
+              resolved,
+              integrity,
+              dependencies: requires,
+              bundleDependencies,
+            }
           : { link: true, resolved: target };
       // What is listed below a link lies in the folder that it leads to.
       visit(entry.dependencies, target ?? location, depth + 1);

@@ -106,6 +106,11 @@ for (const id of managerIds('npm10')) {
       app.editJson('package-lock.json', ({ dependencies }) => (dependencies.top = top));
       return (await app.tufguard(['check'])).output;
     };
+    const { integrity } = JSON.parse(app.lockfile).dependencies.holder;
+    const holder = { version: world.registry.url + archivePath('holder', '1.0.0'), integrity };
+    app.editJson('package-lock.json', ({ dependencies }) => Object.assign(dependencies.holder, holder));
+    assert.match(succeeded(await app.tufguard(['check'])).output, /5 packages verified/);
+
     const elsewhere = `${world.registry.url}other/top-1.0.0.tgz`;
     assert.match(await problemWith({ version: '1.0.0', from: elsewhere }), /takes top from http/);
     assert.match(await problemWith({ version: 'file:top', resolved: elsewhere }), /has two sources/);
