@@ -19,6 +19,13 @@ type Members = readonly (readonly [path: string, dependencies: readonly Dependen
 
 const OWN_FIELDS = [...DEPENDENCY_FIELDS, 'devDependencies'];
 
+/** Bun follows an alias for every use of that name, even one that the project overrides. */
+const claimOf = ({ name, spec }: Pick<Dependency, 'name' | 'spec'>): NonNullable<LockEntry['specs']>[number] => ({
+  name,
+  spec,
+  ...(spec.includes('npm:') && { mayStand: true }),
+});
+
 /** What Bun locks other than a version, with a path made relative to the top. */
 function sourceOf(alias: string, reference: string, members: Members): string {
   const archive = /^(?:file:)?([^:]+\.t(?:ar\.)?gz)$/.exec(reference)?.[1];
@@ -106,7 +113,7 @@ export function parseBunLock(data: unknown, dir: string): Lock {
     return {
       ...entryOf(FILE, { name, reference, alias: chain.at(-1) ?? '', label: key, url, tag, integrity }, asked),
       edges: new Map(edgesOf(manifest, chain)),
-      specs: dependenciesOf(manifest),
+      specs: dependenciesOf(manifest).map(claimOf),
       key: `"${key}": [`,
     };
   });
@@ -144,7 +151,7 @@ function parseBinaryLock(bytes: Buffer, dir: string): Lock {
   const entries = packages.flatMap((found, i) => {
     const isOwn = pathOf(found) !== undefined;
     const edges = new Map(isOwn ? [] : edgesOf(found));
-    const specs = isOwn ? [] : found.dependencies.map(({ name, spec, optional }) => ({ name, spec, optional }));
+    const specs = isOwn ? [] : found.dependencies.map(claimOf);
     return [...(aliases.get(i) ?? (i === 0 ? [] : [found.name]))].map((alias): LockEntry => ({
       ...entryOf(file, { ...found, alias, label: alias }, members),
       edges,

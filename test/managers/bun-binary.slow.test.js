@@ -136,9 +136,11 @@ for (const id of managerIds('bun')) {
   test(`${id}: bun.lockb reads as the same project's bun.lock does`, async (t) => {
     const world = await World.start(t, id);
     world.addLeaf('2.0.0-beta.1');
+    world.registry.add({ name: 'renames', version: '1.0.0', dependencies: { old: 'npm:top@1.0.0' } });
     world.registry.host.route('far.tgz', tarball({ name: 'far', version: '1.0.0' }));
     const dependencies = {
       top: '^1.0.0',
+      renames: '1.0.0',
       other: `npm:${LEAF}@2.0.0-beta.1`,
       a: 'workspace:*',
       folder: 'file:./folder',
@@ -160,11 +162,15 @@ for (const id of managerIds('bun')) {
       const [{ file, entries, roots }] = readBunLocks(app.dir);
       const described = entries
         .map((entry) => ({ ...entry, key: undefined }))
-        .sort((a, b) => (a.name + a.version < b.name + b.version ? -1 : 1));
+        .sort((a, b) => (a.aliases + a.version < b.aliases + b.version ? -1 : 1));
       return [app, file, described, new Map(roots)];
     };
     const [[, , ...text], [app, ...binary]] = [await read(), await read(BINARY)];
     assert.deepEqual(binary, ['bun.lockb', ...text]);
+
+    // Bun 1.2 follows it although it is unused, and whatever the project overrides.
+    const { specs } = binary[1].find(({ name }) => name === 'renames');
+    assert.deepEqual(specs, [{ name: 'old', spec: 'npm:top@1.0.0', mayStand: true }]);
 
     const edited = (edit) => {
       const bytes = bytesOf(app);
