@@ -372,6 +372,7 @@ const CHECKS = {
   'managers/yarn-classic/offline-mirror': [['digest', 'integrity === undefined', 'true', of('managers/proxied-sources.slow')('swapped file')]],
   'lockfiles/bun': [
     ['locked override', 'aliasesIn(table))', '[])', of('managers/bun-binary.slow')('in bun.lock alone')],
+    ['overridden alias', 'mayStand: true', 'mayStand: false', of('managers/bun-binary.slow')('reads as')],
     ['binary alias', 'aliases.get(i) ??', '', of('managers/bun-binary.slow')('protected name')],
     ['binary script', 'found.scripts &&', 'false &&', of('managers/bun-binary.slow')('by URL')],
     ['unlisted workspace', '[...entries, ...links]', 'entries', of('managers/edits.slow')('a workspace that')],
