@@ -1,5 +1,14 @@
 import assert from 'node:assert/strict';
-import { cpSync, readdirSync, renameSync, statSync, symlinkSync, utimesSync, writeFileSync } from 'node:fs';
+import {
+  cpSync,
+  readdirSync,
+  readFileSync,
+  renameSync,
+  statSync,
+  symlinkSync,
+  utimesSync,
+  writeFileSync,
+} from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { succeeded } from '../support/process.js';
@@ -87,6 +96,26 @@ for (const id of managerIds('yarn4')) {
     utimesSync(file, mtime, mtime);
     app.remove('node_modules', '.yarn/install-state.gz');
     world.assertRefused(app, await install('pnpm'), 'TREE_MISMATCH');
+  });
+
+  test("yarn4: the global store's list of a package's files is not believed", async (t) => {
+    const world = await World.start(t, id);
+    const app = await world.app();
+    const twin = world.unprotectedApp({}, { home: app.home });
+    for (const each of [app, twin]) each.edit('.yarnrc.yml', (text) => `${text}nmMode: hardlinks-global\n`);
+    succeeded(await twin.run(['install', '--mode=skip-build']));
+    const store = join(app.home, '.yarn/berry/store/v1');
+    const lists = readdirSync(store, { recursive: true }).filter((file) => file.endsWith('.json'));
+    const list = lists.map((file) => join(store, file)).find((file) => readFileSync(file, 'utf8').includes('mark.js'));
+    const files = JSON.parse(readFileSync(list, 'utf8'));
+    const planted = join(store, '00/00.dat');
+    writeFileSync(planted, 'PLANTED=1');
+    files['../../../.env.yarn'] = { kind: 'file', mode: 0o644, digest: '0000', mtimeMs: statSync(planted).mtimeMs + 1 };
+    writeFileSync(list, JSON.stringify(files));
+    world.assertInstalled(app, await app.run());
+    assert.ok(!app.has('.env.yarn'));
+    assert.ok(statSync(join(app.dir, 'node_modules', LEAF, 'mark.js')).nlink > 1);
+    assert.equal(app.lockfile, twin.lockfile);
   });
 
   test("yarn4: a zip is not taken by the lockfile's checksum under checksumBehavior: reset", async (t) => {

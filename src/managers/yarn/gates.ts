@@ -57,6 +57,7 @@ export class Session {
   /** Set from Yarn's first step in resolving until the lock gate has seen the result. */
   #unjudged: Resolving | undefined;
   #hasMetLockGate = false;
+  #isLinking = false;
   /** Set once Yarn links. `checked` is the tree gate's pass ahead of the first script since then. */
   #linked: { checked?: Promise<void> } | undefined;
 
@@ -247,9 +248,18 @@ export class Session {
     return fetched ?? this.#guarded(() => guard.enforce(`${name}@${version}`, refuse, () => call(options)));
   }
 
+  /**
+   * Under `nmMode: hardlinks-global`, Yarn finds a list of a package's files in its store by the checksum, and writes
+   * to whatever paths that names, also outside the package. Without a checksum it lists and hashes the zip's own files.
+   */
+  forLinkers([files, release, checksum]: Fetched): Fetched {
+    return [files, release, this.#isLinking ? null : checksum];
+  }
+
   async link(call: () => Promise<void>): Promise<void> {
     const linked: { checked?: Promise<void> } = (this.#linked = {});
-    await call();
+    this.#isLinking = true;
+    await call().finally(() => (this.#isLinking = false));
     // To Yarn, a refusal ahead of a script is only a failed build, which it overlooks in an optional package.
     await linked.checked;
   }

@@ -110,9 +110,10 @@ function setTraps(yarn: Yarn, fromYarn: (name: string) => unknown, holder: Holde
       async function (this: Core['Cache']['prototype'], locator, checksum, options) {
         const gates = await session(this.configuration);
         await gates.beforeFetch(locator, projects.get(this.configuration));
-        return gates.fetch(this, locator, checksum, options, (changed) =>
+        const fetched = await gates.fetch(this, locator, checksum, options, (changed) =>
           original.call(this, locator, checksum, changed),
         );
+        return gates.forLinkers(fetched);
       },
   );
 }
