@@ -50,6 +50,10 @@ export class BarredRequests {
     await Promise.all([...idleRequests(lock, true)].map(judge));
   }
 
+  get isEmpty(): boolean {
+    return this.#refusals.size === 0;
+  }
+
   /** What is left for the lock gate. */
   rest(lock: Lock): Lock {
     const barred = new Set(this.#refusals.keys());
@@ -62,7 +66,7 @@ export class BarredRequests {
   /** The variable that tells Yarn, which is about to run. */
   environment({ folder, gate }: Launch): NodeJS.ProcessEnv {
     this.#hasRun = true;
-    if (this.#refusals.size === 0) return { [BARRED]: undefined };
+    if (this.isEmpty) return { [BARRED]: undefined };
     writeFileSync(
       join(folder, 'barred'),
       JSON.stringify({ requests: [...this.#refusals.keys()], stops: gate.guard.level !== 'audit' }),

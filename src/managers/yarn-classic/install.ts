@@ -5,6 +5,7 @@ import { beforeDashes, flagValue, operandsOf, withoutFlags } from '../../install
 import { type ProxiedRun, runProxied } from '../../install/behind-proxy.js';
 import { installDir } from '../../install/install-dir.js';
 import type { Launch } from '../../install/launch.js';
+import { needHookPoint } from '../../install/programs.js';
 import { pathWithShims } from '../../install/script-shims.js';
 import type { Lock } from '../../lockfiles/lock.js';
 import { writtenClassicLocks } from '../../lockfiles/yarn-classic.js';
@@ -17,6 +18,7 @@ import { JOURNAL, killFetching, removeHalfMade } from './half-made.js';
 import { stageMirror } from './offline-mirror.js';
 import { forYarnAlone, realYarn } from './real-yarn.js';
 import { classicConfig, classicPlaces, classicSettings, VERIFIED, yarnrcFlags } from './settings.js';
+import { stopsAtBarred } from './try-barring.js';
 import { removeUnseenUnplugged } from './unplugged.js';
 
 /** Where Yarn works: `--cwd` counts on the command line and in a .yarnrc. */
@@ -94,11 +96,12 @@ export function installWithYarn(
   const adding = name === 'add' ? operandsOf(args, name) : [];
   const written = (): Lock[] => (flags.includes('--no-lockfile') ? [] : writtenClassicLocks(dir));
   const barred = new BarredRequests(cwd);
+  const program = realYarn(project.dir);
   if (kind === 'install') removeUnseenUnplugged(dir);
   return runProxied({
     name: 'yarn',
     majors: [1],
-    program: realYarn(project.dir),
+    program,
     kind: kind === 'install' && flags.includes('--frozen-lockfile') ? 'frozen' : kind,
     project,
     dir,
@@ -108,6 +111,8 @@ export function installWithYarn(
     settings: (folder) => classicSettings(folder, flags, folder === dir ? cwd : folder),
     async barRequests(gate) {
       for (const lock of written()) await barred.find(gate, lock, adding);
+      if (!barred.isEmpty && gate.guard.level !== 'audit')
+        needHookPoint('yarn', 'resolver that tufguard can watch', stopsAtBarred(program, bundle));
     },
     readLocks: () => written().map((lock) => barred.rest(lock)),
     places: () => ({ ...classicPlaces(cwd, flags), linksIn: linkFolders(cwd, flags) }),
