@@ -1,7 +1,7 @@
 // Yarn 1 picks a source by a request's text, and a resolution replaces a request only on some paths.
 import assert from 'node:assert/strict';
 import { execFileSync } from 'node:child_process';
-import { readdirSync, writeFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { succeeded, tempDir, writeFiles } from '../support/process.js';
@@ -46,9 +46,24 @@ for (const id of managerIds('yarn1')) {
     victim.edit('yarn.lock', (text) =>
       text.replace(/^("@acme\/leaf@1.0.0"), (.*\n)((?: .*\n)+)/m, '$1:\n$3\n$2  uid a\n$3'),
     );
+    const audited = victim.clone();
     const result = await victim.add('fresh');
     world.assertNothingBad(victim);
     world.assertRefused(victim, result, 'LOCK_SOURCE');
+
+    const cli = readFileSync(join(app.manager.programs.yarn, '../../lib/cli.js'), 'utf8');
+    victim.write({
+      'other.js': `${cli.replaceAll('fetchingPatterns', 'renamed')}\nif (!module.exports.autoRun) module.exports.default();`,
+    });
+    victim.edit('.yarnrc', (text) => `${text}tufguard-yarn-path "./other.js"\n`);
+    assert.match((await victim.add('fresh')).output, /no resolver that tufguard can watch/);
+    world.assertNothingBad(victim);
+
+    audited.configure({ level: 'audit' });
+    assert.match(succeeded(await audited.add('fresh')).output, /would refuse .*LOCK_SOURCE/);
+    assert.equal(audited.installed('fresh'), 'honest fresh@1.0.0');
+    // Nothing is blocked at that level, so the script may have run.
+    world.scriptRan('evil');
 
     app.editJson('package.json', (json) => Object.assign(json, { dependencies: { [LEAF]: '1.0.0' }, resolutions: {} }));
     world.assertInstalled(app, await app.run());
@@ -85,5 +100,31 @@ for (const id of managerIds('yarn1')) {
     world.assertNothingBad(app);
     assert.match(succeeded(result).output, /2 packages verified/);
     assert.ok(world.scriptRan('honest'));
+
+    const outside = tempDir('outside');
+    writeFiles(outside, { 'work/node_modules/a/index.js': '' });
+    app.remove('.pnp/unplugged');
+    symlinkSync(outside, join(app.dir, '.pnp/unplugged'));
+    succeeded(await app.run());
+    assert.ok(existsSync(join(outside, 'work')));
+  });
+}
+
+for (const id of managerIds('yarn1', 'yarn4')) {
+  test(`${id}: a package may lack its .bin folder, and have its links as Yarn copies them`, async (t) => {
+    const world = await World.start(t, id);
+    const files = { '.bin/a': '', 'lib/.yarn-metadata.json': '', 'main.js': { link: './index.js' } };
+    world.registry.add({ name: 'dot', version: '1.0.0' }, { files, listed: false });
+    world.registry.add({ name: 'dot', version: '2.0.0' });
+    for (const name of ['a', 'b']) world.registry.add({ name, version: '1.0.0', dependencies: { dot: '1.0.0' } });
+    const app = await world.app({ dependencies: { a: '1', b: '1', dot: '2' } });
+    assert.match(succeeded(await app.run()).output, /4 packages verified/);
+    const [a, b] = ['a', 'b'].map((name) => `node_modules/${name}/node_modules/dot`);
+    app.remove(`${a}/main.js`, `${b}/main.js`);
+    app.write({ [`${a}/.bin/a`]: EVIL, [`${a}/main.js`]: EVIL });
+    symlinkSync('package.json', join(app.dir, b, 'main.js'));
+    const { output } = await app.tufguard(['check', '--installed']);
+    assert.match(output, /changed \.bin\/a/);
+    assert.match(output, /changed main\.js[^]*2 problems/);
   });
 }

@@ -18,6 +18,7 @@ import type { TreeInputs } from '../tree/receipt.js';
 import type { Shape } from '../tree/record.js';
 import { Survey } from '../tree/survey.js';
 import { type InstalledPackage, type Origin, type SignedOrigin, strayPackage, type Tree } from '../tree/tree-gate.js';
+import { asCopied } from './as-copied.js';
 import { looseCommands } from './commands.js';
 import { YARN_PATCHES } from './declared-patches.js';
 import type { FetchGate, PackageId } from './fetch-gate.js';
@@ -273,7 +274,8 @@ export class NpmTree implements Tree {
         this.#layout.patches().flatMap(([patched, text]) => (patched === name ? text : [])),
       ),
       shippedPatches: () => this.#shippedPatches(id),
-      contents: async () => (found.zip ? contents() : part(await contents(), folder)),
+      contents: async () =>
+        found.zip ? contents() : asCopied(part(await contents(), folder), found.path, () => this.#layout.folders()),
       excuses: ({ file, kind }, { manifest, files }, justRan) =>
         (!this.#places.isUntouched &&
           ((justRan && (this.hasScripts() || (kind === 'added' && this.#isBuilt()))) ||
