@@ -298,6 +298,9 @@ const CHECKS = {
   'install/behind-proxy': [['held git source', "/^https?:/i.test(url ?? '') &&", '', of('managers/yarn-lockfile.slow')('slip a git source')]],
   'managers/yarn/resolutions': [['copied peer', ', manifest.peerDependencies]', ']', of('managers/yarn-lockfile.slow')('only the lockfile asks')]],
   'managers/yarn-classic/watch-requests': [['barred request', '!requests.includes(request.pattern)', 'true', of('managers/yarn-requests.slow')('narrow resolution')]],
+  'managers/yarn-classic/unplugged': [['linked folder', 'link !== undefined', 'false', of('managers/yarn-requests.slow')('unplugged')]],
+  'managers/yarn-classic/try-barring': [['unwatched resolver', 'existsSync(madeIn(list))', 'true', of('managers/yarn-requests.slow')('narrow resolution')]],
+  'guard/npm/as-copied': [['other link', 'isShortest(join(path, file), file, target)', 'true', of('managers/yarn-requests.slow')('as Yarn copies')]],
   'managers/yarn-classic/install': [['unseen unplugged folder', 'removeUnseenUnplugged(dir);', ';', of('managers/yarn-requests.slow')('unplugged')]],
   'lockfiles/yarn-classic': [['name that is a source', '!DEPENDENCY_NAME.test(name)', 'false', of('managers/yarn-requests.slow')('cannot be a source')]],
   'lockfiles/yarn-requests': [
@@ -349,6 +352,7 @@ const CHECKS = {
   'managers/npm/tree-entries': [['ring: an installed node', ' && isPlaced(target)', '', npmLate('leaves as it is')], ['late bundler', '!isPackage(bundler)', 'bundler.isTop', npmLate('takes no URL')]],
   'managers/npm/tripwire': [['another extension', " && !setting('extension-file')", '', of('managers/npm-plain.slow')('an extension-file')]],
   'managers/yarn/gates': [
+    ["store's list", 'this.#isLinking ? null : checksum', 'checksum', of('managers/yarn.slow')('global store')],
     ['copied source', 'copiedSources(this.#yarn, this.#gate, project)', '[]', of('managers/yarn-lockfile.slow')('a patch or a program')],
     ['source built while resolving', 'if (judge)', 'if (false)', of('managers/yarn-lockfile.slow')('git source built')],
     ['source built without resolving', '!this.#hasMetLockGate', 'false', of('managers/yarn-lockfile.slow')('git source built')],
