@@ -14,7 +14,7 @@ import {
 import { homedir } from 'node:os';
 import { dirname, join, resolve } from 'node:path';
 import { escapePath, globSync } from 'tinyglobby';
-import { dict, isDict, own } from '../../base/data.js';
+import { type Dict, dict, isDict, own } from '../../base/data.js';
 import { codeOf } from '../../base/errors.js';
 import { manifestIn } from '../../guard/npm/tree-layout.js';
 import type { TreePlaces } from '../../guard/npm/tree.js';
@@ -61,19 +61,26 @@ export function forgetIndexes(cacheDir: string): void {
   for (const file of indexesIn(cacheDir)) rmSync(join(cacheDir, file), { force: true });
 }
 
+/** As npm lists them: it adds the build of an addon to the index alone. */
+function scriptsOf(dir: string): Dict {
+  const { scripts, gypfile } = manifestIn(dir);
+  const isAddon = gypfile !== false && !dict(scripts).preinstall && existsSync(join(dir, 'binding.gyp'));
+  return { ...(isAddon && { install: 'node-gyp rebuild' }), ...dict(scripts) };
+}
+
 /**
- * Deno may look up a package's commands in its index, and takes a deprecated version's scripts from there. Under npm's
- * signatures those were made inert, so the copy gets the scripts of the verified archive beside it.
+ * Deno takes a version's scripts from its index if it is deprecated, or has commands that only the index lists. Under
+ * npm's signatures those were made inert, so the copy gets the scripts of the verified archive beside it.
  */
 export function copyIndexes(cacheDir: string, to: string): void {
   for (const file of indexesIn(cacheDir)) {
     cpSync(join(cacheDir, file), join(to, file));
     const bytes = readFileSync(join(to, file));
-    if (!bytes.includes('"deprecated"')) continue;
+    if (!bytes.includes('"deprecated"') && !bytes.includes('"hasInstallScript"')) continue;
     const [index, folder] = [parseManifest(bytes), dirname(join(cacheDir, file))];
     for (const version of readdirSync(folder)) {
       const listed = own(dict(index.versions), version);
-      if (isDict(listed)) Object.assign(listed, { scripts: dict(manifestIn(join(folder, version)).scripts) });
+      if (isDict(listed)) Object.assign(listed, { scripts: scriptsOf(join(folder, version)) });
     }
     writeFileSync(join(to, file), JSON.stringify(index));
   }
