@@ -40,6 +40,8 @@ export interface Launcher {
     env: NodeJS.ProcessEnv;
     succeeded?: () => void;
     stopped?: () => void;
+    /** Called however it ended, before a signal can end us. */
+    ended?: () => void;
     /** What a hook inside the manager refused. Except at level `audit`, that ended it. */
     refusal?: () => TufguardError | undefined;
   };
@@ -110,7 +112,7 @@ export async function launch(
   };
   try {
     const cacheDir = isCacheThrownAway ? join(folder, 'cache') : cache.dir;
-    const { args, env, succeeded, stopped, refusal } = manager.launch({
+    const { args, env, succeeded, stopped, ended, refusal } = manager.launch({
       gate,
       proxy,
       cacheDir,
@@ -125,7 +127,7 @@ export async function launch(
       { ...process.env, ...env },
       stop.signal,
       manager.filterStderr,
-    );
+    ).finally(ended);
     if (code === 0) succeeded?.();
     const error = refusal?.();
     if (error && gate.guard.level !== 'audit') throw error;

@@ -1,3 +1,4 @@
+import { existsSync } from 'node:fs';
 import { join, posix } from 'node:path';
 import { type Dict, dict, isDict, memo, optionalString, own } from '../base/data.js';
 import { readIfPresent } from '../base/files.js';
@@ -81,6 +82,23 @@ function aliasesIn(table: unknown, parent = '', depth = 0): Pick<Dependency, 'na
   });
 }
 
+/** A workspace that this copy of the project lacks, as in a Docker layer, and that no install can make appear. */
+export const isPruned = (dir: string, path: string): boolean =>
+  !/^\/|[\\:~]|\.\.|node_modules/i.test(path) && !existsSync(join(dir, path));
+
+/** Bun passes over pruned workspaces. One that anything else needs stays, to be judged like any link. */
+function withoutPruned(dir: string, entries: LockEntry[], members: Members): LockEntry[] {
+  const present = members.filter(([path]) => !isPruned(dir, path));
+  if (present.length === members.length) return entries;
+  const pruned = new Set(members.flatMap(([path]) => (isPruned(dir, path) ? `link:${path}` : [])));
+  const kept = ({ url = '' }: LockEntry): boolean => !pruned.has(url);
+  const needed = new Set([
+    ...present.flatMap(([, dependencies]) => dependencies.map(({ name }) => name)),
+    ...entries.filter(kept).flatMap(({ edges }) => [...(edges?.keys() ?? [])]),
+  ]);
+  return entries.filter((entry) => kept(entry) || entry.aliases?.some((alias) => needed.has(alias)));
+}
+
 export function parseBunLock(data: unknown, dir: string): Lock {
   const { lockfileVersion, packages = {}, workspaces, overrides, catalog, catalogs } = dict(data);
   if (![0, 1, 2, 3].includes(lockfileVersion as number) || !isDict(packages))
@@ -127,7 +145,7 @@ export function parseBunLock(data: unknown, dir: string): Lock {
     return path === '' || isListed ? [] : [{ name, version: '', aliases: [name], url, key: `"${path}": {` }];
   });
   const specs = [overrides, catalog, catalogs].flatMap((table) => aliasesIn(table));
-  return { file: FILE, dir, entries: [...entries, ...links], roots, specs };
+  return { file: FILE, dir, entries: withoutPruned(dir, [...entries, ...links], asked), roots, specs };
 }
 
 function parseBinaryLock(bytes: Buffer, dir: string): Lock {
@@ -161,7 +179,7 @@ function parseBinaryLock(bytes: Buffer, dir: string): Lock {
     }));
   });
   const roots = packages.filter((found) => pathOf(found) !== undefined).flatMap(edgesOf);
-  return { file, dir, entries, roots, specs: claimed };
+  return { file, dir, entries: withoutPruned(dir, entries, members), roots, specs: claimed };
 }
 
 export function readBunLocks(dir: string): Lock[] {

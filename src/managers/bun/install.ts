@@ -77,13 +77,12 @@ export function installWithBun(run: BunRun): Promise<number> | undefined {
   const locking = launcher({ ...run, args: mending }, dir);
   emptyLocalCache(dir);
   const main = launcher(run, dir);
-  let restore: (() => void) | undefined;
   return runProxied({
     ...main,
-    launch(launch) {
-      if (kind !== 'run' && kind !== 'lock') restore ??= hideLockedScripts(dir);
-      return main.launch(launch);
-    },
+    launch: (launch) => ({
+      ...main.launch(launch),
+      ended: kind === 'run' || kind === 'lock' ? undefined : hideLockedScripts(dir),
+    }),
     name: 'bun',
     majors: [1],
     kind,
@@ -99,5 +98,5 @@ export function installWithBun(run: BunRun): Promise<number> | undefined {
     settings: (folder) => bunSettings(folder, own),
     readLocks: () => readBunLocks(dir),
     places: () => ({ linksIn: linkFolders(dir) }),
-  }).finally(() => restore?.());
+  });
 }
