@@ -372,9 +372,13 @@ const CHECKS = {
     ['stored hash', 'hash === memo(', 'true || memo(', of('managers/bun-binary.slow')('prerelease')],
     ['binary override', ', ...arrays.later]', ']', of('managers/bun-binary.slow')('in bun.lockb alone')],
   ],
-  'managers/bun/locked-scripts': [['unproven script', 'own[event] !== command', 'false', of('managers/bun-binary.slow')('their own')]],
+  'managers/bun/locked-scripts': [
+    ['unproven script', 'own[event] !== command', 'false', of('managers/bun-binary.slow')('their own')],
+    ['other install', "isAnyone('.using')", 'false', of('managers/bun-locked-scripts.slow')('stays blank')],
+  ],
   'managers/yarn-classic/offline-mirror': [['digest', 'integrity === undefined', 'true', of('managers/proxied-sources.slow')('swapped file')]],
   'lockfiles/bun': [
+    ['needed workspace', 'needed.has(alias)', 'false', of('managers/bun-locked-scripts.slow')('bun.lock may')],
     ['locked override', 'aliasesIn(table))', '[])', of('managers/bun-binary.slow')('in bun.lock alone')],
     ['overridden alias', 'mayStand: true', 'mayStand: false', of('managers/bun-binary.slow')('reads as')],
     ['binary alias', 'aliases.get(i) ??', '', of('managers/bun-binary.slow')('protected name')],
