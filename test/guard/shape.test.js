@@ -103,3 +103,18 @@ test('starting afresh keeps the links that a link command has registered, and no
   assert.deepEqual(await install(unpackAll, { linksIn: [join(app.dir, 'links')] }), AFRESH);
   assert.deepEqual([app.has('node_modules/@me/own'), app.has('node_modules/@me/other')], [true, false]);
 });
+
+test('starting afresh empties a linked tree, and deletes nothing else that a link leads to', async (t) => {
+  for (const [path, target, isTree] of [
+    ['node_modules', 'volume/node_modules', true],
+    ['node_modules', 'work', false],
+    ['node_modules/.pnpm', 'work', false],
+  ]) {
+    const { app, install, link } = await startKeeping(t);
+    const file = `${target}/project/node_modules/unsigned/package.json`;
+    app.write({ [file]: { name: 'unsigned', version: '1.0.0' }, [`${target}/project/notes.txt`]: '' });
+    link(target, path);
+    assert.equal((await install()).afresh, true, target);
+    assert.deepEqual([app.has(file), app.has(path)], [!isTree, isTree || path === 'node_modules'], target);
+  }
+});

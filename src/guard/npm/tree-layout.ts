@@ -8,8 +8,9 @@ import {
   realpathSync,
   rmSync,
   symlinkSync,
+  unlinkSync,
 } from 'node:fs';
-import { dirname, join, sep } from 'node:path';
+import { basename, dirname, join, sep } from 'node:path';
 import { type Dict, stringEntries } from '../../base/data.js';
 import { codeOf } from '../../base/errors.js';
 import { readIfPresent } from '../../base/files.js';
@@ -37,6 +38,12 @@ const namesIn = (dir: string): string[] => (existsSync(`${dir}/.`) ? readdirSync
 /** Where a link leads, if it is one and leads anywhere. */
 const targetOf = (path: string): string | undefined =>
   existsSync(path) && lstatSync(path).isSymbolicLink() ? realpathSync.native(path) : undefined;
+
+const TREE_FILES = ['.package-lock.json', '.modules.yaml', '.yarn-integrity', '.yarn-state.yml'];
+
+/** A link may have been planted, so the folder behind it is emptied only if that shows itself to be a tree. */
+const isTree = (dir: string): boolean =>
+  basename(dir).includes('node_modules') || TREE_FILES.some((file) => existsSync(join(dir, file)));
 
 export class TreeLayout {
   readonly dir: string;
@@ -108,6 +115,8 @@ export class TreeLayout {
       for (const name of readdirSync(store).filter((other) => isSlotName(other) || other === 'lock.yaml'))
         rmSync(join(store, name), { recursive: true, force: true });
     for (const path of [...this.folders(), ...MANAGER_NOTES.map((name) => join(this.dir, name))]) {
+      const target = targetOf(path);
+      if (target !== undefined && !isTree(target)) unlinkSync(path);
       // A node_modules may be a mounted volume or a link to one, which can be emptied but not removed.
       for (const name of namesIn(path))
         if (name !== PATCHES_AT_WORK) rmSync(join(path, name), { recursive: true, force: true });

@@ -1,6 +1,6 @@
 /** An npm project for the tree gate: says which signed archive, if any, each package on disk must equal. */
 import { existsSync, rmSync } from 'node:fs';
-import { join, posix, relative, sep } from 'node:path';
+import { dirname, join, posix, relative, sep } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import clean from 'semver/functions/clean.js';
 import { type Dict, dict, optionalString, own } from '../../base/data.js';
@@ -172,6 +172,8 @@ export class NpmTree implements Tree {
       this.#claims.declared(name, isLocal).length > 0;
     const isUnused =
       orphanIn !== undefined && !this.#claims.locked(id.name)?.some(({ version }) => version === id.version);
+    // Behind a link, what looks like a folder of a store may be somebody's project.
+    const isOurs = isUnused && this.#survey.look('real', dirname(orphanIn)) === dirname(orphanIn);
     return {
       path,
       label: labelOf(id),
@@ -182,7 +184,7 @@ export class NpmTree implements Tree {
           (name) => isListed(name, release) || (this.#claims.isAlias(name, id) && isListed(id.name, release)),
         ),
       isUnpacked: this.#places.isUntouched && found.parent !== undefined,
-      drop: isUnused ? () => rmSync(orphanIn, { recursive: true, force: true }) : undefined,
+      drop: isOurs ? () => rmSync(orphanIn, { recursive: true, force: true }) : undefined,
       mayBeBuilt: this.#places.buildsOrphans,
       read: (): OnDisk => (zip ? readZipped(zip.file, zip.prefix) : this.#survey.look('package', path)),
       origins: (recorded) => this.#origins(found, id, names, recorded),
