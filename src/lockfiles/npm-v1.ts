@@ -1,5 +1,6 @@
 /** Version 1 of npm's lockfile, turned into the `packages` of later ones as npm does it. */
 import { posix, relative, sep } from 'node:path';
+import { isDeepStrictEqual } from 'node:util';
 import { type Dict, dict, isDict, optionalString } from '../base/data.js';
 import { isVersion, splitSpec } from '../base/npm/names.js';
 import { localPath } from '../base/npm/sources.js';
@@ -7,6 +8,7 @@ import { unreadableLock } from './lock.js';
 
 const ARCHIVE = /\.(tgz|tar(\.gz)?)$/i;
 const GIT = /^(git(\+\w+)?|github|gitlab|bitbucket|gist):/;
+const PLACE = /^(?!\.\.\/)(.*\/)?node_modules\/(@[^/]+\/)?[^/]+$/;
 const isSource = (spec: unknown): boolean =>
   typeof spec === 'string' && !spec.startsWith('npm:') && (/[:/\\]|^\./.test(spec) || ARCHIVE.test(spec));
 
@@ -27,6 +29,7 @@ function versionIn(name: string, version = ''): string {
 
 export function flatten(dependencies: unknown, file: string, dir: string): Dict {
   const packages: Record<string, unknown> = {};
+  const targets = new Set<string>();
   const visit = (children: unknown, parent: string, depth: number): void => {
     if (parent.length > 4096 || depth > 300) throw unreadableLock(file, 'it is nested too deeply');
     for (const [name, entry] of Object.entries(dict(children))) {
@@ -36,15 +39,19 @@ export function flatten(dependencies: unknown, file: string, dir: string): Dict 
         ? splitSpec(entry.version.slice(4))
         : [name, entry.version];
       const [resolved, second] = sourcesOf(version ?? '', entry);
-      if (second !== undefined) throw unreadableLock(file, `"${location}" has two sources`);
-
       const source = optionalString(resolved) ?? '';
       const folder = source.startsWith('file:') && !ARCHIVE.test(source) ? localPath(source, dir) : undefined;
       const target = folder && relative(dir, folder).replaceAll(sep, '/');
+      // npm gives a link's other fields to its target, and may unpack there.
+      const isDisguised =
+        target !== undefined && [entry.resolved, entry.from].some((other) => other && other !== source);
+      if (second !== undefined || isDisguised) throw unreadableLock(file, `"${location}" has two sources`);
+      if (target !== undefined) targets.add(target);
+
       const { integrity, requires } = entry;
       const bundled = Object.entries(dict(entry.dependencies)).filter(([, child]) => dict(child).bundled);
       const bundleDependencies = bundled.map(([child]) => child);
-      packages[location] =
+      const converted =
         target === undefined
           ? {
               name: real,
@@ -55,10 +62,16 @@ export function flatten(dependencies: unknown, file: string, dir: string): Dict 
               bundleDependencies,
             }
           : { link: true, resolved: target };
+      // Two links to one folder list the same packages. Were they to differ, one would go unjudged.
+      if (location in packages && !isDeepStrictEqual(packages[location], converted))
+        throw unreadableLock(file, `"${location}" is listed twice`);
+      packages[location] = converted;
       // What is listed below a link lies in the folder that it leads to.
       visit(entry.dependencies, target ?? location, depth + 1);
     }
   };
   visit(dependencies, '', 0);
+  // npm makes an entry for a target that has none. In a package's place, it installs whatever the registry then offers.
+  for (const target of targets) if (PLACE.test(target)) packages[target] ??= {};
   return packages;
 }
