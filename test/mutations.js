@@ -198,6 +198,9 @@ const CHECKS = {
   ],
   'lockfiles/npm-v1': [
     ['source in from', '!integrity && isSource(from)', 'false', npmLate('a version 1 lockfile')],
+    ['v1: a link with a source', '|| isDisguised', '', npmLate('a version 1 lockfile')],
+    ['v1: an unlisted target', 'PLACE.test(target)', 'false', npmLate('a version 1 lockfile')],
+    ['v1: listed twice', 'location in packages', 'false', npmLate('a version 1 lockfile')],
     ['two sources', 'second !== undefined', 'false', npmLate('a version 1 lockfile')],
   ],
   'lockfiles/npm': [
@@ -350,7 +353,11 @@ const CHECKS = {
     ['late folder', 'this.#unpacked.has(dir)', 'true', npmLate('a script may run only')],
   ],
   'managers/npm/tree-entries': [['ring: an installed node', ' && isPlaced(target)', '', npmLate('leaves as it is')], ['late bundler', '!isPackage(bundler)', 'bundler.isTop', npmLate('takes no URL')]],
-  'managers/npm/tripwire': [['another extension', " && !setting('extension-file')", '', of('managers/npm-plain.slow')('an extension-file')]],
+  'managers/npm/tripwire': [
+    ['no digest: shrinkwrap', 'isAsLocked(installedIn(dir), locked)', 'true', npmLate('only a shrinkwrap')],
+    ['no digest: linked', '!isLinked() && locks', 'locks', npmLate('checks no digest')],
+    ['another extension', " && !setting('extension-file')", '', of('managers/npm-plain.slow')('an extension-file')],
+  ],
   'managers/yarn/gates': [
     ["store's list", 'this.#isLinking ? null : checksum', 'checksum', of('managers/yarn.slow')('global store')],
     ['copied source', 'copiedSources(this.#yarn, this.#gate, project)', '[]', of('managers/yarn-lockfile.slow')('a patch or a program')],

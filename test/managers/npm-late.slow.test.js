@@ -7,6 +7,7 @@ import { NpmGates } from '../../dist/managers/npm/gates.js';
 import { Judged } from '../../dist/managers/npm/judged.js';
 import { succeeded, tempDir } from '../support/process.js';
 import { archivePath, Registry } from '../support/registry.js';
+import { integrityOf } from '../support/tarball.js';
 import { App, EVIL, managerIds, World } from '../support/world.js';
 
 const LEAF = '@acme/leaf';
@@ -18,6 +19,18 @@ function addBundler({ registry }) {
   const inner = { name: 'inner', version: '1.0.0', peerDependencies: { [LEAF]: '1.x' }, scripts };
   const files = { 'node_modules/inner/package.json': JSON.stringify(inner) };
   registry.add({ name: 'bundler', ...BUNDLER }, { files });
+}
+
+/** Only the first request for the archive, which is plain npm's, gets other bytes. */
+async function assertSwapIsUndone(world, app, args) {
+  const { registry } = world;
+  const answers = [world.evilArchive()];
+  registry.replace(LEAF, '1.0.0', answers[0]);
+  registry.host.route(archivePath(LEAF, '1.0.0'), (_, response) =>
+    response.end(answers.pop() ?? registry.bytes(LEAF, '1.0.0')),
+  );
+  assert.match(succeeded(await app.plain(args)).output, /2 packages verified/);
+  assert.deepEqual([answers, app.evilFiles()], [[], []]);
 }
 
 function addRing({ registry }) {
@@ -114,6 +127,30 @@ for (const id of managerIds('npm10')) {
     const elsewhere = `${world.registry.url}other/top-1.0.0.tgz`;
     assert.match(await problemWith({ version: '1.0.0', from: elsewhere }), /takes top from http/);
     assert.match(await problemWith({ version: 'file:top', resolved: elsewhere }), /has two sources/);
+    assert.match(await problemWith({ version: 'file:top', resolved: elsewhere, integrity }), /has two sources/);
+    assert.match(await problemWith({ version: 'file:node_modules/unlisted' }), /unlisted" has no version/);
+    const dependencies = { holder: { version: '2.0.0' } };
+    assert.match(await problemWith({ version: '1.0.0', resolved: 'file:.', integrity, dependencies }), /listed twice/);
+  });
+
+  test(`${id}: plain ci excuses no change in a package that only a shrinkwrap lists`, async (t) => {
+    const world = await World.start(t, id);
+    const { registry } = world;
+    const holder = { name: 'holder', version: '1.0.0', dependencies: { [LEAF]: '1.0.0' } };
+    const packages = { '': holder, [`node_modules/${LEAF}`]: { version: '1.0.0' } };
+    const files = { 'npm-shrinkwrap.json': JSON.stringify({ lockfileVersion: 3, packages }) };
+    registry.add({ ...holder, _hasShrinkwrap: true }, { files });
+    const app = await world.app({ dependencies: { holder: '1.0.0' } });
+    const integrity = integrityOf(registry.bytes('holder', '1.0.0'));
+    app.write(lockOf({ 'node_modules/holder': { ...holder, integrity, hasShrinkwrap: true } }));
+    await assertSwapIsUndone(world, app, ['ci']);
+  });
+
+  test(`${id}: plain ci excuses no change in a linked tree, for which npm checks no digest`, async (t) => {
+    const world = await World.start(t, id);
+    const app = await world.app();
+    succeeded(await app.run(['install', '--package-lock-only']));
+    await assertSwapIsUndone(world, app, ['ci', '--install-strategy=linked']);
   });
 }
 

@@ -213,6 +213,21 @@ for (const id of managerIds('npm12')) {
     assertEnds(await app.plain(), '2 packages verified');
   });
 
+  test(`plain ${id}: the npm that prepares an install keeps its release age and layout, and says why it fails`, async (t) => {
+    const world = await World.start(t, id);
+    const app = await world.app({}, UNEXTENDED);
+    const { code, output } = await app.plain(['install', '--min-release-age=36500']);
+    assert.notEqual(code, 0);
+    assert.match(output, /ETARGET|ENOVERSIONS/);
+    app.edit('.npmrc', (text) => `${text}min-release-age=36500\ninstall-strategy=linked\n`);
+    const result = await app.plain(['install', '--no-save', '--min-release-age=0']);
+    assertEnds(result, `2 packages verified${LATE}`);
+    assert.doesNotMatch(result.output, /up to date/);
+    // A linked tree without a lockfile, and then with one.
+    assertEnds(await app.run(['install', '--min-release-age=0']), '2 packages verified');
+    assertEnds(await app.plain(['ci']), `2 packages verified${LATE}`);
+  });
+
   test(`plain ${id}: a protected library leaves alone the install of whoever depends on it`, async (t) => {
     const world = await World.start(t, id);
     const library = await world.app({ ...LIBRARY, name: 'library', dependencies: {} }, { files: { 'index.js': '' } });

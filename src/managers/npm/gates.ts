@@ -4,7 +4,7 @@
  * them there. Indexes come from the fetch gate, the tree that npm is about to build passes the lock gate, and an
  * archive is unpacked only under its signed digest.
  */
-import { rmSync } from 'node:fs';
+import { existsSync, rmSync } from 'node:fs';
 import { join, relative } from 'node:path';
 import { dict, memo, optionalString } from '../../base/data.js';
 import type { TufguardError } from '../../base/errors.js';
@@ -196,6 +196,10 @@ export class NpmGates {
         return withSources(await loadActual.call(arborist, { ...options, forceActual: true }));
       const { flatOptions } = this.#npm;
       const { path } = arborist;
+      // Without a lockfile npm starts from the old tree. A linked one has no digests, and its links would be locked.
+      const root = options?.root as TreeNode | undefined;
+      if (root?.isProjectRoot && this.#isProject(arborist) && existsSync(join(path, 'node_modules/.store')))
+        return root;
       if (this.#builds === 0 && path.startsWith(String(flatOptions.npxCache))) {
         // Another instance, since each keeps the first tree that it loads.
         await this.#dropIfBad(await loadActual.call(new Class({ ...flatOptions, path }), options));

@@ -109,6 +109,8 @@ export function runInsideNpm(cli: string, args: readonly string[], bundle: strin
     prototype.exec = exec;
     const gates = new NpmGates(this, require, () => orExit(() => open(this)), role === 'preparing');
     liftSettings(this);
+    // Its errors are shown, but the summary is for the waiting npm to give.
+    if (role === 'preparing') this.flatOptions.silent = true;
     patch('npm-install-checks', liftStrictEngine);
     patch(SHRINKWRAP, keepRecord);
     patch<Pacote>('pacote', (pacote) => gates.attachToPacote(pacote));

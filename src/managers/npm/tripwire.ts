@@ -2,9 +2,9 @@
  * What the committed scripts do when someone runs npm without the wrapper or the shims. npm 12 runs `preinstall` ahead
  * of its work, and a verified npm then prepares that work. Every other script comes after it, and ends the install.
  */
-import { existsSync, readdirSync, realpathSync, rmSync, statSync } from 'node:fs';
+import { existsSync, realpathSync, rmSync, statSync } from 'node:fs';
 import { basename, join } from 'node:path';
-import { type Dict, dict, optionalString } from '../../base/data.js';
+import { dict, optionalString } from '../../base/data.js';
 import { asTufguardError, TufguardError } from '../../base/errors.js';
 import { notify } from '../../base/terminal.js';
 import { readData } from '../../base/text.js';
@@ -13,7 +13,6 @@ import { needVersion, run } from '../../install/programs.js';
 import type { RegistryInstall } from '../../install/registry-install.js';
 import type { Lock, LockEntry } from '../../lockfiles/lock.js';
 import { linksBack, parseNpmLock, readNpmLocks, refuseForeignEntries } from '../../lockfiles/npm.js';
-import { readJsonLock } from '../../lockfiles/strict-json.js';
 import { readNpmrc } from '../../net/npmrc.js';
 import { Edits } from '../../project/edit.js';
 import { HOOK_DIR } from '../../project/places.js';
@@ -24,13 +23,10 @@ import { hasExtension } from './extension.js';
 import { isStrict } from './npmrc-settings.js';
 import { NPM_MAJORS, openInstall } from './open-install.js';
 import { isGitDependency } from './take-over.js';
+import { flagsToRepeat, INSTALLED, installedIn, isAsLocked, isLinked, setting, startedAt } from './traces.js';
 
-/** npm's list of what it installed. It writes that anew on every install, before it runs the project's scripts. */
-const INSTALLED = 'node_modules/.package-lock.json';
 /** The commands that run the project's `preinstall` or `preprepare`. */
 const COMMANDS = ['install', 'ci', 'install-test', 'install-ci-test', 'rebuild'];
-/** npm 12 hands these settings to its scripts, but refuses or ignores them when they come back as variables. */
-const ONLY_AS_FLAGS = ['extension-file', 'allow-unused-patches', 'ignore-patch-failures'];
 /** The project's own scripts that npm runs between its work and `preprepare`. */
 export const SCRIPTS_AFTER_UNPACKING = ['install', 'postinstall'];
 
@@ -43,8 +39,6 @@ interface Caller {
   readonly event: string;
 }
 
-/** npm hands its scripts every setting that is not the default, and `false` as an empty variable. */
-const setting = (key: string): string | undefined => process.env[`npm_config_${key.replaceAll('-', '_')}`];
 const isOn = (key: string): boolean => setting(key) === 'true';
 const isFrozen = (command: string): boolean => command === 'ci' || command === 'install-ci-test';
 const skipsLockfile = (command: string): boolean =>
@@ -84,7 +78,7 @@ const pinsOf = (locks: readonly Lock[]): unknown =>
   locks.flatMap(({ entries }) => entries.map(({ key, version, url, integrity }) => [key, version, url, integrity]));
 
 const isPinned = (locks: readonly Lock[]): boolean =>
-  locks.every(({ entries }) => !entries.some(({ unpinned }) => unpinned));
+  !isLinked() && locks.every(({ entries }) => !entries.some(({ unpinned }) => unpinned));
 
 /** The last step of the verified npm that prepared an install. */
 export async function endPreparing(install: RegistryInstall, leavesRequests: boolean): Promise<void> {
@@ -96,9 +90,8 @@ export async function endPreparing(install: RegistryInstall, leavesRequests: boo
   if (isPinned(locks) && !leavesRequests) note(install, 'prepared', pinsOf(locks)).leave();
 }
 
-function runVerified({ cli }: Caller, bundle: string, job: string, flags: readonly string[]): Promise<number> {
-  const kept = ONLY_AS_FLAGS.flatMap((key) => (setting(key) ? `--${key}=${setting(key)}` : []));
-  const args = [bundle, job, cli, 'install', '--no-audit', '--no-fund', '--loglevel=silent', ...kept, ...flags];
+function runVerified({ cli, dir }: Caller, bundle: string, job: string, flags: readonly string[]): Promise<number> {
+  const args = [bundle, job, cli, 'install', '--no-audit', '--no-fund', ...flagsToRepeat(dir), ...flags];
   return run(process.env.npm_node_execpath ?? process.execPath, args);
 }
 
@@ -119,16 +112,17 @@ async function prepare(caller: Caller, bundle: string): Promise<number> {
   // `ci` follows the lockfile whatever these say.
   if (isFrozen(command)) for (const key of ['package_lock', 'save']) process.env[`npm_config_${key}`] = 'true';
   const dry = isFrozen(command) || skipsLockfile(command) ? ['--dry-run'] : [];
-  return runVerified(caller, bundle, 'preparing-npm', ['--package-lock-only', ...dry]);
+  // If it fails, the npm that called us stops too, and only this one knows why.
+  const level = setting('loglevel') === 'silent' ? 'silent' : 'error';
+  return runVerified(caller, bundle, 'preparing-npm', ['--package-lock-only', `--loglevel=${level}`, ...dry]);
 }
 
 function locksOf({ dir, command }: Caller): Lock[] {
   if (!skipsLockfile(command)) return readNpmLocks(dir);
-  const data = readJsonLock(join(dir, INSTALLED));
-  return data === undefined ? [] : [parseNpmLock(data, INSTALLED, dir)];
+  if (!existsSync(join(dir, INSTALLED))) return [];
+  const lock = parseNpmLock({ lockfileVersion: 3, packages: installedIn(dir) }, INSTALLED, dir);
+  return [isLinked() ? { ...lock, entries: lock.entries.map((entry) => ({ ...entry, unpinned: true })) } : lock];
 }
-
-const installedIn = (dir: string): Dict => dict(dict(readJsonLock(join(dir, INSTALLED))).packages);
 
 /** `ci` resolves again where an entry does not fit a dependency, and accepts any source that has the locked version. */
 async function judgeDepartures(install: RegistryInstall, locks: readonly Lock[]): Promise<void> {
@@ -146,16 +140,14 @@ async function judgeDepartures(install: RegistryInstall, locks: readonly Lock[])
 }
 
 /**
- * A time before npm unpacked anything: only in what is newer do install scripts account for changes. npm tells it by
- * the name of the log that it is writing. Too late a time costs a fresh install at most.
+ * A time before npm unpacked anything: only in what is newer do install scripts account for changes. Too late a time
+ * costs a fresh install at most. Without a digest, a script's changes cannot be told from another archive.
  */
-function startOf({ command, event }: Caller): number {
-  if (isFrozen(command)) return 0;
-  const logs = setting('logs-dir') || join(setting('cache') ?? '', '_logs');
-  const names = event === 'predependencies' && existsSync(logs) ? readdirSync(logs) : [];
-  const writtenAt = (name: string): number => statSync(join(logs, name), { throwIfNoEntry: false })?.mtimeMs ?? 0;
-  const [newest = ''] = names.sort((a, b) => writtenAt(b) - writtenAt(a));
-  return Date.parse(newest.replace(/^(.*T\d+)_(\d+)_(\d+)_(\d+Z)-debug.*/, '$1:$2:$3.$4')) || Date.now();
+function startOf({ dir, command, event }: Caller, locks: readonly Lock[]): number {
+  if (!isPinned(locks)) return Date.now();
+  const locked = locks.flatMap(({ entries }) => entries);
+  if (isFrozen(command)) return isAsLocked(installedIn(dir), locked) ? 0 : Date.now();
+  return (event === 'predependencies' && startedAt()) || Date.now();
 }
 
 /** The tree passed earlier in this install. Unless it is recorded, what scripts did since costs the next one its tree. */
@@ -190,13 +182,13 @@ async function conclude(install: RegistryInstall, caller: Caller, bundle: string
   if (command === 'rebuild') refuseForeignEntries(installedIn(dir), INSTALLED);
   // npm may have resolved from indexes that nobody verified, and then the lists of dependencies are checked too.
   await install.lockGate(locks, { deep: !wasPrepared && !isFrozen(command) && command !== 'rebuild' });
-  if (hasChanged && isFrozen(command)) await judgeDepartures(install, locks);
+  // A linked tree's list has no digests to tell departures by. The tree gate excuses nothing there.
+  if (hasChanged && isFrozen(command) && !isLinked()) await judgeDepartures(install, locks);
 
-  // Without a digest, a script's changes cannot be told from another archive.
-  const since = isPinned(locks) ? startOf(caller) : Date.now();
+  const since = startOf(caller, locks);
   let code = 0;
   const reinstall = async (): Promise<void> =>
-    void (code = await runVerified(caller, bundle, 'repairing-npm', ['--no-save']));
+    void (code = await runVerified(caller, bundle, 'repairing-npm', ['--no-save', '--loglevel=silent']));
   const summary = isLockOnly
     ? install.finishWithoutTree()
     : await install.finish({ since, reinstall: version === undefined ? undefined : reinstall });
