@@ -32,7 +32,9 @@ export function withNewKeys(data: unknown, file: string): unknown {
   const packages = Object.entries(lock.packages).map(([fullKey, entry]) => {
     const old = withoutPeers(fullKey);
     const key = newKeyOf(old, dict(entry));
-    if (key === undefined || (renamed.get(old) ?? key) !== key)
+    // pnpm 12 would merge an entry of version 9 into another lockfile under the key that it has.
+    const isAmbiguous = Boolean(dict(entry).name) && !String(lock.lockfileVersion).startsWith('6');
+    if (key === undefined || isAmbiguous || (renamed.get(old) ?? key) !== key)
       throw unreadableLock(file, `"${fullKey}" is no key of a lockfile without snapshots`);
     renamed.set(old, key);
     return [key + fullKey.slice(old.length), entry] as const;

@@ -95,6 +95,8 @@ export interface PnpmLock extends Lock {
   readonly pnpmfileChecksum: unknown;
   /** The folders that it has dependencies for, from its own. They need not be projects. */
   readonly importers: readonly string[];
+  /** The names that each key is installed under, even if it has no entry here. */
+  readonly aliases: ReadonlyMap<string, ReadonlySet<string>>;
 }
 
 export interface PnpmLockOptions {
@@ -207,7 +209,19 @@ export function parsePnpmLock(data: unknown, dir: string, options: PnpmLockOptio
   const pinsTars = dict(lock.settings).integrityTarget === 'tar';
   const { pnpmfileChecksum } = lock;
   const folders = importers.map(([path]) => path);
-  return { file, dir, entries: [...used, ...links], roots, pinsTars, pnpmfileChecksum, importers: folders };
+  return { file, dir, entries: [...used, ...links], roots, pinsTars, pnpmfileChecksum, importers: folders, aliases };
+}
+
+/** pnpm merges the lockfiles of a folder by key, so one file's entry is installed under the names that another gives it. */
+export function asMerged(locks: readonly PnpmLock[]): PnpmLock[] {
+  return locks.map((lock) => {
+    const merged = locks.filter(({ dir }) => dir === lock.dir);
+    const entries = lock.entries.map((entry) => {
+      const names = merged.flatMap(({ aliases }) => [...(aliases.get(entry.key ?? '') ?? [])]);
+      return names.length > 0 ? { ...entry, aliases: [...new Set(names)] } : entry;
+    });
+    return { ...lock, entries };
+  });
 }
 
 /** What each importer's manifest asks for, as a lockfile that was just resolved records it. */

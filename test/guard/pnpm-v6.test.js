@@ -5,9 +5,9 @@ import { tempDir, writeFiles } from '../support/process.js';
 
 test("pnpm's lockfile 6: each entry is judged under the names that pnpm 9 installs it as", () => {
   const dir = tempDir('lock');
-  const read = (version, key, entry) => {
+  const read = (version, key, entry, lockfileVersion = '6.0') => {
     const dependencies = { leaf: { specifier: '1.0.0', version } };
-    writeFiles(dir, { 'pnpm-lock.yaml': { lockfileVersion: '6.0', dependencies, packages: { [key]: entry } } });
+    writeFiles(dir, { 'pnpm-lock.yaml': { lockfileVersion, dependencies, packages: { [key]: entry } } });
     return readPnpmLocks(dir)[0].entries.map(({ name, aliases, url }) => [name, aliases, url]);
   };
   const tarball = 'https://127.0.0.1:1/x.tgz';
@@ -17,6 +17,7 @@ test("pnpm's lockfile 6: each entry is judged under the names that pnpm 9 instal
   assert.deepEqual(read('file:x', 'file:x', { name: 'leaf', resolution: folder }), [['leaf', ['leaf'], 'file:x']]);
   assert.deepEqual(read('1.0.0', '1.0.0', { name: 'leaf', resolution: folder }), [['leaf', ['leaf'], 'file:x']]);
   assert.throws(() => read('1.0.0', 'xleaf@1.0.0', { resolution: { tarball } }), { code: 'LOCKFILE_INVALID' });
+  assert.throws(() => read('1.0.0', 'leaf@1.0.0', { name: 'x', resolution: { tarball } }, '9.0'), /is no key/);
 });
 
 test('a pruned pnpm lockfile has the source of a folder in its key', () => {

@@ -259,9 +259,9 @@ for (const id of managerIds('pnpm12')) {
     const [good, bad] = [app.lockfile, withDigest(OTHER_DIGEST)(app.lockfile)];
     const git = async (...args) =>
       succeeded(await app.exec('git', ['-c', 'user.name=test', '-c', 'user.email=test@example.com', ...args]));
-    const fetch = (main, branch) => {
+    const fetch = (main, branch, options) => {
       app.write({ 'pnpm-lock.yaml': main, 'pnpm-lock.work.yaml': branch });
-      return app.run(['fetch']);
+      return app.run(['fetch', '--dir', app.dir], options);
     };
     addSettings(app, 'gitBranchLockfile: true\n');
     await git('init', '--initial-branch', 'work');
@@ -271,7 +271,21 @@ for (const id of managerIds('pnpm12')) {
     world.assertRefused(app, await fetch(good, bad), 'LOCK_MISMATCH');
     succeeded(await fetch(bad, good));
     await git('checkout', '-b', 'release/1');
-    addSettings(app, "mergeGitBranchLockfilesBranchPattern: ['release/*']\n");
-    world.assertRefused(app, await fetch(good, bad), 'LOCK_MISMATCH');
+    await git('init', '--initial-branch', 'work', 'inner');
+    world.assertRefused(app, await fetch(good, bad, { cwd: 'inner' }), 'LOCK_MISMATCH');
+
+    const env = { pnpm_config_merge_git_branch_lockfiles_branch_pattern: '["release/*"]' };
+    app.write({ 'pnpm-lock.two\nlines.yaml': bad });
+    world.assertRefused(app, await fetch(good, good, { env }), 'LOCK_MISMATCH');
+    app.remove('pnpm-lock.two\nlines.yaml');
+    // One file has an allowed package, and the other installs it under a protected name.
+    const url = `${world.registry.url}other.tgz`;
+    const other = { [`other@${url}`]: { version: '1.0.0', resolution: { tarball: url } } };
+    app.configure({ policy: [{ pattern: 'other', action: 'allow' }] });
+    app.write({ 'pnpm-lock.other.yaml': { lockfileVersion: '9.0', packages: other } });
+    const aliased = good.replace("'@acme/leaf': 1.0.0", `'@acme/leaf': other@${url}`);
+    world.assertRefused(app, await fetch(good, aliased, { env }), 'LOCK_SOURCE', /other/);
+    app.remove('pnpm-lock.other.yaml');
+    succeeded(await fetch(good, good, { env }));
   });
 }

@@ -2,6 +2,7 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { type Dict, dict, optionalString, stringEntries } from '../../base/data.js';
+import { isMergingBranch } from './branches.js';
 import { isRecursive, isTooNew, pnpmCommand, writesTree } from './command.js';
 import { type Opened, PNPM_PID, type Start } from './protocol.js';
 
@@ -47,7 +48,11 @@ export function startOf(config: Dict, args: readonly string[], pnpmPid: number):
   const isPerMember =
     (config.sharedWorkspaceLockfile === false && lockfileDir === workspaceDir) ||
     (hasUnlistedMembers && major < 12 && !config.lockfileDir);
-  const isMerging = config.mergeGitBranchLockfiles === true || args.includes('--merge-git-branch-lockfiles');
+  // pnpm 12 applies the pattern only after the hook has seen the configuration.
+  const patterns = [config.mergeGitBranchLockfilesBranchPattern].flat().flatMap((one) => optionalString(one) ?? []);
+  const isMerging =
+    args.includes('--merge-git-branch-lockfiles') ||
+    (config.mergeGitBranchLockfiles ?? (command !== '' && isMergingBranch(major, patterns))) === true;
   // pnpm 10 reports the files that it has loaded, with the folder in front.
   const hooksDir = major === 10 && Array.isArray(config.pnpmfile) ? '.' : (optionalString(config.lockfileDir) ?? dir);
 

@@ -8,7 +8,7 @@ import type { TreePlaces } from '../../guard/npm/tree.js';
 import { unreadableLock } from '../../lockfiles/lock.js';
 import { PNPM_LOCK, type PnpmLock, readPnpmLocks, specifiersOf } from '../../lockfiles/pnpm.js';
 import { readNpmrcFile } from '../../net/npmrc.js';
-import { branchLockfiles, isMergingBranch } from './branches.js';
+import { branchLockfiles } from './branches.js';
 import type { Start } from './protocol.js';
 import { prefixesIn, workspaceSettings } from './settings.js';
 
@@ -98,7 +98,7 @@ export function projectPlaces(top: string): TreePlaces {
 /** The main lockfile of a folder and those of all branches, as far as they exist. */
 export function lockfilesIn(dir: string): string[] {
   const names = existsSync(dir) ? readdirSync(dir) : [];
-  return names.filter((name) => /^pnpm-lock(\..+)?\.yaml$/.test(name)).sort((a, b) => a.length - b.length);
+  return names.filter((name) => /^pnpm-lock(\..+)?\.yaml$/s.test(name)).sort((a, b) => a.length - b.length);
 }
 
 /** How a lockfile is called in messages. */
@@ -121,18 +121,13 @@ function isTaken(file: string): boolean {
 
 /** The files that this command reads. Without a lockfile, pnpm takes the copy that it keeps in node_modules. */
 export function lockfilesFor(start: Start): { dir: string; name: string }[] {
-  const { topDir, lockfileDir, branches, modulesDir = 'node_modules', virtualStoreDir } = start;
-  const major = parseInt(start.version);
-  // pnpm 12 applies this setting only after the hook has seen the configuration.
-  const { mergeGitBranchLockfiles: chosen, mergeGitBranchLockfilesBranchPattern: patterns } = workspaceSettings(topDir);
-  const merging = [patterns].flat().flatMap((pattern) => optionalString(pattern) ?? []);
-  const isMerging = branches === 'all' || (chosen === undefined && isMergingBranch(topDir, major, merging));
-  const preferred = [...(branches === 'current' && !isMerging ? branchLockfiles(topDir, major) : []), PNPM_LOCK];
+  const { lockfileDir, branches, modulesDir = 'node_modules', virtualStoreDir } = start;
+  const preferred = [...(branches === 'current' ? branchLockfiles(parseInt(start.version)) : []), PNPM_LOCK];
   const copy = join(virtualStoreDir ?? join(modulesDir, '.pnpm'), 'lock.yaml');
   return (lockfileDir === undefined ? projectsOf(start) : [lockfileDir]).flatMap((dir) => {
     const present = [...preferred, copy].filter((name) => existsSync(resolve(dir, name)));
     const last = present.findIndex((name, i) => i === present.length - 1 || isTaken(resolve(dir, name)));
-    const names = new Set([present.slice(0, last + 1), isMerging ? lockfilesIn(dir) : []].flat());
+    const names = new Set([present.slice(0, last + 1), branches === 'all' ? lockfilesIn(dir) : []].flat());
     return [...names].map((name) => ({ dir, name }));
   });
 }

@@ -10,7 +10,14 @@ import type { TreePlaces } from '../../guard/npm/tree.js';
 import { operandsOf } from '../../install/arguments.js';
 import type { RegistryInstall } from '../../install/registry-install.js';
 import type { LockEntry } from '../../lockfiles/lock.js';
-import { BUILT_IN_PREFIXES, parsePnpmLock, type PnpmLock, readPnpmLocks, specifiersOf } from '../../lockfiles/pnpm.js';
+import {
+  asMerged,
+  BUILT_IN_PREFIXES,
+  parsePnpmLock,
+  type PnpmLock,
+  readPnpmLocks,
+  specifiersOf,
+} from '../../lockfiles/pnpm.js';
 import { isLockfileOnly, REBUILDING } from './command.js';
 import { linkedByCommand, LINKING, recordLinks } from './links.js';
 import { Checksum } from './loaders.js';
@@ -200,7 +207,7 @@ export class Session {
   }
 
   #locksOnDisk(): { locks: PnpmLock[]; isRead: boolean } {
-    const { command, topDir, prefixes } = this.#start;
+    const { command, topDir, prefixes, branches } = this.#start;
     const found = lockfilesFor(this.#start).map(({ dir, name }) => {
       try {
         // Earlier documents hold what pnpm installed before any hook ran.
@@ -215,7 +222,8 @@ export class Session {
         throw error;
       }
     });
-    return { locks: found.flatMap((locks) => locks ?? []), isRead: !found.includes(undefined) };
+    const read = found.flatMap((locks) => locks ?? []);
+    return { locks: branches === 'all' ? asMerged(read) : read, isRead: !found.includes(undefined) };
   }
 
   /** A dependency from outside a registry whose manifest has changed, or was not copied. `fetch` and `rebuild` read no manifest. */
