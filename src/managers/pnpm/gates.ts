@@ -24,7 +24,15 @@ import { DirectArchives } from './direct.js';
 import { completedAt, LATE_REFUSAL, lateGateways, looksUpToDate, markRunning } from './ending.js';
 import { unlistedMembers } from './lockfiles.js';
 import { cacheFor, listenAt, rememberedAddress } from './metadata-cache.js';
-import { addressFileName, type Answer, type Opened, type Question, type Start, type Started } from './protocol.js';
+import {
+  addressFileName,
+  type Answer,
+  markedLine,
+  type Opened,
+  type Question,
+  type Start,
+  type Started,
+} from './protocol.js';
 import { recordGateway, recordRegistries } from './recorded-routes.js';
 import { Routes } from './routes.js';
 import { Session } from './session.js';
@@ -175,5 +183,5 @@ export async function runPnpmGateway(): Promise<void> {
   } catch (error) {
     started = refused(install, error);
   }
-  process.stdout.write(`${JSON.stringify(started)}\n`);
+  process.stdout.write(markedLine(started));
 }

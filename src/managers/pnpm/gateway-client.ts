@@ -4,7 +4,15 @@ import { readFileSync } from 'node:fs';
 import type { Socket } from 'node:net';
 import { basename, join } from 'node:path';
 import { privateDir } from '../../project/cache-dir.js';
-import { addressFileName, type Answer, type Question, type Start, type Started } from './protocol.js';
+import {
+  addressFileName,
+  type Answer,
+  markedIn,
+  markedLine,
+  type Question,
+  type Start,
+  type Started,
+} from './protocol.js';
 
 /** A standalone pnpm is its own `execPath`. */
 const NODE = /^pnpm/i.test(basename(process.execPath)) ? 'node' : process.execPath;
@@ -22,9 +30,10 @@ export function startGateway(start: Start): Promise<Started> {
   return new Promise((resolve, reject) => {
     let output = '';
     child.stdout.setEncoding('utf8').on('data', (chunk: string) => {
-      if (!(output += chunk).endsWith('\n')) return;
+      const started = markedIn((output += chunk));
+      if (started === undefined) return;
       for (const handle of [child, child.stdin as Socket, child.stdout as Socket]) handle.unref();
-      resolve(JSON.parse(output) as Started);
+      resolve(started as Started);
     });
     child.once('error', reject).once('close', () => resolve(NOT_STARTED));
   });
@@ -55,7 +64,7 @@ function runErrand(errand: Errand): unknown {
     input: JSON.stringify(errand),
     stdio: ['pipe', 'pipe', 'inherit'],
   });
-  return status === 0 ? JSON.parse(stdout.toString()) : undefined;
+  return status === 0 ? markedIn(stdout.toString()) : undefined;
 }
 
 export const startGatewaySync = (start: Start): Started => (runErrand({ start }) ?? NOT_STARTED) as Started;
@@ -65,5 +74,5 @@ export async function serveErrand(): Promise<void> {
   const { json } = await import('node:stream/consumers');
   const errand = (await json(process.stdin)) as Errand;
   const result = await ('start' in errand ? startGateway(errand.start) : askGateway(errand.url, errand.question));
-  process.stdout.write(JSON.stringify(result));
+  process.stdout.write(markedLine(result));
 }

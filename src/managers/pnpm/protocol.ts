@@ -65,6 +65,11 @@ export interface Opened {
 /** One line on its standard output, once the lockfiles and the tree on disk have passed. */
 export type Started = { readonly refused: string } | Opened;
 
+/** A module that `NODE_OPTIONS` preloads may write to the same output, so our line is marked. */
+export const markedLine = (value: unknown): string => `\ntufguard-answer ${JSON.stringify(value)}\n`;
+export const markedIn = (output: string): unknown =>
+  JSON.parse(/\ntufguard-answer ([^\n]*)\n/.exec(output)?.[1] ?? 'null') ?? undefined;
+
 /** Posted to `<url>-/tufguard`. */
 export type Question =
   | {
