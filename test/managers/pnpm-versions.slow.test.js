@@ -21,7 +21,9 @@ for (const id of managerIds(...OLDER)) {
     app.remove('pnpm-workspace.yaml');
     await app.protect(world.registry);
     const cold = app.clone();
-    world.assertInstalled(app, await app.run());
+    app.write({ 'tracer.cjs': 'console.log("tracing")' });
+    const env = { NODE_OPTIONS: `--require ${join(app.dir, 'tracer.cjs')}` };
+    world.assertInstalled(app, await app.run(['install'], { env }));
     assert.ok(world.scriptRan('honest'));
     assert.doesNotMatch(app.lockfile, /127\.0\.0\.1/);
 
@@ -66,8 +68,26 @@ for (const id of managerIds('pnpm9', 'pnpm10')) {
     assert.ok(!app.has('node_modules'));
     for (const args of [['install'], app.manager.frozen])
       world.assertInstalled(app, await app.run(args, { env: { PWD: app.dir } }));
+    // The bots drop the lines that have a variable.
+    const bot = app.clone(app.home);
+    bot.edit('.npmrc', (text) => text.replace(/^.*=\$\{.*/gm, ''));
+    succeeded(await bot.run(['install', '--lockfile-only', '--ignore-scripts', '--ignore-pnpmfile']));
     succeeded(await app.tufguard(['unprotect', world.registry.url]));
     assert.doesNotMatch(app.read('.npmrc'), /tufguard/);
+  });
+}
+
+for (const id of managerIds('pnpm10')) {
+  test(`${id}: with a relative lockfileDir, configuration dependencies still install`, async (t) => {
+    const world = await World.start(t, id);
+    world.registry.add({ name: 'config', version: '1.0.0' });
+    const { versions } = await (await fetch(`${world.registry.url}config`)).json();
+    const app = world.unprotectedApp();
+    const config = `1.0.0+${versions['1.0.0'].dist.integrity}`;
+    app.edit('pnpm-workspace.yaml', (text) => `${text}lockfileDir: .\nconfigDependencies:\n  config: ${config}\n`);
+    await app.protect(world.registry);
+    assert.doesNotMatch(app.read('.npmrc'), /network-concurrency/);
+    world.assertInstalled(app, await app.run(['install'], { env: { PWD: app.dir } }));
   });
 }
 

@@ -10,19 +10,21 @@ import { readText } from '../../base/text.js';
 
 const SETTING = 'network-concurrency';
 const MESSAGE = 'tufguard: pnpm did not load the hook. Run "tufguard pnpm install" in the top folder.';
-const LATCH = `# tufguard: this stops a pnpm 9 or 10 that misses the hook. Keep it last.\n${SETTING}=${MESSAGE}\n`;
+/** Nobody sets this variable. Renovate and Dependabot, which go without the hook, drop a line that has one. */
+const VALUE = `\${TUFGUARD_UNSET:-${MESSAGE}}`;
+const LATCH = `# tufguard: this stops a pnpm 9 or 10 that misses the hook. Keep it last.\n${SETTING}=${VALUE}\n`;
 
 const lastValueIn = (npmrc = ''): string | undefined =>
   [...npmrc.matchAll(/^[ \t]*network-concurrency[ \t]*=[ \t]*(.*)$/gm)].at(-1)?.[1];
 
 export const withoutLatch = (npmrc: string): string => npmrc.replace(LATCH, '');
 export const withLatch = (npmrc: string): string =>
-  lastValueIn(npmrc) === MESSAGE ? npmrc : withoutLatch(npmrc).replace(/([^\n])$/, '$1\n') + LATCH;
+  lastValueIn(npmrc) === VALUE ? npmrc : withoutLatch(npmrc).replace(/([^\n])$/, '$1\n') + LATCH;
 
 /** The value that the first of these .npmrc files has besides ours. */
 const ownValue = (files: readonly string[]): number | undefined =>
   files
-    .map((file) => parseInt(lastValueIn(readText(file)?.replaceAll(`${SETTING}=${MESSAGE}`, '')) ?? ''))
+    .map((file) => parseInt(lastValueIn(readText(file)?.replaceAll(`${SETTING}=${VALUE}`, '')) ?? ''))
     .find((value) => value > 0);
 
 /** Gives pnpm the value that the project or the user has set, if any. */
@@ -38,7 +40,7 @@ export function liftLatch(config: Dict, projectDir: string): void {
 /** For the wrapper. pnpm 10.0 to 10.7 open their store before they load the hook. `set` is pnpm-workspace.yaml's value. */
 export function variablesPastLatch(projectDir: string, set: unknown): Dict<string> {
   const file = join(projectDir, '.npmrc');
-  if (lastValueIn(readText(file)) !== MESSAGE) return {};
+  if (lastValueIn(readText(file)) !== VALUE) return {};
   const value = typeof set === 'number' ? set : (ownValue([file, join(homedir(), '.npmrc')]) ?? 16);
   return { npm_config_network_concurrency: String(value) };
 }

@@ -115,6 +115,13 @@ function setGlobalHook(edits: Edits, dir: string, isWanted: boolean): void {
   });
 }
 
+/** The hook comes too late to lift it on 10.0 to 10.7, and on any 10 that has configuration dependencies to install. */
+function needsLatch(dir: string, pinned: number | undefined): boolean {
+  if (pinned !== undefined && pinned < 10) return true;
+  const settings = { ...dict(dict(readData(join(dir, 'package.json'))).pnpm), ...workspaceSettings(dir) };
+  return !settings.configDependencies && (pinned === undefined || (pinned > 10.075 && pinned < 10.125));
+}
+
 function guardCopies(edits: Edits, dir: string, needed: string | undefined): void {
   for (const file of [WORKSPACE_FILE, DEFAULT_FILE].filter((other) => other !== needed))
     setCopyGuard(edits, dir, undefined, [file]);
@@ -190,9 +197,7 @@ export function hookPnpm(edits: Edits, dir: string): void {
 
   const isRelative = relativeLockfileDir(dir) !== undefined;
   setGlobalHook(edits, dir, isRelative && (pinned ?? 0) < 11);
-  // On 10.0 to 10.7 the hook would come too late to lift it.
-  const needsLatch = pinned === undefined || pinned < 10 || (pinned > 10.075 && pinned < 10.125);
-  edits.text(join(dir, '.npmrc'), isRelative && needsLatch ? withLatch : withoutLatch);
+  edits.text(join(dir, '.npmrc'), isRelative && needsLatch(dir, pinned) ? withLatch : withoutLatch);
   guardCopies(edits, dir, isListed ? WORKSPACE_FILE : first === DEFAULT_FILE ? DEFAULT_FILE : undefined);
   setLastScript(edits, dir, (pinned ?? Infinity) >= 12);
 }
