@@ -189,6 +189,18 @@ test("an archive's files outside its top folder need not be unpacked, and stand 
   assert.equal(differences('loose').length, 1);
 });
 
+test("an archive's backslashes may become separators as pnpm makes them", async () => {
+  const names = { '.\\lib\\a.js': 'lib/a.js', 'lib\\\\b.js': 'lib/b.js', '/package\\lib\\c.js': 'lib/c.js' };
+  const signed = await tarballContents([tarball({}, Object.fromEntries(Object.entries(names)))]);
+  const differences = (more) => {
+    const unpacked = [['package.json', '{}'], ...Object.values(names).map((name) => [name, name]), ...more];
+    return compare(new Map(unpacked.map(([file, body]) => [file, () => Buffer.from(body)])), signed.files);
+  };
+  assert.deepEqual(differences([]), []);
+  assert.equal(differences([['lib/c.js', 'edited']]).length, 1);
+  assert.equal(differences([['b.js', 'lib/b.js']]).length, 1);
+});
+
 test('a revoked version leaves the disk, and an outage removes nothing', async (t) => {
   const { app, install, registry } = await start(t);
   await install();

@@ -1,6 +1,7 @@
 /** The files of one installed package, and how they differ from an archive's. */
 import { isUtf8 } from 'node:buffer';
 import { existsSync, lstatSync, readdirSync, readFileSync, readlinkSync, type Stats, statSync } from 'node:fs';
+import { posix } from 'node:path';
 import { own } from '../../base/data.js';
 import { type Contents, fileDigest, type Files, LINK, readZip } from './contents.js';
 
@@ -143,7 +144,13 @@ export function compare(
     return plainName(isCaseless ? path.toLowerCase() : path);
   };
   // An archive's backslash may become a separator, but no separator becomes a backslash.
-  const forms = (path: string): string[] => [loose(path), loose(path.replaceAll('\\', '/'))];
+  const forms = (path: string): string[] => {
+    if (!path.includes('\\')) return [loose(path)];
+    // To npm, package\a.js lies beside the top folder, and is left out. To pnpm it lies inside.
+    const isBeside = !keepsLinks && signed[path]?.startsWith(LINK);
+    const names = isBeside ? [path, path.replace(/^[^\\/]*\\/, '')] : [path];
+    return names.flatMap((name) => [name, posix.resolve('/', name.replaceAll('\\', '/')).slice(1)]).map(loose);
+  };
   const differences: Difference[] = [];
   const unmatched = new Set(Object.keys(signed));
   const spellings = (file: string): string[] =>
