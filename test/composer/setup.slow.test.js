@@ -10,7 +10,7 @@ import { planHook, protect, unprotect, updateProtection } from '../../dist/tasks
 import { Edits } from '../../dist/project/edit.js';
 import { requireProject } from '../../dist/project/project.js';
 import { succeeded, tempDir, TOP } from '../support/process.js';
-import { archiveOf, Project, Registry, withComposer, zip } from './support.js';
+import { archiveOf, BAD, Project, Registry, withComposer, zip } from './support.js';
 
 process.env.TUFGUARD_CACHE_DIR = tempDir('cache');
 process.env.COMPOSER_HOME = tempDir('composer');
@@ -106,6 +106,49 @@ describe('protecting a Composer project', () => {
       ['tufguard/composer-plugin', true],
       ['*', false],
     ]);
+  });
+
+  test('plugins that the user allows everywhere stay allowed', async (t) => {
+    const settings = new Project(process.env.COMPOSER_HOME);
+    const allowed = async () => {
+      const packages = [{ name: 'acme/plugin', version: '1.0.0', type: 'composer-plugin' }];
+      const project = withLock('{}').write({ 'composer.lock': { packages } });
+      await protectIn(project);
+      return project.json('composer.json').config['allow-plugins']['acme/plugin'];
+    };
+    assert.equal(await allowed(), undefined);
+    settings.write({ 'config.json': { config: { 'allow-plugins': true } } });
+    t.after(() => settings.write({ 'config.json': {} }));
+    assert.equal(await allowed(), true);
+  });
+
+  test("a package that php-tuf's plugin shared with a merged file stays locked", async () => {
+    const require = { 'php-tuf/composer-integration': '*' };
+    const packages = [
+      { name: 'acme/lib', version: '1.0.0' },
+      { name: 'php-tuf/composer-integration', version: '1.0.0', require: { 'acme/lib': '*', 'zeta/lib': '*' } },
+      { name: 'zeta/lib', version: '1.0.0' },
+    ];
+    const project = new Project().write({
+      'composer.json': { require, extra: { 'merge-plugin': { include: ['more.json'] } } },
+      'more.json': { require: { 'acme/lib': '*' } },
+      'composer.lock': { packages },
+    });
+    await protectIn(project);
+    const names = project.json('composer.lock').packages.map(({ name }) => name);
+    assert.deepEqual(names, ['acme/lib', 'tufguard/composer-plugin']);
+  });
+
+  test('neither the content-hash nor an old autoloader writes code into the autoloader', withComposer, async () => {
+    const project = await Project.installed(registry, { require: { 'acme/lib': '*' } });
+    const [clone, code] = [project.clone(), `X;'${BAD}';X`];
+    clone.edit('composer.lock', (lock) => (lock['content-hash'] = code));
+    project.write({ 'vendor/autoload.php': `<?php return ComposerAutoloaderInit${code}::getLoader();` });
+    for (const checkout of [clone, project]) {
+      succeeded(await checkout.composer(['install', '--no-scripts']));
+      assert.deepEqual(checkout.badFiles(), []);
+      assert.match(checkout.text('vendor/autoload.php'), /ComposerAutoloaderInit\w+::/);
+    }
   });
 
   test('a lockfile that was out of date still says so', async () => {

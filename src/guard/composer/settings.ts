@@ -66,7 +66,7 @@ function pinned(project: Pick<Project, 'sources'>, manifestFile: string): Dict[]
 }
 
 /** The files that wikimedia/composer-merge-plugin adds to a manifest, by their paths from the project. */
-function mergedFiles(dir: string, manifest: Dict, believes: Believes): Map<string, Dict> {
+export function mergedFiles(dir: string, manifest: Dict, believes: Believes = () => true): Map<string, Dict> {
   const files = new Map([['composer.json', manifest]]);
   const recurses = dict(dict(manifest.extra)['merge-plugin']).recurse !== false;
   for (const [path, { extra }] of files) {

@@ -1,6 +1,6 @@
 /** The edits that hook Composer: to composer.json, and to composer.lock so that a fresh clone installs at once. */
 import { existsSync, readFileSync } from 'node:fs';
-import { basename } from 'node:path';
+import { basename, join } from 'node:path';
 import { findNodeAtLocation, parseTree } from 'jsonc-parser';
 import { linkNames } from '../../base/composer/index-file.js';
 import { PLUGIN_NAME } from '../../base/composer/names.js';
@@ -8,9 +8,10 @@ import { type Dict, dict, isDict, own } from '../../base/data.js';
 import { distFile } from '../../base/dist.js';
 import { TufguardError } from '../../base/errors.js';
 import { decodeText, readData, readText } from '../../base/text.js';
+import { isPlugin } from '../../guard/composer/installed.js';
 import { locateRepository } from '../../guard/composer/routing.js';
-import { composerFiles, repositoriesIn } from '../../guard/composer/settings.js';
-import { type LockEntry, parseLock, requiredNames } from '../../lockfiles/composer.js';
+import { composerFiles, mergedFiles, repositoriesIn } from '../../guard/composer/settings.js';
+import { type LockEntry, parseLock, readLockedEntries, requiredNames } from '../../lockfiles/composer.js';
 import { getJson, pruneJson, setJson } from '../../project/edit-json.js';
 import type { Edits } from '../../project/edit.js';
 import { HOOK_DIR } from '../../project/places.js';
@@ -84,6 +85,16 @@ function setAllowed(text: string, plugin: string, allowed: boolean): string {
   return setMember(text, [...path, plugin], allowed);
 }
 
+/** A project's first list of plugins takes the place of the user's `true`, so it must name those that run now. */
+function keepAllowed(edits: Edits, dir: string, text: string): string {
+  const { home, lockFile } = composerFiles(dir);
+  if (getJson(text, ['config', 'allow-plugins']) !== undefined) return text;
+  if (dict(dict(readData(join(home, 'config.json'))).config)['allow-plugins'] !== true) return text;
+  const names = readLockedEntries(lockFile).flatMap((entry) => (isPlugin(entry) ? entry.name : []));
+  if (names.length > 0) edits.notes.push(`Added ${names.join(', ')} to allow-plugins, as your own settings allow any.`);
+  return names.reduce((result, name) => setAllowed(result, name, true), text);
+}
+
 function editManifest(edits: Edits, dir: string, change: (text: string) => string): void {
   const { manifestFile } = composerFiles(dir);
   if (!isDict(readData(manifestFile))) {
@@ -152,7 +163,8 @@ function replacePhpTuf(edits: Edits, dir: string): void {
   });
   if (before === after) return;
   editLock(edits, dir, (text, entries) => {
-    const kept = requiredNames(after, entries);
+    const manifests = [...mergedFiles(dir, after).values()];
+    const kept = new Set(manifests.flatMap((manifest) => [...requiredNames(manifest, entries)]));
     return withoutPackages(
       text,
       [...requiredNames(before, entries)].filter((name) => !kept.has(name)),
@@ -166,7 +178,7 @@ export function hook(edits: Edits, dir: string): void {
     // First, so that no other repository can answer for the plugin's name.
     if (pluginRepositoryIn(text) === undefined) text = insert(text, ['repositories'], 0, 'tufguard', PLUGIN_REPOSITORY);
     text = setMember(text, ['require', PLUGIN_NAME], PLUGIN_RANGE);
-    text = setAllowed(text, PLUGIN_NAME, true);
+    text = setAllowed(keepAllowed(edits, dir, text), PLUGIN_NAME, true);
     text = prepend(text, ['autoload', 'classmap'], SCRIPT_FILE);
     for (const event of SCRIPT_EVENTS) text = prepend(text, ['scripts', event], SCRIPT);
     const manifest = manifestOf(text);

@@ -69,6 +69,7 @@ final class Session implements EventSubscriberInterface
             'pre-package-update' => ['beforeInstall', self::FIRST],
             'post-package-install' => ['afterInstall', self::FIRST],
             'post-package-update' => ['afterInstall', self::FIRST],
+            'pre-autoload-dump' => ['beforeAutoloader', self::LAST],
             'post-install-cmd' => ['finish', self::LAST],
             'post-update-cmd' => ['finish', self::LAST],
         ];
@@ -142,6 +143,11 @@ final class Session implements EventSubscriberInterface
     public function beforeInstall(PackageEvent $event): void
     {
         $this->opened()->beforeInstall($event->getOperation());
+    }
+
+    public function beforeAutoloader(): void
+    {
+        $this->vendor->nameAutoloader();
     }
 
     public function finish(Event $event): void

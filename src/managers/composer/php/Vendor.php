@@ -80,6 +80,27 @@ final class Vendor
         }
     }
 
+    /**
+     * Composer ends its autoloader's class names as the old autoloader does, or from 2.6 with the lockfile's
+     * content-hash, and writes either into PHP code as it is.
+     */
+    public function nameAutoloader(): void
+    {
+        [$config, $locker] = [$this->composer->getConfig(), $this->composer->getLocker()];
+        $file = $config->get('vendor-dir') . '/autoload.php';
+        preg_match('{ComposerAutoloaderInit([^:\s]+)::}', is_readable($file) ? file_get_contents($file) : '', $old);
+        try {
+            $hash = $locker->isLocked() ? $locker->getLockData()['content-hash'] ?? '' : '';
+        } catch (\Exception $unreadable) {
+            // Composer says so itself if it needs the lockfile.
+            $hash = '';
+        }
+        $text = ($old[1] ?? '') . (is_scalar($hash) ? $hash : '');
+        if (preg_match('{\W}', $text) && (string) $config->get('autoloader-suffix') === '') {
+            $config->merge(['config' => ['autoloader-suffix' => md5($text)]]);
+        }
+    }
+
     /** @return array<string, mixed> */
     public function places(): array
     {
