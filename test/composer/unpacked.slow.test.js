@@ -6,6 +6,7 @@ import { buffer } from 'node:stream/consumers';
 import { test } from 'node:test';
 import { gzipSync } from 'node:zlib';
 import { Header } from 'tar/header';
+import { Pax } from 'tar/pax';
 import { ZipFile } from 'yazl';
 import { ContentsStore } from '../../dist/guard/tree/contents.js';
 import { contentsOf } from '../../dist/guard/composer/unpacked.js';
@@ -51,6 +52,16 @@ function tarWithLink() {
   return bytes;
 }
 
+function tarWithOddNames() {
+  const header = (path) => {
+    const block = Buffer.alloc(512);
+    new Header({ mode: 0o644, size: 0, mtime: new Date(0), path, type: 'File' }).encode(block);
+    return block;
+  };
+  const long = new Pax({ path: 'a'.repeat(120) }).encode();
+  return gzipSync(Buffer.concat([header('.pharignore'), long, header('a'.repeat(99)), Buffer.alloc(1024)]));
+}
+
 test('archives pass as Composer unpacks them, with odd names, empty folders and links', withComposer, async (t) => {
   const registry = await Registry.start();
   t.after(() => registry.host.close());
@@ -65,9 +76,10 @@ test('archives pass as Composer unpacks them, with odd names, empty folders and 
     'odd/windows': await zipStarting('p\\'),
   };
   for (const [name, bytes] of Object.entries(zips)) await registry.add(name, '1.0.0', {}, { bytes });
-  const dist = { type: 'tar', url: `${registry.url}link.tar` };
-  await registry.add('odd/link', '1.0.0', { dist }, { bytes: tarWithLink() });
-  registry.host.route('link.tar', tarWithLink());
+  for (const [name, bytes] of Object.entries({ link: tarWithLink(), names: tarWithOddNames() })) {
+    await registry.add(`odd/${name}`, '1.0.0', { dist: { type: 'tar', url: `${registry.url}${name}.tar` } }, { bytes });
+    registry.host.route(`${name}.tar`, bytes);
+  }
   // Composer measures an answer only while it is under way.
   const slowly = (status, headers, body) => (request, response) => {
     response.writeHead(status, { ...headers, 'content-length': body.length }).flushHeaders();
@@ -83,7 +95,7 @@ test('archives pass as Composer unpacks them, with odd names, empty folders and 
     require: Object.fromEntries([...registry.versions.keys()].map((name) => [name, '*'])),
   });
   await project.protect(registry);
-  assert.match(succeeded(await project.composer(['update'])).stderr, /tufguard: [89] packages verified/);
+  assert.match(succeeded(await project.composer(['update'])).stderr, /tufguard: (8|9|10) packages verified/);
   assert.deepEqual(await project.found({ installed: true }), []);
 
   project.write({ 'vendor/odd/dropped/Icon': BAD });

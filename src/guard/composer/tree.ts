@@ -295,6 +295,8 @@ export class ComposerTree implements Tree {
     // Without unzip, a link becomes a file that holds its target, and one in a tar an empty file.
     const plain = entry.dist?.type === 'tar' ? '' : signed.slice(LINK.length);
     if (signed.startsWith(LINK) && digest === fileDigest(plain)) return true;
+    // PHP keeps such names at the top of a tar for itself.
+    if (kind === 'missing' && entry.dist?.type === 'tar' && file.startsWith('.phar')) return true;
     // Some plugins fill in a file of their own with a list of what is installed.
     if (isPlugin(entry) && kind === 'changed') return file !== 'composer.json';
     if (kind === 'missing') return this.#locked.some(({ name }) => name === 'drupal/core-vendor-hardening');

@@ -11,7 +11,7 @@ export function canUnpack({ type, url }: Pick<Location, 'type' | 'url'>): boolea
 }
 
 /** Counts the changes to what `unpacked` makes of an archive, so that no earlier listing is believed. */
-const READER = 3;
+const READER = 4;
 
 /** The files that Composer makes of an archive. `read` must give bytes that were verified against `hashes`. */
 export function contentsOf(
@@ -27,6 +27,19 @@ export function contentsOf(
 const inside = (path: string): string => posix.join('/', path).slice(1);
 const slashed = (path: string): string => path.replaceAll('\\', '/');
 
+/** A tar's entries less its pax headers, which PHP skips. A long name is then cut short, as it is on disk. */
+async function withoutPax(archive: Buffer): Promise<Buffer[]> {
+  const tar = archive.readUInt16BE() === 0x1f8b ? (await import('node:zlib')).gunzipSync(archive) : archive;
+  const kept: Buffer[] = [];
+  for (let rest = tar; rest.length > 0;) {
+    const size = Math.abs(parseInt(rest.toString('latin1', 124, 136), 8)) || 0;
+    const end = 512 * (1 + Math.ceil(size / 512));
+    if (!/[xg]/.test(rest.toString('latin1', 156, 157))) kept.push(rest.subarray(0, end));
+    rest = rest.subarray(end);
+  }
+  return kept;
+}
+
 async function unpacked(type: string, archive: Buffer): Promise<Contents> {
   const found = new Map<string, string>();
   if (type === 'zip') {
@@ -36,7 +49,7 @@ async function unpacked(type: string, archive: Buffer): Promise<Contents> {
       { anyName: true },
     );
   } else {
-    const { files } = await tarballContents([archive], { keepTop: true });
+    const { files } = await tarballContents(await withoutPax(archive), { keepTop: true });
     for (const [path, digest] of Object.entries(files)) found.set(inside(path), digest);
   }
   // In a zip, an empty folder too keeps another from being the only one.
