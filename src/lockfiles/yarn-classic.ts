@@ -26,8 +26,11 @@ function isPlain({ name, version, uid, registry, resolved, integrity, prebuiltVa
  */
 const IN_COPY = /(^|@)file:.*\/npm-[^/]+-\d{13}\/node_modules\//;
 
-/** Yarn first tries all of `name@range` as a source, and installs that under the name in its manifest. */
-const DEPENDENCY_NAME = /^(?!git\+)(@[^@/\\:]+\/)?[^@/\\:]+$/;
+/**
+ * Yarn first tries all of `name@range` as a source, and installs that under the name in its manifest.
+ * Its hoister reads `a#b` as the folder `a/node_modules/b`.
+ */
+const DEPENDENCY_NAME = /^(?!git\+)(@[^@/\\:#]+\/)?[^@/\\:#]+$/;
 
 /** Yarn 1 reads `name@range: {version, resolved}` and takes the real name from the range, never from the entry. */
 export function parseClassicLock(data: Dict, dir: string): Lock {
