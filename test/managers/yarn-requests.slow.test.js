@@ -70,7 +70,7 @@ for (const id of managerIds('yarn1')) {
     assert.doesNotMatch(app.lockfile, /git\+/);
   });
 
-  test(`${id}: a dependency's name cannot be a source`, async (t) => {
+  test(`${id}: a dependency's name cannot be a source or a path`, async (t) => {
     const { world, source, git, ...made } = await start(t, id);
     const app = await made.app({ dependencies: { [LEAF]: '1.0.0' } });
     world.assertInstalled(app, await app.run());
@@ -80,6 +80,9 @@ for (const id of managerIds('yarn1')) {
     const result = await victim.run();
     world.assertNothingBad(victim);
     assert.match(result.output, /LOCKFILE_INVALID/);
+
+    app.edit('yarn.lock', (text) => `${text}  dependencies:\n    "top#.bin" "npm:top@1"\n    top "1"\n`);
+    assert.match((await app.run()).output, /"top#\.bin", which is not a name/);
   });
 
   test(`${id}: under Plug'n'Play, a changed package that was unplugged is not reused`, async (t) => {
@@ -110,12 +113,36 @@ for (const id of managerIds('yarn1')) {
   });
 }
 
+for (const id of managerIds('yarn1')) {
+  test(`${id}: under Plug'n'Play, a package has links to its commands in the cache`, async (t) => {
+    const world = await World.start(t, id);
+    const files = { 'lib/main.js': { link: '../index.js' } };
+    const manifests = [{ bin: './index.js' }, { bin: { x: 'lib/../index.js' } }, { directories: { bin: 'lib' } }];
+    const names = ['@acme/one', 'two', 'three'];
+    for (const [i, name] of names.entries())
+      world.registry.add(
+        { name, version: '1.0.0', ...manifests[i] },
+        i === 1 ? { files, listed: false } : { files: { 'lib/x': '' } },
+      );
+    const dependencies = Object.fromEntries(names.map((name) => [name, '1']));
+    const app = await world.app({ dependencies, installConfig: { pnp: true } });
+    assert.match(succeeded(await app.run()).output, /3 packages verified/);
+    const bin = join(/"([^"]*node_modules\/two\/)"/.exec(app.read('.pnp.js'))[1], '.bin');
+    app.remove(join(bin, 'x'));
+    symlinkSync('../package.json', join(app.dir, bin, 'x'));
+    symlinkSync('../index.js', join(app.dir, bin, 'node'));
+    assert.match((await app.tufguard(['check', '--installed'])).output, /added +\.bin\/node\s+added +\.bin\/x/);
+  });
+}
+
 for (const id of managerIds('yarn1', 'yarn4')) {
   test(`${id}: a package may lack its .bin folder, and have its links as Yarn copies them`, async (t) => {
     const world = await World.start(t, id);
     const files = { '.bin/a': '', 'lib/.yarn-metadata.json': '', 'main.js': { link: './index.js' } };
+    files['lib/chain.js'] = { link: '../main.js' };
+    const dangling = { gone: { link: './nothing' }, 'lib/far': { link: '/no/such/file' } };
     world.registry.add({ name: 'dot', version: '1.0.0' }, { files, listed: false });
-    world.registry.add({ name: 'dot', version: '2.0.0' });
+    world.registry.add({ name: 'dot', version: '2.0.0' }, { files: dangling, listed: false });
     for (const name of ['a', 'b']) world.registry.add({ name, version: '1.0.0', dependencies: { dot: '1.0.0' } });
     const app = await world.app({ dependencies: { a: '1', b: '1', dot: '2' } });
     assert.match(succeeded(await app.run()).output, /4 packages verified/);
