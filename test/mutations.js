@@ -305,7 +305,10 @@ const CHECKS = {
   'managers/yarn-classic/watch-requests': [['barred request', '!requests.includes(request.pattern)', 'true', of('managers/yarn-requests.slow')('narrow resolution')]],
   'managers/yarn-classic/unplugged': [['linked folder', 'link !== undefined', 'false', of('managers/yarn-requests.slow')('unplugged')]],
   'managers/yarn-classic/try-barring': [['unwatched resolver', 'existsSync(madeIn(list))', 'true', of('managers/yarn-requests.slow')('narrow resolution')]],
-  'guard/npm/as-copied': [['other link', 'isShortest(join(path, file), file, target)', 'true', of('managers/yarn-requests.slow')('as Yarn copies')]],
+  'guard/npm/as-copied': [
+    ['other link', 'spellings(path, file, signed.slice(LINK.length)).includes(text)', 'true', of('managers/yarn-requests.slow')('as Yarn copies')],
+    ['other command link', 'relative(bin, join(path, join(\'/\', file)))', 'textOf(join(bin, command))', of('managers/yarn-requests.slow')('its commands')],
+  ],
   'managers/yarn-classic/install': [['unseen unplugged folder', 'removeUnseenUnplugged(dir);', ';', of('managers/yarn-requests.slow')('unplugged')]],
   'lockfiles/yarn-classic': [['name that is a source', '!DEPENDENCY_NAME.test(name)', 'false', of('managers/yarn-requests.slow')('cannot be a source')]],
   'lockfiles/yarn-requests': [
