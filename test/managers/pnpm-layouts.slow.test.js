@@ -271,8 +271,10 @@ for (const id of managerIds('pnpm12')) {
     world.assertRefused(app, await fetch(good, bad), 'LOCK_MISMATCH');
     succeeded(await fetch(bad, good));
     await git('checkout', '-b', 'release/1');
-    await git('init', '--initial-branch', 'work', 'inner');
-    world.assertRefused(app, await fetch(good, bad, { cwd: 'inner' }), 'LOCK_MISMATCH');
+    await git('init', '--initial-branch', 'a\u00a0b', 'inner');
+    app.write({ 'pnpm-lock.a!b.yaml': bad });
+    world.assertRefused(app, await fetch(good, good, { cwd: 'inner' }), 'LOCK_MISMATCH');
+    app.remove('pnpm-lock.a!b.yaml');
 
     const env = { pnpm_config_merge_git_branch_lockfiles_branch_pattern: '["release/*"]' };
     app.write({ 'pnpm-lock.two\nlines.yaml': bad });

@@ -10,15 +10,14 @@ function git(...args: string[]): string[] {
 }
 
 function branchesAt(major: number, orContaining = true): string[] {
-  const current = (): string[] => git('symbolic-ref', '--short', 'HEAD');
-  if (major < 11) return current();
+  if (major < 11) return git('symbolic-ref', '--short', 'HEAD');
   // From 11 on, pnpm needs no git for this, and on a detached HEAD it takes any branch that has the commit.
-  const text = existsSync('.git/HEAD') ? readText('.git/HEAD') : undefined;
-  const named = /^ref:\s*refs\/heads\/(\S+)/.exec(text ?? '')?.[1] ?? current()[0];
+  const text = existsSync('.git/HEAD') ? readText('.git/HEAD') : git('symbolic-ref', 'HEAD')[0];
+  const named = /^(?:ref:\s*)?refs\/heads\/(.+)/s.exec(text?.trim() ?? '')?.[1];
   if (named !== undefined) return [named];
   if (!orContaining) return [];
   return git('for-each-ref', '--contains', 'HEAD', '--format=%(refname) %(symref)')
-    .flatMap((line) => /^refs\/(?:heads|remotes\/[^/]+)\/(\S+)\s*$/.exec(line)?.[1] ?? [])
+    .flatMap((line) => /^refs\/(?:heads|remotes\/[^/]+)\/([^ ]+) $/.exec(line)?.[1] ?? [])
     .sort();
 }
 
