@@ -1,6 +1,6 @@
 // Fields of Yarn 1's, Bun's and Deno's lockfiles that could change bytes without the lock gate seeing it.
 import assert from 'node:assert/strict';
-import { existsSync, symlinkSync } from 'node:fs';
+import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { emptyLocalCache } from '../../dist/managers/bun/caches.js';
