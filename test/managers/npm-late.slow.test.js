@@ -29,7 +29,7 @@ async function assertSwapIsUndone(world, app, args) {
   registry.host.route(archivePath(LEAF, '1.0.0'), (_, response) =>
     response.end(answers.pop() ?? registry.bytes(LEAF, '1.0.0')),
   );
-  assert.match(succeeded(await app.plain(args)).output, /2 packages verified/);
+  assert.match(succeeded(await app.plain(args)).output, /removed packages ran first[^]*2 packages verified/);
   assert.deepEqual([answers, app.evilFiles()], [[], []]);
 }
 

@@ -187,8 +187,10 @@ async function conclude(install: RegistryInstall, caller: Caller, bundle: string
 
   const since = startOf(caller, locks);
   let code = 0;
-  const reinstall = async (): Promise<void> =>
-    void (code = await runVerified(caller, bundle, 'repairing-npm', ['--no-save', '--loglevel=silent']));
+  const reinstall = async (): Promise<void> => {
+    if (hasChanged && !wasPrepared) notify('any install scripts of the removed packages ran first');
+    code = await runVerified(caller, bundle, 'repairing-npm', ['--no-save', '--loglevel=silent']);
+  };
   const summary = isLockOnly
     ? install.finishWithoutTree()
     : await install.finish({ since, reinstall: version === undefined ? undefined : reinstall });
