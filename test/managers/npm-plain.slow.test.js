@@ -225,7 +225,7 @@ for (const id of managerIds('npm12')) {
     assert.doesNotMatch(result.output, /up to date/);
     // A linked tree without a lockfile, and then with one.
     assertEnds(await app.run(['install', '--min-release-age=0']), '2 packages verified');
-    assertEnds(await app.plain(['ci']), `2 packages verified${LATE}`);
+    assertEnds(await app.plain(['ci', '--logs-dir=/dev/null']), `2 packages verified${LATE}`);
   });
 
   test(`plain ${id}: a protected library leaves alone the install of whoever depends on it`, async (t) => {

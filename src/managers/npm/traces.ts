@@ -1,8 +1,7 @@
 /** What a plain npm tells the scripts that it runs: by its variables, its log, and its list of what it installed. */
-import { existsSync, readdirSync, statSync } from 'node:fs';
+import { readdirSync, readFileSync, statSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { type Dict, dict, own } from '../../base/data.js';
-import { readIfPresent } from '../../base/files.js';
 import type { LockEntry } from '../../lockfiles/lock.js';
 import { readJsonLock } from '../../lockfiles/strict-json.js';
 
@@ -21,11 +20,20 @@ export const setting = (key: string): string | undefined => process.env[`npm_con
 /** For a linked tree, npm unpacks whatever the registry sends, and never looks at the locked digest. */
 export const isLinked = (): boolean => setting('install-strategy') === 'linked';
 
+/** npm works on where it cannot write a log, as in /dev/null, and the folder may hold other users' files. */
+function ifReadable<T>(read: () => T): T | undefined {
+  try {
+    return read();
+  } catch {
+    return undefined;
+  }
+}
+
 /** Newest first. */
 function logFiles(): string[] {
   const logs = setting('logs-dir') || join(setting('cache') ?? '', '_logs');
-  const writtenAt = (file: string): number => statSync(file, { throwIfNoEntry: false })?.mtimeMs ?? 0;
-  const names = existsSync(logs) ? readdirSync(logs).filter((name) => name.endsWith('.log')) : [];
+  const writtenAt = (file: string): number => ifReadable(() => statSync(file))?.mtimeMs ?? 0;
+  const names = ifReadable(() => readdirSync(logs))?.filter((name) => name.endsWith('.log')) ?? [];
   return names.map((name) => join(logs, name)).sort((a, b) => writtenAt(b) - writtenAt(a));
 }
 
@@ -36,7 +44,7 @@ export const startedAt = (): number =>
 /** The arguments of the npm that is running in `dir`. Other projects' npms write their logs in the same folder. */
 function loggedArguments(dir: string): string {
   for (const file of logFiles()) {
-    const log = readIfPresent(file)?.toString() ?? '';
+    const log = ifReadable(() => readFileSync(file, 'utf8')) ?? '';
     if (log.includes(` load:file:${join(dir, '.npmrc')}`) && !/^\d+ verbose exit /m.test(log))
       return /^\d+ verbose argv .*/m.exec(log)?.[0] ?? '';
   }
