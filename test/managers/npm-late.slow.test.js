@@ -29,7 +29,9 @@ async function assertSwapIsUndone(world, app, args) {
   registry.host.route(archivePath(LEAF, '1.0.0'), (_, response) =>
     response.end(answers.pop() ?? registry.bytes(LEAF, '1.0.0')),
   );
-  assert.match(succeeded(await app.plain(args)).output, /removed packages ran first[^]*2 packages verified/);
+  const { output } = succeeded(await app.plain(args));
+  assert.match(output, /2 packages verified/);
+  assert.equal(output.includes('removed packages ran first'), world.scriptRan('evil'));
   assert.deepEqual([answers, app.evilFiles()], [[], []]);
 }
 
