@@ -31,7 +31,10 @@ async function assertSwapIsUndone(world, app, args) {
   );
   const { output } = succeeded(await app.plain(args));
   assert.match(output, /2 packages verified/);
-  assert.equal(output.includes('removed packages ran first'), world.scriptRan('evil'));
+  // In a linked tree, npm 10 runs the project's `preinstall` ahead of dependencies' scripts.
+  const isInTime = args.includes('--install-strategy=linked');
+  assert.equal(output.includes('removed packages ran first'), !isInTime);
+  if (isInTime) assert.equal(world.scriptRan('evil'), false);
   assert.deepEqual([answers, app.evilFiles()], [[], []]);
 }
 
