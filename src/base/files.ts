@@ -1,5 +1,14 @@
 import { randomBytes } from 'node:crypto';
-import { chmodSync, mkdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import {
+  chmodSync,
+  existsSync,
+  mkdirSync,
+  readFileSync,
+  realpathSync,
+  renameSync,
+  rmSync,
+  writeFileSync,
+} from 'node:fs';
 import { dirname, join } from 'node:path';
 import { codeOf, TufguardError } from './errors.js';
 
@@ -18,6 +27,10 @@ export function readIfPresent(file: string): Buffer | undefined {
     throw error;
   }
 }
+
+/** Where a path leads, if anywhere. */
+export const realIfPresent = (path: string): string | undefined =>
+  existsSync(path) ? realpathSync.native(path) : undefined;
 
 /** Readers see the old content or the new, and a symlink at `file` is replaced, not followed. */
 export function writeAtomic(file: string, data: Uint8Array | string, mode?: number): void {

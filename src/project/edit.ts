@@ -52,6 +52,9 @@ export class Edits {
   }
 }
 
+/** Adds whole lines to a file whose last line may lack its end. */
+export const appendLines = (text: string, lines: string): string => text.replace(/([^\n])$/, '$1\n') + lines;
+
 /** Sets or, with undefined, removes the line that `matches` finds in a line-based file such as .npmrc. */
 export function setLine(text: string, matches: (line: string) => boolean, line: string | undefined): string {
   const lines = text === '' ? [] : text.replace(/\n$/, '').split('\n');

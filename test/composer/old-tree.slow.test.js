@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import { cpSync, existsSync, renameSync, rmSync } from 'node:fs';
+import { existsSync, renameSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { after, before, describe, test } from 'node:test';
 import { fileDigest } from '../../dist/guard/tree/contents.js';
@@ -31,11 +31,6 @@ const INSTALLED = 'vendor/composer/installed.json';
 describe('what an old vendor/ says of other packages', withComposer, () => {
   let registry, project;
 
-  function copy() {
-    const other = new Project(undefined, project.home);
-    cpSync(project.dir, other.dir, { recursive: true });
-    return other;
-  }
   const found = (site) => site.found({ installed: true });
   const change = (site, file, name, fields) =>
     site.edit(file, ({ packages }) =>
@@ -88,12 +83,17 @@ describe('what an old vendor/ says of other packages', withComposer, () => {
       ['acme/lib', 'acme/kit', 'acme/host/modules/module'].map((name) => project.installed(name)),
       ['patched', 'mended', 'module'],
     );
-    assert.deepEqual(await found(copy()), []);
-    assert.match(succeeded(await copy().composer(['install'])).stderr, /Nothing to install[^]*5 packages verified\n$/);
+    assert.deepEqual(await found(project.copy()), []);
+    assert.match(
+      succeeded(await project.copy().composer(['install'])).stderr,
+      /Nothing to install[^]*5 packages verified\n$/,
+    );
   });
 
   test('a changed patch excuses nothing', async () => {
-    const site = copy().write({ 'vendor/acme/kit/lib.patch': patchTo(BAD), 'vendor/acme/lib/id.txt': `${BAD}\n` });
+    const site = project
+      .copy()
+      .write({ 'vendor/acme/kit/lib.patch': patchTo(BAD), 'vendor/acme/lib/id.txt': `${BAD}\n` });
     site.write({ 'vendor/acme/kit/own.patch': patchTo(BAD), 'vendor/acme/kit/id.txt': `${BAD}\n` });
     const { stderr } = succeeded(await site.composer(['install']));
     assert.deepEqual([site.badFiles(), site.installed('acme/lib')], [[], 'patched'], stderr);
@@ -102,7 +102,7 @@ describe('what an old vendor/ says of other packages', withComposer, () => {
 
   for (const [holder, folder] of Object.entries({ 'changed package': 'acme/kit', stray: 'acme/stray' })) {
     test(`a merged file in a ${holder} declares no source`, async () => {
-      const site = copy().write({
+      const site = project.copy().write({
         [`vendor/${folder}/libraries.json`]: { repositories: [{ type: 'path', url: '../../../fake' }] },
         'fake/composer.json': { name: 'acme/lib' },
         'fake/id.txt': BAD,
@@ -113,7 +113,7 @@ describe('what an old vendor/ says of other packages', withComposer, () => {
   }
 
   test('a package inside another is compared, and excuses no other file there', async () => {
-    const site = copy().write({ 'vendor/acme/host/modules/module/id.txt': BAD, 'vendor/acme/host/x.php': BAD });
+    const site = project.copy().write({ 'vendor/acme/host/modules/module/id.txt': BAD, 'vendor/acme/host/x.php': BAD });
     assert.deepEqual(await found(site), ['TREE_MISMATCH acme/host@1.0.0', 'TREE_MISMATCH acme/module@1.0.0']);
   });
 
@@ -122,7 +122,7 @@ describe('what an old vendor/ says of other packages', withComposer, () => {
       [{ type: 'host-module' }, {}],
       [{ extra: { 'installer-name': '../vendor/acme/lib/more' } }, { 'web/{$name}': ['me/own'] }],
     ]) {
-      const site = copy().write({ 'vendor/acme/lib/more/x.php': BAD });
+      const site = project.copy().write({ 'vendor/acme/lib/more/x.php': BAD });
       rmSync(join(site.dir, 'vendor/me'), { recursive: true });
       site.edit('composer.json', ({ extra }) => (extra['installer-paths'] = paths));
       change(site, 'composer.lock', 'me/own', fields);
@@ -132,7 +132,7 @@ describe('what an old vendor/ says of other packages', withComposer, () => {
   });
 
   test('a file in another case is the signed one only where the file system takes it for that', async () => {
-    const site = copy();
+    const site = project.copy();
     const [signed, renamed] = ['Guard', 'guard'].map((name) => join(site.dir, `vendor/acme/lib/${name}.php`));
     renameSync(signed, renamed);
     assert.deepEqual(await found(site), existsSync(signed) ? [] : ['TREE_MISMATCH acme/lib@1.0.0']);

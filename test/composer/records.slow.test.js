@@ -11,11 +11,6 @@ const PLUGIN = 'tufguard/composer-plugin';
 describe("Composer's own records of what is installed", withComposer, () => {
   let registry, project;
 
-  function copy() {
-    const other = new Project(undefined, project.home);
-    cpSync(project.dir, other.dir, { recursive: true });
-    return other;
-  }
   const entryIn = ({ packages }, name) => packages.find((entry) => entry.name === name);
   const record = (site, name, fields) => site.edit(INSTALLED, (data) => Object.assign(entryIn(data, name), fields));
   const found = (site) => site.found({ installed: true });
@@ -41,47 +36,52 @@ describe("Composer's own records of what is installed", withComposer, () => {
   after(() => registry.host.close());
 
   test('an honest tree passes, and nothing is installed twice', async () => {
-    assert.deepEqual(await found(copy()), []);
-    assert.match(succeeded(await copy().composer(['install'])).stderr, /Nothing to install[^]*2 packages verified\n$/);
+    assert.deepEqual(await found(project.copy()), []);
+    assert.match(
+      succeeded(await project.copy().composer(['install'])).stderr,
+      /Nothing to install[^]*2 packages verified\n$/,
+    );
   });
 
   test('install-path cannot have a clean copy compared in place of the package', async () => {
-    const site = duplicate(copy(), 'vendor/acme/lib', 'vendor/acme/lib/clean').write({ 'vendor/acme/lib/id.txt': BAD });
+    const site = duplicate(project.copy(), 'vendor/acme/lib', 'vendor/acme/lib/clean').write({
+      'vendor/acme/lib/id.txt': BAD,
+    });
     record(site, 'acme/lib', { 'install-path': '../acme/lib/clean' });
     assert.deepEqual(await found(site), ['TREE_MISMATCH acme/lib@1.0.0']);
   });
 
   test('nor where installer-paths puts it', async () => {
-    const site = without(duplicate(copy(), 'vendor/acme/lib', 'web/lib/clean'), 'vendor/acme/lib');
+    const site = without(duplicate(project.copy(), 'vendor/acme/lib', 'web/lib/clean'), 'vendor/acme/lib');
     site.edit('composer.json', ({ extra }) => (extra['installer-paths'] = { 'web/{$name}/': ['vendor:acme'] }));
     record(site, 'acme/lib', { 'install-path': '../../web/lib/clean' }).write({ 'web/lib/id.txt': BAD });
     assert.deepEqual(await found(site), ['TREE_MISMATCH acme/lib@1.0.0']);
   });
 
   test("another package's install-path hides neither added files nor strays", async () => {
-    const added = without(copy(), 'vendor/me').write({ 'vendor/acme/lib/more/x.php': BAD });
+    const added = without(project.copy(), 'vendor/me').write({ 'vendor/acme/lib/more/x.php': BAD });
     record(added, 'me/own', { 'install-path': '../acme/lib/more' });
     assert.deepEqual(await found(added), ['TREE_MISMATCH acme/lib@1.0.0']);
-    const stray = record(without(copy(), 'vendor/me').write({ 'vendor/acme/stray/x.php': BAD }), 'me/own', {
+    const stray = record(without(project.copy(), 'vendor/me').write({ 'vendor/acme/stray/x.php': BAD }), 'me/own', {
       'install-path': '..',
     });
     assert.deepEqual(await found(stray), ['STRAY_PACKAGE vendor/acme/stray']);
   });
 
   test("nor does another package's installer-name", async () => {
-    const site = without(copy(), 'vendor/me').write({ 'vendor/acme/lib/more/x.php': BAD });
+    const site = without(project.copy(), 'vendor/me').write({ 'vendor/acme/lib/more/x.php': BAD });
     site.edit('composer.json', ({ extra }) => (extra['installer-paths'] = { 'web/{$name}': ['me/own'] }));
     record(site, 'me/own', { extra: { 'installer-name': '../vendor/acme/lib/more' } });
     assert.deepEqual(await found(site), ['TREE_MISMATCH acme/lib@1.0.0']);
   });
 
   test('a file beside a target-dir is a stray', async () => {
-    const site = copy().write({ 'vendor/acme/old/Acme/More.php': BAD });
+    const site = project.copy().write({ 'vendor/acme/old/Acme/More.php': BAD });
     assert.deepEqual(await found(site), ['STRAY_PACKAGE vendor/acme/old/Acme/More.php']);
   });
 
   test('a package that is locked as signed cannot pass as one from an unprotected source', async () => {
-    const site = copy().write({ 'vendor/acme/lib/id.txt': BAD, 'zips/.keep': '' });
+    const site = project.copy().write({ 'vendor/acme/lib/id.txt': BAD, 'zips/.keep': '' });
     site.edit('composer.json', ({ repositories }) => repositories.push({ type: 'artifact', url: 'zips' }));
     record(site, 'acme/lib', { dist: { type: 'zip', url: 'zips/lib.zip' } });
     const problems = await found(site);
@@ -90,7 +90,7 @@ describe("Composer's own records of what is installed", withComposer, () => {
   });
 
   test('a plugin that was switched off, in its entry or its file, is found and put back', async () => {
-    const site = record(copy(), PLUGIN, { type: 'library' });
+    const site = record(project.copy(), PLUGIN, { type: 'library' });
     assert.deepEqual(await found(site), [`STALE_INSTALL ${PLUGIN}@1.1.0`]);
     succeeded(await site.composer(['install']));
     assert.equal(entryIn(site.json(INSTALLED), PLUGIN).type, 'composer-plugin');
@@ -99,7 +99,7 @@ describe("Composer's own records of what is installed", withComposer, () => {
   });
 
   test('a package that was installed in its own source folder is refused, but not deleted', async () => {
-    const site = copy().configure({ unprotected: 'deny' });
+    const site = project.copy().configure({ unprotected: 'deny' });
     record(site, 'me/own', { dist: { type: 'path', url: 'vendor/me/own' } });
     site.editLocked('me/own', ({ dist }) => (dist.url = 'vendor/me/own')).write({ 'vendor/me/own/id.txt': 'mine' });
     await site.refuses(['install'], /me\/own@1\.0\.0 \(UNPROTECTED\)/);
@@ -107,7 +107,7 @@ describe("Composer's own records of what is installed", withComposer, () => {
   });
 
   test('a lockfile entry that --no-dev keeps from the lock gate declares no patch', async () => {
-    const site = copy().configure({ unprotected: 'deny' });
+    const site = project.copy().configure({ unprotected: 'deny' });
     site.write({
       'vendor/acme/lib/id.txt': `${BAD}\n`,
       'vendor/x.patch': `--- a/id.txt\n+++ b/id.txt\n@@ -1 +1 @@\n-good\n+${BAD}\n`,

@@ -107,6 +107,13 @@ export class Project {
     return project;
   }
 
+  /** The project with what is installed, in another folder of the same user. */
+  copy() {
+    const project = new Project(undefined, this.home);
+    cpSync(this.dir, project.dir, { recursive: true });
+    return project;
+  }
+
   /** What git would check out, for a new user or for the one with this home. */
   clone(home) {
     const project = new Project(undefined, home);

@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import { cpSync, existsSync, rmSync } from 'node:fs';
+import { existsSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { after, before, describe, test } from 'node:test';
 import { succeeded } from '../support/process.js';
@@ -36,13 +36,6 @@ const TOKEN = 'web/modules/contrib/token';
 describe('the tree gate for Composer', withComposer, () => {
   let registry, project;
 
-  /** The installed project in another place, which no verified run has seen. */
-  function copy() {
-    const other = new Project(undefined, project.home);
-    cpSync(project.dir, other.dir, { recursive: true });
-    return other;
-  }
-
   before(async () => {
     registry = await Registry.start();
     const autoload = { classmap: ['Site.php'] };
@@ -77,15 +70,15 @@ describe('the tree gate for Composer', withComposer, () => {
   test('a patched site passes, each archive is fetched once, and nothing is installed twice', async () => {
     assert.deepEqual([project.text(`${TOKEN}/a.php`), project.text(`${TOKEN}/b.php`)], Array(2).fill('patched\ntwo\n'));
     assert.equal(registry.host.requests.filter(({ path }) => path.startsWith('dists/')).length, 4);
-    const { stderr } = succeeded(await copy().composer(['install']));
+    const { stderr } = succeeded(await project.copy().composer(['install']));
     assert.match(stderr, /Nothing to install[^]*\ntufguard: 5 packages verified\n$/);
-    const stranger = new Project(copy().dir);
+    const stranger = new Project(project.copy().dir);
     const { found, verified, changed } = await stranger.check(['--installed']);
     assert.deepEqual({ found, verified, changed }, { found: [], verified: 5, changed: [] });
   });
 
   test('check --installed finds changed, added and missing files, and strays, wherever packages lie', async () => {
-    const site = copy().write({
+    const site = project.copy().write({
       [`${TOKEN}/a.php`]: `patched\ntwo\n${BAD}`,
       'vendor/acme/lib/extra.php': BAD,
       'vendor/acme/stray/x.php': BAD,
@@ -115,14 +108,14 @@ describe('the tree gate for Composer', withComposer, () => {
   });
 
   test('only a file passes as the report of patches', async () => {
-    const site = copy();
+    const site = project.copy();
     rmSync(join(site.dir, TOKEN, 'PATCHES.txt'));
     site.write({ [`${TOKEN}/PATCHES.txt/x.php`]: BAD });
     assert.deepEqual(await site.found({ installed: true }), ['TREE_MISMATCH drupal/token@1.0.0']);
   });
 
   test('an install replaces the packages that differ and no others, and names a stray', async () => {
-    const site = copy().write({
+    const site = project.copy().write({
       [`${TOKEN}/src/c.php`]: BAD,
       'vendor/acme/lib/extra.php': BAD,
       'vendor/cweagans/composer-patches/extra.php': BAD,
@@ -138,17 +131,16 @@ describe('the tree gate for Composer', withComposer, () => {
   });
 
   test('what a script changes is not called verified, and is not installed again for that', async () => {
-    const site = copy().edit(
-      'composer.json',
-      ({ scripts }) => (scripts['post-install-cmd'] = 'echo x > vendor/acme/lib/id.txt'),
-    );
+    const site = project
+      .copy()
+      .edit('composer.json', ({ scripts }) => (scripts['post-install-cmd'] = 'echo x > vendor/acme/lib/id.txt'));
     const line = /\ntufguard: 4 packages verified, 1 changed after unpacking \(acme\/lib@1\.0\.0\)\n$/;
     assert.match(succeeded(await site.composer(['install'])).stderr, line);
     assert.match(succeeded(await site.composer(['install'])).stderr, /Nothing to install/);
   });
 
   test('a revoked version leaves the disk, but a folder with a checkout in it stays', async (t) => {
-    const [site, working] = [copy(), copy().write({ 'vendor/acme/lib/.git/HEAD': 'mine' })];
+    const [site, working] = [project.copy(), project.copy().write({ 'vendor/acme/lib/.git/HEAD': 'mine' })];
     await working.refuses(['install'], /acme\/lib@1\.0\.0 \(TREE_MISMATCH\)[^]*may hold work of yours/);
     assert.equal(working.text('vendor/acme/lib/.git/HEAD'), 'mine');
     t.after(await registry.revoke('acme/lib', '1.0.0'));
@@ -157,7 +149,9 @@ describe('the tree gate for Composer', withComposer, () => {
   });
 
   test("going back from a path repository's checkout to the release removes the link, and nothing behind it", async () => {
-    const site = copy().write({ 'lib/composer.json': { name: 'acme/lib', version: '1.0.0' }, 'lib/.git/mine': 'mine' });
+    const site = project
+      .copy()
+      .write({ 'lib/composer.json': { name: 'acme/lib', version: '1.0.0' }, 'lib/.git/mine': 'mine' });
     site.edit('composer.json', ({ repositories }) =>
       repositories.unshift({ type: 'path', url: 'lib', options: { reference: 'config' } }),
     );
@@ -180,7 +174,7 @@ describe('the tree gate for Composer', withComposer, () => {
   });
 
   test('a run that writes no tree does not say verified, and check reads a lockfile in a folder below', async () => {
-    const site = copy().write({ 'vendor/acme/lib/id.txt': 'edited' });
+    const site = project.copy().write({ 'vendor/acme/lib/id.txt': 'edited' });
     assert.match(
       succeeded(await site.composer(['update', '--no-install'])).stderr,
       /5 packages passed the lock gate\n$/,

@@ -13,7 +13,7 @@ import {
 import { basename, dirname, join, sep } from 'node:path';
 import { type Dict, stringEntries } from '../../base/data.js';
 import { codeOf } from '../../base/errors.js';
-import { readIfPresent } from '../../base/files.js';
+import { readIfPresent, realIfPresent } from '../../base/files.js';
 import { LOCKFILE_NAMES } from '../../lockfiles/names.js';
 import { parseManifest } from '../tree/contents.js';
 import { declaredPatches } from './declared-patches.js';
@@ -54,7 +54,7 @@ export class TreeLayout {
 
   constructor(gate: FetchGate, places: Places) {
     const dir = places.dir ?? gate.dir;
-    this.dir = existsSync(dir) ? realpathSync.native(dir) : dir;
+    this.dir = realIfPresent(dir) ?? dir;
     this.#gate = gate;
     this.#places = places;
   }

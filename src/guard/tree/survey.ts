@@ -2,10 +2,11 @@
  * Every look that one pass takes at the disk. If a later pass takes the same looks and sees the same, the tree is the
  * same, and nothing in it needs to be read or worked out again.
  */
-import { existsSync, readdirSync, readFileSync, readlinkSync, realpathSync, statSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, readlinkSync, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { setImmediate as breathe } from 'node:timers/promises';
 import { memo } from '../../base/data.js';
+import { realIfPresent } from '../../base/files.js';
 import { fileDigest } from './contents.js';
 import { type Listings, type OnDisk, readFolder, stampOf } from './files.js';
 
@@ -47,7 +48,7 @@ type Looks = { [K in Kind]: [look: (path: string, listings?: Listings) => Result
 
 const LOOKS: Looks = {
   entries: [entriesOf, (entries) => entries.map(({ name, type }) => `${name}/${type}`).join('/')],
-  real: [(path) => (existsSync(path) ? realpathSync.native(path) : undefined), (real) => real ?? ''],
+  real: [realIfPresent, (real) => real ?? ''],
   link: [(path) => readlinkSync(path), (text) => text],
   bytes: [
     (file) => (statSync(file, { throwIfNoEntry: false })?.isFile() ? readFileSync(file) : undefined),

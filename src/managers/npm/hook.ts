@@ -1,9 +1,10 @@
 /** Runs npm in this process, with the gates attached to its modules as they load. */
-import { existsSync, realpathSync } from 'node:fs';
+import { existsSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { dict, optionalString } from '../../base/data.js';
 import { asTufguardError } from '../../base/errors.js';
+import { realIfPresent } from '../../base/files.js';
 import { notify, printError } from '../../base/terminal.js';
 import { needHookPoint, needVersion } from '../../install/programs.js';
 import type { RegistryInstall } from '../../install/registry-install.js';
@@ -82,7 +83,7 @@ function ignoreOthersExtensions({ NpmExtension }: ArboristClass, npm: Npm): void
   if (!NpmExtension || npm.command === 'pack' || npm.command === 'publish') return;
   const { load } = NpmExtension.prototype;
   needHookPoint('npm', 'NpmExtension.load', load);
-  const real = (dir: string): string => (existsSync(dir) ? realpathSync.native(dir) : dir);
+  const real = (dir: string): string => realIfPresent(dir) ?? dir;
   NpmExtension.prototype.load = async function () {
     if (real(this.root) === real(npm.localPrefix)) await load.call(this);
   };

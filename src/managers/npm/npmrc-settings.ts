@@ -2,7 +2,7 @@
 import { join } from 'node:path';
 import { type Dict, dict, optionalString } from '../../base/data.js';
 import { readIfPresent } from '../../base/files.js';
-import type { Edits } from '../../project/edit.js';
+import { appendLines, type Edits } from '../../project/edit.js';
 import type { Npm } from './internals.js';
 
 // `protect --strict` gives the project an npm "engine" that no npm satisfies. npm prints it and stops before any download.
@@ -45,7 +45,7 @@ export function setNpmrcSetting(edits: Edits, dir: string, key: keyof typeof SET
   const own = new RegExp(`^${key}\\s*=${key === 'engine-strict' ? '\\s*(true|\\$\\{PATH\\})\\s*$' : ''}`, 'm');
   edits.text(join(dir, '.npmrc'), (text) => {
     if (!present) return text.replace(lines, '');
-    return own.test(text) ? text : text.replace(/([^\n])$/, '$1\n') + lines;
+    return own.test(text) ? text : appendLines(text, lines);
   });
 }
 

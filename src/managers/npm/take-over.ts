@@ -1,7 +1,8 @@
 import { spawnSync } from 'node:child_process';
-import { existsSync, realpathSync } from 'node:fs';
+import { realpathSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { basename, join } from 'node:path';
+import { realIfPresent } from '../../base/files.js';
 import { HOOK_DIR } from '../../project/places.js';
 import { keepRecord } from './extension-record.js';
 import { SHRINKWRAP, type ShrinkwrapClass } from './internals.js';
@@ -19,8 +20,7 @@ export const isGitDependency = (dir: string): boolean =>
 function isOwnInstall(bundle: string): boolean {
   const { npm_config_local_prefix: top = '', npm_config_global: global, npm_config_location: location } = process.env;
   if (global === 'true' || location === 'global' || isGitDependency(top)) return false;
-  const own = join(top, HOOK_DIR, 'guard.cjs');
-  return existsSync(own) && realpathSync.native(own) === realpathSync.native(bundle);
+  return realIfPresent(join(top, HOOK_DIR, 'guard.cjs')) === realpathSync.native(bundle);
 }
 
 /** Called by the extension, inside a plain npm 12: runs the same command verified, and ends this process with it. */

@@ -7,6 +7,7 @@ import { homedir } from 'node:os';
 import { join } from 'node:path';
 import { type Dict, dict, optionalString } from '../../base/data.js';
 import { readText } from '../../base/text.js';
+import { appendLines } from '../../project/edit.js';
 
 const SETTING = 'network-concurrency';
 const MESSAGE = 'tufguard: pnpm did not load the hook. Run "tufguard pnpm install" in the top folder.';
@@ -19,7 +20,7 @@ const lastValueIn = (npmrc = ''): string | undefined =>
 
 export const withoutLatch = (npmrc: string): string => npmrc.replace(LATCH, '');
 export const withLatch = (npmrc: string): string =>
-  lastValueIn(npmrc) === VALUE ? npmrc : withoutLatch(npmrc).replace(/([^\n])$/, '$1\n') + LATCH;
+  lastValueIn(npmrc) === VALUE ? npmrc : appendLines(withoutLatch(npmrc), LATCH);
 
 /** The value that the first of these .npmrc files has besides ours. */
 const ownValue = (files: readonly string[]): number | undefined =>

@@ -2,9 +2,10 @@
  * pnpm 9's `link` writes the lockfile and no manifest, and a lockfile is not believed. So what the command linked goes
  * on record in the user's cache, and counts as declared for as long as that very link is in node_modules.
  */
-import { existsSync, realpathSync } from 'node:fs';
+import { existsSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { optionalString } from '../../base/data.js';
+import { realIfPresent } from '../../base/files.js';
 import { isName } from '../../base/npm/names.js';
 import type { Declaration } from '../../guard/npm/manifests.js';
 import { manifestIn } from '../../guard/npm/tree-layout.js';
@@ -23,12 +24,11 @@ interface Link {
 }
 
 const recordOf = ({ topDir }: Start): string => `trees/${digestOf('sha256', topDir).slice(0, 32)}.links`;
-const realOf = (path: string): string | undefined => (existsSync(path) ? realpathSync.native(path) : undefined);
 
 function liveLinks(cache: Cache, start: Start): Link[] {
   const { format, links } = parseManifest(cache.read(recordOf(start)));
   return (format === 1 ? (links as Link[]) : []).filter(
-    ({ place, target }) => realOf(place) === realOf(target) && existsSync(target),
+    ({ place, target }) => realIfPresent(place) === realIfPresent(target) && existsSync(target),
   );
 }
 
@@ -49,7 +49,7 @@ export function recordLinks(cache: Cache, start: Start): void {
     const folder = isName(operand) ? undefined : resolve(dir, operand);
     const name = folder === undefined ? operand : (optionalString(manifestIn(folder).name) ?? '');
     const place = join(resolve(dir, modulesDir), name);
-    const target = folder ?? realOf(place);
+    const target = folder ?? realIfPresent(place);
     return isName(name) && target !== undefined ? [{ name, place, target }] : [];
   });
   const kept = liveLinks(cache, start).filter(({ place }) => !made.some((link) => link.place === place));

@@ -9,7 +9,7 @@ import { foldersInScripts } from '../../install/nested-folders.js';
 import { needVersion } from '../../install/programs.js';
 import { getJson, pruneJson, setJson } from '../../project/edit-json.js';
 import { setYaml } from '../../project/edit-yaml.js';
-import type { Edits } from '../../project/edit.js';
+import { appendLines, type Edits } from '../../project/edit.js';
 import { HOOK_DIR } from '../../project/places.js';
 import { withLatch, withoutLatch } from './latch.js';
 import { checksumOf, DEFAULT_FILE, lastLinesIn, loadsHook, STUB_FILE, stubIn, theirPart, unlinted } from './loaders.js';
@@ -111,7 +111,7 @@ function setGlobalHook(edits: Edits, dir: string, isWanted: boolean): void {
     }
     if (text === theirs)
       edits.notes.push('With a relative lockfileDir, run pnpm 9 and 10 in this folder, or else as "tufguard pnpm".');
-    return text === theirs ? text.replace(/([^\n])$/, '$1\n') + GLOBAL_HOOK : text;
+    return text === theirs ? appendLines(text, GLOBAL_HOOK) : text;
   });
 }
 
